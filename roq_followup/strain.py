@@ -1,0 +1,285 @@
+"""Open strain files, and settle each one's detector, start and rate from its contents, flags and name."""
+
+import argparse
+import math
+import os
+import re
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .errors import InputError
+from .files import SITES, damaged, detector_in, open_bytes, split_detector
+from .series import Loader, Series
+from .strain_hdf5 import read_hdf5
+from .strain_source import StrainSource, format_gps, time_tolerance, uneven
+from .strain_text import read_text
+
+__all__ = ["StrainSource", "add_strain_arguments", "open_strain"]
+
+_EARLIEST_GPS = 1e8  # in 1983: a file's times below this count from some moment of its own
+_LOWEST_RATE = 64.0  # Hz; anything slower is a mask, a trend or a spectrum, or has times in another unit
+_RATE_TOLERANCE = 1e-7  # relative: the rounding of a sample spacing in single precision
+_AGREE = 1e-4  # s or Hz: a flag that repeats what a file says may be rounded
+_PROBE = 4096  # samples that are checked on opening
+_SCAN = 2**20  # times held at once in the search for a gap
+# The observatories' convention: site-tag-start-duration, as in H-H1_GWOSC_4KHZ_R1-1126259447-32.gwf.
+_CONVENTION = re.compile(r"-(\d{9,10}(?:\.\d+)?)-(\d+(?:\.\d+)?)(?![\w-])")
+_FACTS = {
+    "detector": ("which detector it is from", "--detector H1"),
+    "start": ("the GPS time of its first sample", "--start GPS"),
+    "rate": ("its sampling rate", "--rate HZ"),
+}
+
+
+def add_strain_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags whose values `open_strain` takes."""
+    group = parser.add_argument_group(
+        "strain files",
+        "For what a file does not say. Repeat a flag in the order of the files, or aim it: --rate V1:4096.",
+    )
+    for flag, metavar, text in (
+        ("detector", "NAME", f"the detector: {', '.join(SITES)}"),
+        ("start", "[DET:]GPS", "the GPS time of the first sample"),
+        ("rate", "[DET:]HZ", "the sampling rate"),
+        ("channel", "NAME", "the channel, dataset or column to read, from a file that has several"),
+    ):
+        group.add_argument(f"--{flag}", dest=f"{flag}s", action="append", metavar=metavar, help=text)
+
+
+def open_strain(
+    paths: Iterable[str | os.PathLike[str]],
+    *,
+    detectors: Sequence[str] | None = None,
+    starts: Sequence[str] | None = None,
+    rates: Sequence[str] | None = None,
+    channels: Sequence[str] | None = None,
+) -> list[StrainSource]:
+    """A source for each detector in the files, in their order. No long stretch of strain is read yet.
+
+    The keywords are the values of the flags of `add_strain_arguments`, as typed. Raises InputError for a
+    file that is not sound strain, for a fact that nothing gives, and for a flag that a file contradicts.
+    """
+    wanted = [name.lstrip("/") for name in channels or ()]
+    codes = [_detector_code(text) for text in detectors or ()]
+    files = [[_Entry.of(os.fspath(path), s) for s in _read(Path(path).absolute(), wanted)] for path in paths]
+    held = [entry.series.channel for file in files for entry in file]
+    for name in wanted:
+        if name not in held:
+            raise InputError(f"--channel {name} is in none of the files; choose from {', '.join(held)}")
+    # Among the detectors of one file, --detector chooses.
+    entries = [e for file in files for e in [e for e in file if e.stated["detector"] in codes] or file]
+    for file in files:
+        _refuse_rivals([entry for entry in file if entry in entries])
+    chosen = {e.stated["detector"] for file in files if len(file) > 1 for e in file}
+    _assign(entries, "detector", [(None, code) for code in codes if code not in chosen])
+    seen: dict[str, str] = {}
+    for entry in entries:
+        detector = entry.value("detector")
+        if detector not in SITES:
+            raise InputError(f"{entry.path} is from {detector}; give strain from {', '.join(SITES)}")
+        if detector in seen:
+            raise InputError(
+                f"the detector {detector} is given twice, by {seen[detector]} and by {entry.path}; "
+                "give one file for each detector"
+            )
+        seen[detector] = entry.path
+    _assign(entries, "start", [_flag_number("start", text, 0.0) for text in starts or ()])
+    _assign(entries, "rate", [_flag_number("rate", text, _LOWEST_RATE) for text in rates or ()])
+    return [entry.source() for entry in entries]
+
+
+def _read(path: Path, channels: Collection[str]) -> list[Series]:
+    """Choose the reader by the file's first bytes, since extensions vary."""
+    with open_bytes(path) as stream:
+        magic = stream.read(4)
+    reader: Callable[[Path, Collection[str]], list[Series]] = read_text
+    if magic == b"\x89HDF":
+        reader = read_hdf5
+    elif magic == b"IGWD":
+        from .strain_frames import read_frames  # LAL is loaded only for frames
+
+        reader = read_frames
+    return reader(path, channels)
+
+
+@dataclass(eq=False)
+class _Entry:
+    """A series with its facts, by where they come from: the file's contents, a flag, the file's name."""
+
+    path: str
+    series: Series
+    stated: dict[str, Any]
+    named: dict[str, Any]
+    clock_zero: float
+    flagged: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, path: str, series: Series) -> "_Entry":
+        start = series.start if (series.start or 0) >= _EARLIEST_GPS else None
+        rate, zero = series.rate, 0.0
+        if series.times is not None:
+            zero, rate = _clock(path, series.times, series.size, rate)
+            if zero >= _EARLIEST_GPS:
+                if start is not None and abs(start - zero) > time_tolerance(rate):
+                    raise InputError(
+                        f"{path} says that it starts at GPS {format_gps(start)}, but its times start at "
+                        f"{format_gps(zero)}; correct the one that is wrong"
+                    )
+                start = start or zero
+        if rate is not None:
+            if not _LOWEST_RATE <= rate < math.inf:
+                raise InputError(
+                    f"{path} is not strain: it is sampled at {rate:.3g} Hz; "
+                    "give strain against time in seconds (a noise curve goes after --psd or --asd)"
+                )
+            rate = float(round(rate)) if math.isclose(rate, round(rate), rel_tol=_RATE_TOLERANCE) else rate
+        stated = {"detector": series.detector, "start": start, "rate": rate}
+        return cls(path, series, stated, _from_name(Path(path).name, series.size), zero)
+
+    def value(self, fact: str) -> Any:
+        for origin in (self.stated, self.flagged, self.named):
+            if origin.get(fact) is not None:
+                return origin[fact]
+        what, flag = _FACTS[fact]
+        raise InputError(f"{self.path} does not say {what}, nor does its name; give it with {flag}")
+
+    def source(self) -> StrainSource:
+        detector, start, rate = map(self.value, _FACTS)
+        origins = {
+            fact: f"--{fact}" if fact in self.flagged else "the name"
+            for fact in _FACTS
+            if self.stated[fact] is None
+        }
+        size, promised = self.series.size, self.series.duration
+        if promised and abs(promised * rate - size) > 0.5:
+            raise damaged(Path(self.path), f"it has {size} samples and says {promised * rate:.0f}")
+        # A file that was cut or resampled under its old name may no longer start or run as that says.
+        promised = self.named.get("duration")
+        if (
+            promised
+            and "the name" in map(origins.get, ("start", "rate"))
+            and abs(promised - size / rate) >= 1
+        ):
+            raise InputError(
+                f"{self.path} holds {size / rate:g} s at {rate:g} Hz, but its name says {promised:g} s; "
+                "if it is not truncated, confirm with --start and --rate"
+            )
+        told = "".join(f"; {fact} from {origin}" for fact, origin in origins.items())
+        source = StrainSource(detector, self.path, start, rate, self.series, told, self.clock_zero)
+        source.usable(start, start + _PROBE / rate)  # refuses what is not strain before any work is done
+        return source
+
+
+def _clock(path: str, times: Loader, size: int, stated_rate: float | None) -> tuple[float, float]:
+    """The first time and the rate of a column of times, from its ends. The rest is checked when read."""
+    head = np.asarray(times(0, min(size, _PROBE)), dtype=float)
+    span = float(times(size - 1, size)[0]) - head[0]
+    if size < 2:
+        raise InputError(f"{path} has only one sample; give some seconds of strain")
+    step = float(np.median(np.diff(head)))
+    if step > 0 and span > 0:
+        rate = (size - 1) / span
+        if rate < _LOWEST_RATE and step > 1 / _LOWEST_RATE:
+            return head[0], rate  # refused as not strain, which says more than uneven sampling would
+        for guess in (stated_rate, float(round(rate)), rate):
+            if guess and abs(span - (size - 1) / guess) <= time_tolerance(guess):
+                miss = np.abs(head - head[0] - np.arange(head.size) / guess)
+                if stated_rate and guess != stated_rate:
+                    break
+                # One lost row in a long file moves the mean rate too little for the head to show it.
+                if miss.max() <= time_tolerance(guess) and (guess != rate or rate % 1 == 0):
+                    return float(head[0]), guess
+    for first in range(0, size - 1, _SCAN):
+        steps = np.diff(np.asarray(times(first, min(size, first + _SCAN + 1)), dtype=float))
+        odd = np.flatnonzero(~((steps > 0) & (np.abs(steps - step) <= 2 * _tolerance_of_step(step))))
+        if odd.size:
+            found = f"a step of {steps[odd[0]]:.3g} s after sample {first + odd[0] + 1}"
+            raise uneven(path, f"{found}, where the usual one is {step:.3g} s")
+    if stated_rate:
+        raise InputError(
+            f"{path} says that its rate is {stated_rate:.10g} Hz, but its times give "
+            f"{(size - 1) / span:.10g} Hz; correct the one that is wrong"
+        )
+    return float(head[0]), (size - 1) / span
+
+
+def _tolerance_of_step(step: float) -> float:
+    return time_tolerance(1 / step) if step > 0 else 0.0
+
+
+def _from_name(name: str, size: int) -> dict[str, Any]:
+    # In H-H1_LOSC_4_V1-… the V1 is a version.
+    facts: dict[str, Any] = {"detector": detector_in(re.sub(r"(OSC_\w*?)_V\d", r"\1", name), sites=True)}
+    if match := _CONVENTION.search(name):
+        facts["start"], facts["duration"] = float(match[1]), float(match[2])
+        # Only at a power of two is it no accident that the samples fill the duration.
+        rate = size / facts["duration"] if facts["duration"] else 0.0
+        if rate >= _LOWEST_RATE and math.log2(rate).is_integer():
+            facts["rate"] = rate
+    if match := re.search(r"(?i)(?<![a-z\d.])(1|2|4|8|16)KHZ|LOSC_(?:[A-Z]\w\w_)?(4|16)_", name):
+        facts["rate"] = 1024.0 * int(match[1] or match[2])
+    # Other frequencies in a name are as likely to be a filter's or a signal's.
+    elif match := re.search(r"(?i)(?<![a-z\d.-])(2048|4096|8192|16384)_?Hz", name):
+        facts["rate"] = float(match[1])
+    return facts
+
+
+def _refuse_rivals(file: list[_Entry]) -> None:
+    """Several series in one file must each name a detector of their own."""
+    detectors = [entry.stated["detector"] for entry in file]
+    if len(file) > 1 and (None in detectors or len(set(detectors)) < len(file)):
+        names = ", ".join(repr(entry.series.channel) for entry in file[:8])
+        raise InputError(f"{file[0].path} has several series ({names}); choose the strain with --channel")
+
+
+def _detector_code(text: str) -> str:
+    code = detector_in(text.upper(), sites=True) if text.isalnum() else None
+    if code is None:
+        raise InputError(f"--detector {text} is unknown; give one of {', '.join(SITES)} with each flag")
+    return code
+
+
+def _flag_number(fact: str, text: str, lowest: float) -> tuple[str | None, float]:
+    detector, number = split_detector(text)
+    try:
+        if lowest <= float(number) < math.inf:
+            return detector, float(number)
+    except ValueError:
+        pass
+    raise InputError(f"--{fact} {text} is not a number of at least {lowest:g}; write {_FACTS[fact][1]}")
+
+
+def _assign(entries: list[_Entry], fact: str, values: list[tuple[str | None, Any]]) -> None:
+    """Hand a flag's values to the entries that they are meant for. No value is dropped in silence."""
+    pairs = []
+    for detector, value in values:
+        if detector is not None:
+            aimed = [entry for entry in entries if entry.value("detector") == detector]
+            if not aimed:
+                raise InputError(f"--{fact} names {detector}, but no file is from it; correct the flag")
+            pairs.append((aimed[0], value))
+    if bare := [value for detector, value in values if detector is None]:
+        rest = [entry for entry in entries if all(entry is not taken for taken, _ in pairs)]
+        silent = [entry for entry in rest if entry.stated[fact] is None]
+        lacking = [entry for entry in silent if entry.named.get(fact) is None]
+        groups = [group for group in (lacking, silent, rest) if group]
+        if len(bare) == 1 and fact != "detector" and groups:
+            bare *= len(groups[0])
+        targets = next((group for group in groups if len(group) == len(bare)), None)
+        if targets is None:
+            raise InputError(
+                f"--{fact} is given {len(bare)} time(s) for {len(rest)} file(s), of which {len(lacking)} "
+                "need it; give it once for each, in the order of the files"
+            )
+        pairs += zip(targets, bare, strict=True)
+    for entry, value in pairs:
+        known = entry.flagged.get(fact, entry.stated[fact])
+        if known is not None and (known != value if fact == "detector" else abs(known - value) > _AGREE):
+            raise InputError(
+                f"--{fact} {value} contradicts {entry.path}, whose {fact} is {known}; drop or correct the flag"
+            )
+        entry.flagged[fact] = value

@@ -1,0 +1,121 @@
+"""Strain in GWF frames, through LAL's frame library: gwpy wraps the same one, and takes 3 s to import."""
+
+import re
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+from uuid import UUID, uuid4
+
+import lal
+import lalframe
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import InputError
+from .files import SITES, damaged
+from .series import INJECTION_BITS, QUALITY_BITS, Flag, Series, flags_from_mask
+
+__all__: list[str] = []
+
+_STRAIN = re.compile(r"STRAIN|:h_\d+Hz|Hrec_hoft|DER_DATA_H", re.IGNORECASE)
+_MASKS = {"DQMASK": QUALITY_BITS, "INJMASK": INJECTION_BITS}
+_TYPES = {
+    lal.D_TYPE_CODE: "REAL8",
+    lal.S_TYPE_CODE: "REAL4",
+    lal.I4_TYPE_CODE: "INT4",
+    lal.U4_TYPE_CODE: "UINT4",
+}
+
+
+@dataclass(frozen=True)
+class _Channel:
+    path: Path
+    name: str
+    spans: tuple[tuple[int, int], ...]  # the first sample and the stop of each frame
+    # Keeps the cache of frames from serving an earlier file at the same path.
+    token: UUID = field(default_factory=uuid4)
+
+    def load(self, first: int, stop: int) -> NDArray:
+        samples = np.full(stop - first, np.nan)  # so that a gap between frames is missing data
+        for position, (begin, end) in enumerate(self.spans):
+            low, high = max(first, begin), min(stop, end)
+            if low < high:
+                samples[low - first : high - first] = _decoded(self, position)[low - begin : high - begin]
+        return samples
+
+
+def read_frames(path: Path, channels: Collection[str]) -> list[Series]:
+    """The channels that `channels` names or, if it names none, those that are named like strain."""
+    with _open(path) as file:
+        names = _channel_names(path)
+        chosen = [name for name in names if name in channels] or list(filter(_STRAIN.search, names))
+        if not chosen:
+            raise InputError(
+                f"{path} has no channel that is named like strain; "
+                f"choose one with --channel (it begins with {', '.join(names[:5]) or 'none'})"
+            )
+        return [_series(path, file, name, names) for name in chosen]
+
+
+@contextmanager
+def _open(path: Path) -> Iterator[Any]:
+    level = lal.GetDebugLevel()
+    lal.ClobberDebugLevel(0)  # or LAL prints a trace of its own before our one line
+    try:
+        yield lalframe.FrFileOpenURL(str(path))
+    except RuntimeError as error:
+        raise damaged(path, f"LAL cannot read the frame: {error}") from error
+    finally:
+        lal.ClobberDebugLevel(level)
+
+
+def _channel_names(path: Path) -> list[str]:
+    file = lalframe.FrameUFrFileOpen(str(path), "r")
+    contents = lalframe.FrameUFrTOCRead(file)
+    return [
+        getattr(lalframe, f"FrameUFrTOCQuery{kind}Name")(contents, i)
+        for kind in ("Proc", "Adc", "Sim")
+        for i in range(getattr(lalframe, f"FrameUFrTOCQuery{kind}N")(contents))
+    ]
+
+
+def _read(path: Path, file: Any, name: str, position: int, part: str = "") -> Any:
+    kind = _TYPES.get(lalframe.FrFileQueryChanType(file, name, position))
+    if kind is None:
+        raise InputError(f"{path}: channel {name} does not hold real numbers; choose another with --channel")
+    return getattr(lalframe, f"FrFileRead{kind}TimeSeries{part}")(file, name, position)
+
+
+@lru_cache(maxsize=len(SITES))
+def _decoded(channel: _Channel, position: int) -> NDArray:
+    """One frame of a channel. It is compressed as a whole, so it is kept for the next read."""
+    with _open(channel.path) as file:
+        return _read(channel.path, file, channel.name, position).data.data
+
+
+def _series(path: Path, file: Any, name: str, names: list[str]) -> Series:
+    positions = range(lalframe.FrFileQueryNFrame(file))
+    heads = [_read(path, file, name, position, "Metadata") for position in positions]
+    start, step = min(head.epoch for head in heads), heads[0].deltaT
+    spans = []
+    for position, head in enumerate(heads):
+        first = round(float(head.epoch - start) / step)
+        spans.append((first, first + lalframe.FrFileQueryChanVectorLength(file, name, position)))
+    flags: list[Flag] = []
+    for suffix, bits in _MASKS.items():
+        mask_name = name.removesuffix("STRAIN") + suffix
+        for position in positions if mask_name in names else ():
+            mask = _read(path, file, mask_name, position)
+            flags += flags_from_mask(mask.data.data, bits, float(mask.epoch - start), mask.deltaT)
+    return Series(
+        channel=name,
+        size=max(stop for _, stop in spans),
+        load=_Channel(path, name, tuple(spans)).load,
+        detector=name[:2] if re.match(r"[A-Z]\d:", name) else None,
+        start=float(start),
+        rate=1 / step,
+        flags=tuple(flags),
+    )
