@@ -104,7 +104,10 @@ def condition(
             f"{layout.duration} s about GPS {centre:.3f}; give a longer file, or a curve with --psd or --asd"
         )
     middle = len(starts) // 2
-    halves = {"earlier half of the data": slice(middle), "later half of the data": slice(middle, None)}
+    halves = {
+        "from the earlier half of the data": slice(middle),
+        "from the later half of the data": slice(middle, None),
+    }
     others = {label: _estimate_psd(starts[part], powers[part], layout) for label, part in halves.items()}
     origin = f"{len(starts)} off-source segments"
     return Segment(source.detector, layout, data, _estimate_psd(starts, powers, layout), origin, others)
