@@ -42,6 +42,7 @@ def damaged(path: Path, cause: object) -> InputError:
 
 def detector_in(text: str, *, sites: bool = False) -> str | None:
     """The detector that `text` names, if it names exactly one. With `sites`, 'Hanford' counts too."""
+    text = re.sub(r"(?i)LIGO[\W_]*Virgo([\W_]*KAGRA)?", "", text)  # the collaboration, not a site
     found = []
     for code, site in SITES.items():
         # In lower case, v1 is far more often a version than Virgo.

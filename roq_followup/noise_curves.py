@@ -1,6 +1,7 @@
 """Noise curves in text: frequency, then a PSD or an ASD in one column or in one for each detector."""
 
 import argparse
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -61,6 +62,8 @@ def read_noise_curves(
     general: dict[str, NoiseCurve] = {}
     for kind, text in [("psd", text) for text in psds or ()] + [("asd", text) for text in asds or ()]:
         target, path = split_detector(text)
+        if target and target not in detectors:
+            raise InputError(f"--{kind} {text}: no strain is from {target}; drop or correct the flag")
         frequencies, columns = _columns(path)
         if target:
             rank, wanted = aimed, [target]
@@ -70,12 +73,11 @@ def read_noise_curves(
             rank, wanted, columns = general, detectors, dict.fromkeys(detectors, columns[None])
         else:
             rank, wanted = named, detectors
-        served = [detector for detector in wanted if detector in columns and detector in detectors]
+        served = [detector for detector in wanted if detector in columns]
         if not served:
             raise InputError(
-                f"--{kind} {text} gives a curve for {', '.join(map(str, columns))}, which does not serve "
-                f"the strain from {', '.join(wanted if target in detectors else detectors)}; "
-                f"aim a file with one curve, as in --{kind} {detectors[0]}:FILE"
+                f"{path} has curves for {', '.join(map(str, columns))} and none for {', '.join(wanted)}; "
+                f"aim a file that has one curve, as in --{kind} {wanted[0]}:FILE"
             )
         for detector in served:
             if detector in rank:
@@ -92,16 +94,20 @@ def _columns(path: str) -> tuple[NDArray, dict[str | None, NDArray]]:
     """Rising frequencies, and the other columns by their detector: None for a lone one that names none."""
     table = read_table(Path(path).expanduser(), one_column=False)  # no shell expands the ~ in H1:~/file
     values = table.rows(0, table.size).T
-    columns = [(name, v) for name, v in zip(table.names, values, strict=True) if not np.isnan(v).all()]
+    columns = [(name, v) for name, v in zip(table.names, values, strict=True) if name or not np.isnan(v).all()]
     # pandas writes its row numbers first, under no name.
     if len(columns) > 2 and not columns[0][0] and columns[1][0] and np.all(np.diff(columns[0][1]) == 1):
         del columns[0]
+    columns.sort(key=lambda column: not re.match(r"(?i)f(req|\b|_)", column[0]))
     if len(columns) < 2 or table.size < 2:
         raise InputError(f"{path} is not a noise curve; give rows of a frequency in Hz and a PSD or an ASD")
     order = slice(None, None, -1 if columns[0][1][0] > columns[0][1][-1] else 1)
     frequencies, *curves = (column[order] for _, column in columns)
-    if not (np.all(np.isfinite(frequencies)) and frequencies[0] >= 0 and np.all(np.diff(frequencies) >= 0)):
-        raise InputError(f"{path}: the first column is not frequencies in order; give one curve, sorted")
+    for row in np.flatnonzero(~(np.isfinite(frequencies) & (np.diff(frequencies, prepend=0) >= 0)))[:1]:
+        raise InputError(
+            f"{path} has the frequency {frequencies[row]:g}, which is missing, negative or out of order; "
+            "give one curve, with its frequencies sorted in the first column"
+        )
     if frequencies[-1] <= _BAND[0] or frequencies[0] >= _BAND[1]:
         raise InputError(
             f"{path} is not a noise curve: its first column runs from {frequencies[0]:g} to "

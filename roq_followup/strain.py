@@ -1,6 +1,7 @@
 """Open strain files, and settle each one's detector, start and rate from its contents, flags and name."""
 
 import argparse
+import gzip
 import math
 import os
 import re
@@ -95,11 +96,13 @@ def open_strain(
 def _read(path: Path, channels: Collection[str]) -> list[Series]:
     """Choose the reader by the file's first bytes, since extensions vary."""
     with open_bytes(path) as stream:
-        magic = stream.read(4)
+        magic, zipped = stream.read(4), isinstance(stream, gzip.GzipFile)
     reader: Callable[[Path, Collection[str]], list[Series]] = read_text
     if magic == b"\x89HDF":
         reader = read_hdf5
     elif magic == b"IGWD":
+        if zipped:
+            raise InputError(f"{path} is a gzipped frame; unzip it first")
         from .strain_frames import read_frames  # LAL is loaded only for frames
 
         reader = read_frames
@@ -150,22 +153,17 @@ class _Entry:
     def source(self) -> StrainSource:
         detector, start, rate = map(self.value, _FACTS)
         origins = {
-            fact: f"--{fact}" if fact in self.flagged else "the name"
-            for fact in _FACTS
-            if self.stated[fact] is None
+            fact: f"--{fact}" if fact in self.flagged else "the name" for fact in _FACTS if self.stated[fact] is None
         }
         size, promised = self.series.size, self.series.duration
         if promised and abs(promised * rate - size) > 0.5:
             raise damaged(Path(self.path), f"it has {size} samples and says {promised * rate:.0f}")
         # A file that was cut or resampled under its old name may no longer start or run as that says.
         promised = self.named.get("duration")
-        if (
-            promised
-            and "the name" in map(origins.get, ("start", "rate"))
-            and abs(promised - size / rate) >= 1
-        ):
+        by_name = "the name" in (origins.get("start"), origins.get("rate"))
+        if by_name and promised and not 0 <= size - round(promised * rate) <= 1:  # both ends may be there
             raise InputError(
-                f"{self.path} holds {size / rate:g} s at {rate:g} Hz, but its name says {promised:g} s; "
+                f"{self.path} holds {size / rate:.10g} s at {rate:g} Hz, but its name says {promised:g} s; "
                 "if it is not truncated, confirm with --start and --rate"
             )
         told = "".join(f"; {fact} from {origin}" for fact, origin in origins.items())
@@ -176,39 +174,33 @@ class _Entry:
 
 def _clock(path: str, times: Loader, size: int, stated_rate: float | None) -> tuple[float, float]:
     """The first time and the rate of a column of times, from its ends. The rest is checked when read."""
-    head = np.asarray(times(0, min(size, _PROBE)), dtype=float)
-    span = float(times(size - 1, size)[0]) - head[0]
     if size < 2:
         raise InputError(f"{path} has only one sample; give some seconds of strain")
-    step = float(np.median(np.diff(head)))
-    if step > 0 and span > 0:
-        rate = (size - 1) / span
-        if rate < _LOWEST_RATE and step > 1 / _LOWEST_RATE:
-            return head[0], rate  # refused as not strain, which says more than uneven sampling would
-        for guess in (stated_rate, float(round(rate)), rate):
-            if guess and abs(span - (size - 1) / guess) <= time_tolerance(guess):
-                miss = np.abs(head - head[0] - np.arange(head.size) / guess)
-                if stated_rate and guess != stated_rate:
-                    break
-                # One lost row in a long file moves the mean rate too little for the head to show it.
-                if miss.max() <= time_tolerance(guess) and (guess != rate or rate % 1 == 0):
-                    return float(head[0]), guess
+    head = np.asarray(times(0, min(size, _PROBE)), dtype=float)
+    for row in np.flatnonzero(~np.isfinite(head))[:1]:
+        raise InputError(f"{path} has no time for sample {row + 1}; give every row its time")
+    zero, step = float(head[0]), float(np.median(np.diff(head)))
+    if step > 1 / _LOWEST_RATE:
+        return zero, 1 / step  # refused as not strain, which says more than uneven sampling would
+    span = float(times(size - 1, size)[0]) - zero
+    if step > 0 and 0 < span < math.inf:
+        rate = stated_rate or max(1, round((size - 1) / span))
+        miss = np.append(head - zero - np.arange(head.size) / rate, span - (size - 1) / rate)
+        if np.abs(miss).max() <= time_tolerance(rate):
+            return zero, rate
+    # Either the rate is not a whole number or something is wrong, and only all the times can tell which.
+    tolerance = 2 * time_tolerance(1 / step) if step > 0 else 0.0
     for first in range(0, size - 1, _SCAN):
         steps = np.diff(np.asarray(times(first, min(size, first + _SCAN + 1)), dtype=float))
-        odd = np.flatnonzero(~((steps > 0) & (np.abs(steps - step) <= 2 * _tolerance_of_step(step))))
-        if odd.size:
-            found = f"a step of {steps[odd[0]]:.3g} s after sample {first + odd[0] + 1}"
+        for odd in np.flatnonzero(~((steps > 0) & (np.abs(steps - step) <= tolerance)))[:1]:
+            found = f"a step of {steps[odd]:.3g} s after sample {first + odd + 1}"
             raise uneven(path, f"{found}, where the usual one is {step:.3g} s")
     if stated_rate:
         raise InputError(
             f"{path} says that its rate is {stated_rate:.10g} Hz, but its times give "
             f"{(size - 1) / span:.10g} Hz; correct the one that is wrong"
         )
-    return float(head[0]), (size - 1) / span
-
-
-def _tolerance_of_step(step: float) -> float:
-    return time_tolerance(1 / step) if step > 0 else 0.0
+    return zero, (size - 1) / span
 
 
 def _from_name(name: str, size: int) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Strain in GWF frames, through LAL's frame library: gwpy wraps the same one, and takes 3 s to import."""
 
 import re
+import zlib
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -15,13 +16,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .errors import InputError
-from .files import SITES, damaged
+from .files import SITES, damaged, open_bytes
 from .series import INJECTION_BITS, QUALITY_BITS, Flag, Series, flags_from_mask
 
 __all__: list[str] = []
 
 _STRAIN = re.compile(r"STRAIN|:h_\d+Hz|Hrec_hoft|DER_DATA_H", re.IGNORECASE)
 _MASKS = {"DQMASK": QUALITY_BITS, "INJMASK": INJECTION_BITS}
+_CHECKED_VERSION = 8  # of the frame format, which all the observing runs' releases use
+_HEADER_BYTES = 40
+_CRC_BYTES = 4
+_CHUNK = 2**22  # bytes held at once for the checksum
+_REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 _TYPES = {
     lal.D_TYPE_CODE: "REAL8",
     lal.S_TYPE_CODE: "REAL4",
@@ -49,6 +55,7 @@ class _Channel:
 
 def read_frames(path: Path, channels: Collection[str]) -> list[Series]:
     """The channels that `channels` names or, if it names none, those that are named like strain."""
+    _verify(path)
     with _open(path) as file:
         names = _channel_names(path)
         chosen = [name for name in names if name in channels] or list(filter(_STRAIN.search, names))
@@ -58,6 +65,28 @@ def read_frames(path: Path, channels: Collection[str]) -> list[Series]:
                 f"choose one with --channel (it begins with {', '.join(names[:5]) or 'none'})"
             )
         return [_series(path, file, name, names) for name in chosen]
+
+
+def _verify(path: Path) -> None:
+    """Check the file's own checksum. On a damaged frame LAL may hang, and its own check may crash.
+
+    The last four bytes are POSIX cksum's CRC of the rest, which is zlib's with the bits in reverse order.
+    """
+    size = path.stat().st_size - _CRC_BYTES
+    with open_bytes(path) as stream:
+        header = stream.read(_HEADER_BYTES)
+        if size < _HEADER_BYTES:
+            raise damaged(path, "it ends within the frame's header")
+        if header[5] != _CHECKED_VERSION or not header[39]:  # the format's version, and its kind of checksum
+            return
+        stream.seek(0)
+        crc = 0xFFFFFFFF
+        for done in range(0, size, _CHUNK):
+            crc = zlib.crc32(stream.read(min(_CHUNK, size - done)).translate(_REVERSED_BITS), crc)
+        crc = zlib.crc32(size.to_bytes(8, "little").rstrip(b"\0").translate(_REVERSED_BITS), crc)
+        stored = int.from_bytes(stream.read(), "little" if header[12:14] == b"\x34\x12" else "big")
+    if stored != int(f"{crc:032b}"[::-1], 2):
+        raise damaged(path, "the frame's checksum is wrong")
 
 
 @contextmanager

@@ -44,9 +44,7 @@ def read_hdf5(path: Path, channels: Collection[str]) -> list[Series]:
         )
         if not chosen:
             held = ", ".join(f"{name!r} {file[name].shape}" for name in datasets[:5]) or "no dataset"
-            raise InputError(
-                f"{path} is not strain: it holds {held}; give a file with a one-dimensional time series"
-            )
+            raise InputError(f"{path} is not strain: it holds {held}; give a file with a one-dimensional time series")
         clocks = [name for name in arrays if name not in signals]
         return [_series(path, file, name, clocks) for name in chosen]
 
@@ -127,7 +125,7 @@ def _series(path: Path, file: h5py.File, name: str, clocks: list[str]) -> Series
         start=start,
         rate=None if rate == 1 else rate,  # gwpy writes 1 Hz when it was not told the rate
         times=partial(_load, path, near[-1]) if near else None,
-        duration=points / rate if points and rate else None,
+        duration=points / rate if points and rate and points > dataset.size else None,
         flags=tuple(_flags(file, start)),
     )
 

@@ -32,6 +32,10 @@ def uneven(path: str, detail: str) -> InputError:
     )
 
 
+def _padding(samples: NDArray) -> list[tuple[int, int]]:
+    return [(first, stop) for first, stop in runs(samples == 0) if stop - first >= _SHORTEST_PADDING]
+
+
 @dataclass(frozen=True)
 class StrainSource:
     """A detector's strain in a file, from `open_strain`. It pickles, and holds no samples or open file.
@@ -86,11 +90,14 @@ class StrainSource:
         return samples, self._time(first)
 
     def usable(self, t0: float, t1: float) -> list[tuple[float, float]]:
-        """The stretches within [t0, t1] that are finite and pass data quality. `read` accepts each."""
+        """The stretches within [t0, t1] that are finite, not padded with zeros, and pass data quality."""
         first, stop = self._inside(t0, t1)
         if first >= stop:
             return []
-        good = np.isfinite(self._load(first, stop))
+        samples = self._load(first, stop)
+        good = np.isfinite(samples)
+        for low, high in _padding(samples):
+            good[low:high] = False
         for flag, low, high in self._flags(first, stop):
             if flag.veto:
                 good[low - first : high - first] = False
@@ -102,8 +109,7 @@ class StrainSource:
         if first >= stop:
             return []
         found = [(flag.text, low, high) for flag, low, high in self._flags(first, stop) if not flag.veto]
-        zeros = [run for run in runs(self._load(first, stop) == 0) if run[1] - run[0] >= _SHORTEST_PADDING]
-        for low, high in zeros[:1]:
+        for low, high in _padding(self._load(first, stop))[:1]:
             found.append(("the strain is exactly zero, as if gated or padded,", first + low, first + high))
         return [f"{self.detector}: {text} at {self._span(low, high)}" for text, low, high in found]
 
@@ -138,7 +144,5 @@ class StrainSource:
             elapsed = np.asarray(self._series.times(first, stop), dtype=np.float64) - self._clock_zero
             miss = np.abs(elapsed - np.arange(first, stop) / self.rate)
             for low, _ in runs(~(miss <= time_tolerance(self.rate))):
-                raise uneven(
-                    self.path, f"sample {first + low + 1} is {miss[low]:.2g} s off a {self.rate:g} Hz grid"
-                )
+                raise uneven(self.path, f"sample {first + low + 1} is {miss[low]:.2g} s off a {self.rate:g} Hz grid")
         return samples

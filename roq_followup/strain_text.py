@@ -18,6 +18,8 @@ _SAMPLE = 1000  # rows from which the columns are told apart
 _NUMBER = r"(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)(?![.,]?\d)"
 _START = rf"(?:starting GPS|GPS[ _]?start|start[ _]?(?:GPS|time)|epoch)[ :=]+{_NUMBER}(?![-/:])"
 _RATE = rf"{_NUMBER} samples per second|(?:sampl(?:e|ing)[ _]?(?:rate|frequency)|\bfs)[ :=]+{_NUMBER}(?! ?k)"
+# A mere mention is not enough: V1 may be a version. In GWOSC's first line the detector comes last.
+_DETECTOR = r"(?i:wave strain.* for |\b(?:detector|ifo|channel)[ :=]+)([A-Z]\d)\b"
 _DURATION = rf"starting GPS \S+ duration {_NUMBER}"
 
 
@@ -45,9 +47,8 @@ def read_text(path: Path, channels: Collection[str]) -> list[Series]:
         match = re.search(pattern, table.header, re.IGNORECASE)
         return float(match[match.lastindex or 0].replace(",", ".")) if match else None
 
-    # GWOSC's first line may hold a version such as V1 before the detector, which comes last.
-    gwosc = re.search(r"Gravitational wave strain.* for ([A-Z]\d)\b", table.header)
-    in_header = gwosc[1] if gwosc else detector_in(table.header, sites=True)
+    declared = re.search(_DETECTOR, table.header)
+    in_header = declared[1] if declared else None
     return [
         Series(
             channel=labels[i],

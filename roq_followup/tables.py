@@ -3,12 +3,13 @@
 import csv
 import io
 import re
+import unicodedata
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
-from itertools import islice
+from itertools import islice, zip_longest
 from pathlib import Path
 from uuid import UUID, uuid4
 
@@ -24,11 +25,17 @@ _BLOCK = 2**20  # characters parsed at a time: about 10 s of strain at 4,096 Hz
 _CACHED_BLOCKS = 128  # about 50 MB of numbers, enough for a trigger and its noise in every detector
 _LONGEST_HEADER = 1000  # lines; a file with no numbers by then is not a table
 _SAMPLE = 200  # rows from which the separator is found
-_SEPARATORS = (";", "|", ",", None, "\t")  # None is any white space
-_MISSING = ("", "na", "n/a", "#n/a", "null")
-# What follows the line break before an empty row or a comment. A lone "" is pandas' NaN, and #N/A a
-# spreadsheet's: to skip them would shift every later sample.
-_NO_ROW = r'(?=[^\S\n]*(?:(?:(?:"")?[,;|\t][^\S\n]*)+(?:"")?)?(?:\n|%|\#(?!N/A)))'
+_TAIL = 2000  # characters that hold the last two rows
+_LONGEST_NAME = 3  # words; more above a single column are a sentence
+_SEPARATORS = (";", "|", ",", "\t", None)  # None is any white space; in a tie the earlier wins
+_TINY = re.compile(r"\d[eE]-[1-9]\d")  # strain or a noise curve: a line that holds one is no title
+_CELL_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?")  # as spreadsheets save them
+_MISSING = {"", "na", "n/a", "null", *map(str.lower, _CELL_ERRORS)}
+_COMMENT = f"(?!{'|'.join(map(re.escape, _CELL_ERRORS))})#"
+# What follows the line break before an empty row or a comment. A lone "" is pandas' NaN, and is a row:
+# to skip it would shift every later sample.
+_NO_ROW = rf'(?=[^\S\n]*(?:(?:(?:"")?[,;|\t][^\S\n]*)+(?:"")?)?(?:\n|%|{_COMMENT}))'
+_TRAILING_COMMENT = re.compile(rf"\s{_COMMENT}.*")
 _SKIPPED_LINE = re.compile(_NO_ROW)
 _SKIPPED_LINES = re.compile(r"\n(?![-\d])" + _NO_ROW)
 
@@ -42,13 +49,14 @@ class _Block:
 
 @dataclass(frozen=True)
 class Table:
-    """The index of a text file. `names` has an entry for each column, empty if the header gives none."""
+    """The index of a text file. `names` has an entry for each column, empty if it has none or holds text."""
 
     path: Path
     header: str
     names: tuple[str, ...]
     size: int
     separator: str | None
+    words: frozenset[int]  # columns of labels or remarks, which read as NaN
     blocks: tuple[_Block, ...] = field(compare=False)
     # Keeps the cache of blocks from serving an earlier file at the same path.
     token: UUID = field(default_factory=uuid4)
@@ -76,24 +84,27 @@ def read_table(path: Path, *, one_column: bool) -> Table:
     """Index a table. `one_column` says whether it may have just one, so that 1,5e-21 is one number."""
     with _open_text(path) as stream:
         header = _skip_header(path, stream)
-        blocks, sample, line, row, tail = [], [], len(header) + 1, 0, ""
+        blocks: list[_Block] = []
+        sample, line, row, tail = [], len(header) + 1, 0, ""
         while True:
             position, text = stream.tell(), _next_block(stream)
             if not text:
                 break
-            tail = tail[-_SAMPLE:] + text
+            tail = (tail + text[-_TAIL:])[-_TAIL:]
             text = text.removesuffix("\n") + "\n"
             if not blocks:
                 sample = [cells for _, cells in islice(_data_lines(text, line), _SAMPLE)]
             blocks.append(_Block(position, line, row))
             lines = text.count("\n")
             line, row = line + lines, row + lines - len(_SKIPPED_LINES.findall("\n" + text))
-    # A number that lost the end of its exponent still parses, to a value that is wrong by powers of ten.
-    if re.search(r"[eE]-\d\d\s*\n[^\n#%]*?[.,]\d*[1-9]\d*([eE]-?\d?)?\Z", tail[-_SAMPLE:]):
-        raise damaged(path, "it ends in the middle of a number")
     separator = _separator(sample, one_column)
-    names = _names(header, separator, len(_cells(sample[0], separator)))
-    return Table(path, "".join(header), names, row, separator, tuple(blocks))
+    if _ends_within_a_number(tail, separator):
+        raise damaged(path, "it ends in the middle of a number")
+    columns = list(zip_longest(*(_cells(line, separator) for line in sample), fillvalue=""))
+    columns = columns[: len(_cells(sample[0], separator))]
+    words = frozenset(i for i, cells in enumerate(columns) if _holds_words(cells))
+    names = tuple("" if i in words else x for i, x in enumerate(_names(header, separator, len(columns))))
+    return Table(path, "".join(header), names, row, separator, words, tuple(blocks))
 
 
 @contextmanager
@@ -115,14 +126,15 @@ def _skip_header(path: Path, stream: io.TextIOWrapper) -> list[str]:
     while len(header) < _LONGEST_HEADER:
         position, line = stream.tell(), stream.readline(_BLOCK)
         if "\0" in line:
-            raise InputError(f"{path} is in no format that can be read; give text, HDF5 or a GWF frame")
+            raise InputError(f"{path} is binary, in a format that is not read here; export its columns as text")
         if not line:
             break
-        if not _SKIPPED_LINE.match(line + "\n") and any(_width(line, s) for s in _SEPARATORS):
+        numbers = _TINY.search(line) or any(all(map(_is_number, _cells(line, s))) for s in _SEPARATORS)
+        if numbers and not _SKIPPED_LINE.match(line + "\n"):
             stream.seek(position)
             return header
-        header.append(line)
-    cause = "has no rows that hold only numbers" if header else "is empty"
+        header.append(unicodedata.normalize("NFKC", line))  # no-break spaces and the like
+    cause = "has no rows of numbers" if header else "is empty"
     raise InputError(f"{path} {cause}; give a file with columns of numbers")
 
 
@@ -133,7 +145,7 @@ def _data_lines(text: str, first_line: int) -> Iterator[tuple[int, str]]:
 
 
 def _cells(line: str, separator: str | None) -> list[str]:
-    line = re.sub(r"\s#(?!N/A).*", "", line.rstrip("\n"))
+    line = _TRAILING_COMMENT.sub("", line.rstrip("\n"))
     if separator and '"' in line:
         cells = next(csv.reader([line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True))
     else:
@@ -148,37 +160,60 @@ def _number(cell: str) -> float:
     return float(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-").replace("D", "e"))
 
 
-def _width(line: str, separator: str | None) -> int:
-    """The number of cells if all are numbers, or else 0."""
+def _is_number(cell: str) -> bool:
     try:
-        return len([_number(cell) for cell in _cells(line, separator)])
+        _number(cell)
     except ValueError:
-        return 0
+        return False
+    return True
+
+
+def _holds_words(cells: Sequence[str]) -> bool:
+    """Whether a column is text. Misspelt numbers, such as 1,126,259,446.5, are left to be refused."""
+    filled = [cell for cell in cells if cell.lower() not in _MISSING]
+    numeric = any(_is_number(cell) or _TINY.search(cell) for cell in filled)
+    return not numeric and any(re.search(r"[^\W\d]|:", cell) for cell in filled)
 
 
 def _separator(sample: list[str], one_column: bool) -> str | None:
-    """The separator under which most rows are numbers, as many as in the first row."""
-    if one_column and all(re.fullmatch(r"\s*[-+]?\d,\d+([eE][-+]?\d+)?\s*", line) for line in sample):
+    """The separator that gives the most numbers and the least else, in rows as wide as the first."""
+    with_commas = [line.strip() for line in sample if "," in line]
+    if one_column and with_commas and all(re.fullmatch(r"[-+]?\d,\d+([eE][-+]?\d+)?", x) for x in with_commas):
         return None
 
-    def score(separator: str | None) -> int:
-        width = _width(sample[0], separator)
-        if not width or (separator and width == 1):
-            return 0
-        return sum(_width(line, separator) == width for line in sample)
+    def score(separator: str | None) -> float:
+        rows = [_cells(line, separator) for line in sample]
+        if separator and len(rows[0]) == 1:
+            return -np.inf
+        cells = [cell for row in rows if len(row) == len(rows[0]) for cell in row]
+        return sum(1 if _is_number(cell) else -1 for cell in cells if cell.lower() not in _MISSING)
 
     return max(_SEPARATORS, key=score)
 
 
+def _ends_within_a_number(tail: str, separator: str | None) -> bool:
+    """A number that lost the end of its exponent still parses, to a value that is wrong by powers of ten."""
+    *above, last = tail.split("\n")
+    if not above or _SKIPPED_LINE.match(last + "\n"):
+        return False
+    before, end = ("".join(_cells(line, separator)[-1:]) for line in (above[-1], last))
+    return bool(_TINY.search(before) and re.fullmatch(r"[-+0.,]*[1-9][\d.,]*([eE]-?\d?)?", end))
+
+
 def _names(header: list[str], separator: str | None, width: int) -> tuple[str, ...]:
-    """The columns' names, from the last line of the header that has words other than units."""
+    """The columns' names: the last line of the header that has one for each, and is not just units."""
     for line in reversed(header):
         line = line.lstrip("#% ")
         without_units = re.sub(r"\(.*?\)|\[.*?\]", "", line)
-        if re.search(r"[^\W\d]", without_units):
-            splits = [_cells(line, s) for s in (separator or "\t", ",")]
-            splits += [re.split(r"\s{2,}", line.strip()), _cells(without_units, None)]
-            return next((tuple(names) for names in splits if len(names) == width), ("",) * width)
+        if not re.search(r"[^\W\d]", without_units):
+            continue
+        spaced = _cells(without_units, None)
+        if width == 1:
+            return (line.strip().strip('"') if len(spaced) <= _LONGEST_NAME else "",)
+        for names in (_cells(line, separator or "\t"), _cells(line, ","), re.split(r"\s{2,}", line), spaced):
+            # A spreadsheet pads a title with empty cells.
+            if len(names) == width and 2 * names.count("") <= width:
+                return tuple(name.strip() for name in names)
     return ("",) * width
 
 
@@ -203,25 +238,28 @@ def _parsed(table: Table, index: int, source: _Unkeyed) -> NDArray:
 
 def _parse_cells(table: Table, numbered: list[tuple[int, str]]) -> NDArray:
     rows, width = [], len(table.names)
-    marks: set[str] = set()
+    marks: list[set[str]] = [set() for _ in range(width)]
     for number, line in numbered:
         cells = _cells(line, table.separator)
+        cells = ["" if i in table.words else cell for i, cell in enumerate(cells)]
         where = f"{table.path}, line {number}"
         try:
             rows.append([_number(cell) for cell in cells[:width]])
         except ValueError:
             raise InputError(
-                f"{where}: {line[:60]!r} is not a row of plain numbers; correct it, or start it with #"
+                f"{where}: {line[:60]!r} is not a row of plain numbers; "
+                "correct it, without thousands separators, or start it with # if it is a remark"
             ) from None
         if len(cells) < width or any(cells[width:]):
             raise InputError(
                 f"{where}: {line[:60]!r} does not have the {width} column(s) of the first row; "
-                "correct it or, if the file is truncated, copy it again"
+                "correct it, start any title with #, or copy the file again if it is truncated"
             )
-        marks.update(mark for mark in ".," for cell in cells if mark in cell)
-        if len(marks) > 1:
-            raise InputError(
-                f"{where}: numbers are written with both '.' and ','; "
-                "save the file with one decimal mark and no thousands separator"
-            )
+        for seen, cell in zip(marks, cells, strict=False):
+            seen.update(mark for mark in ".," if mark in cell)
+            if len(seen) > 1:
+                raise InputError(
+                    f"{where}: {cell!r} is in a column that has both '.' and ','; "
+                    "save the file with one decimal mark and no thousands separator"
+                )
     return np.array(rows)
