@@ -18,7 +18,7 @@ _REACH = 1.4  # The spectrum is under 1e-16 of its peak beyond f0 + _REACH / alp
 _NEGLIGIBLE = 40.0  # Points this far below the best in log L hold no mass, however small the peak's volume.
 _FIRST_PEAK = 12.0  # The height in log L, that of SNR 5, of a peak that the first grid is sure to resolve.
 _SEARCH_CELLS = 48  # On each axis, while the grid is finding the mass.
-_FINAL_CELLS = (96, 64, 32)  # The ridge is thin in alpha and f0, and broad in tc.
+_FINAL_CELLS = (80, 112, 64)  # For widths good to about 1 %. The amplitude's prior cuts the ridge sharply in f0.
 _EVEN_SHARE = 0.3  # Of the cells stay spread over the whole prior, for the faint modes of low SNR.
 _FLATTEN = 0.25  # The rest follow this power of the marginal, so that the tail of a ridge is resolved too.
 
@@ -36,7 +36,7 @@ class GridPosterior:
 def _even_edges(name: str, entry: Any, cells: int) -> NDArray:
     if np.ndim(entry) == 0:
         return np.array([entry, entry], float)
-    power = 1.0 if name == "tc" else 0.5  # Features shrink as alpha and f0 do.
+    power = {"alpha": 0.5, "f0": 0.2, "tc": 1.0}[name]  # Features shrink as alpha and f0 do.
     return np.linspace(entry[0] ** power, entry[1] ** power, cells + 1) ** (1 / power)
 
 
@@ -101,16 +101,19 @@ def _integrate(
 ) -> tuple[float, list[NDArray], tuple[float, float]]:
     """ln Z, the mass at each node of each axis, and the amplitude's mean and width."""
     peaks = _peaks(match, power, amplitude)
-    live = np.nonzero(peaks > peaks.max() - _NEGLIGIBLE)
-    if np.ndim(amplitude) == 0:
-        log_like, mean, square = peaks[live], amplitude, amplitude**2
-    else:
-        log_like, mean, square = _over_amplitude(match[live], power[live[0], live[1], 0], *amplitude)
-    mass = np.exp(log_like - log_like.max()) * math.prod(w[i] for w, i in zip(weights, live, strict=True))
-    log_evidence, mass = float(log_like.max() + np.log(mass.sum())), mass / mass.sum()
-    marginals = [np.bincount(i, mass, w.size) for w, i in zip(weights, live, strict=True)]
-    first, second = float(np.sum(mass * mean)), float(np.sum(mass * square))
-    return log_evidence, marginals, (first, math.sqrt(max(second - first**2, 0)))
+    top, mass, moments = peaks.max(), np.zeros(match.shape), np.zeros(2)
+    for i in range(len(match)):  # One alpha at a time keeps the temporaries small.
+        j, k = np.nonzero(peaks[i] > top - _NEGLIGIBLE)
+        if np.ndim(amplitude) == 0:
+            log_like, mean, square = peaks[i, j, k], amplitude, amplitude**2
+        else:
+            log_like, mean, square = _over_amplitude(match[i, j, k], power[i, j, 0], *amplitude)
+        mass[i, j, k] = part = np.exp(log_like - top) * weights[0][i] * weights[1][j] * weights[2][k]
+        moments += np.sum(part * mean), np.sum(part * square)
+    total = mass.sum()
+    marginals = [mass.sum(axis=others) / total for others in ((1, 2), (0, 2), (0, 1))]
+    first, second = (moments / total).tolist()
+    return float(top + np.log(total)), marginals, (first, math.sqrt(max(second - first**2, 0)))
 
 
 def grid_posterior(f: NDArray, data: NDArray, prior: Mapping[str, Any], refine: float = 1.0) -> GridPosterior:
