@@ -3,9 +3,9 @@
 import re
 import zlib
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 from uuid import UUID, uuid4
@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from .errors import InputError
 from .files import SITES, damaged, open_bytes
 from .series import INJECTION_BITS, QUALITY_BITS, Flag, Series, flags_from_mask
+from .strain_source import time_tolerance
 
 __all__: list[str] = []
 
@@ -28,29 +29,15 @@ _HEADER_BYTES = 40
 _CRC_BYTES = 4
 _CHUNK = 2**22  # bytes held at once for the checksum
 _REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
-_TYPES = {
-    lal.D_TYPE_CODE: "REAL8",
-    lal.S_TYPE_CODE: "REAL4",
-    lal.I4_TYPE_CODE: "INT4",
-    lal.U4_TYPE_CODE: "UINT4",
-}
+_TYPES = ("REAL8", "REAL4", "INT4", "UINT4")
 
 
 @dataclass(frozen=True)
 class _Channel:
     path: Path
     name: str
-    spans: tuple[tuple[int, int], ...]  # the first sample and the stop of each frame
     # Keeps the cache of frames from serving an earlier file at the same path.
     token: UUID = field(default_factory=uuid4)
-
-    def load(self, first: int, stop: int) -> NDArray:
-        samples = np.full(stop - first, np.nan)  # so that a gap between frames is missing data
-        for position, (begin, end) in enumerate(self.spans):
-            low, high = max(first, begin), min(stop, end)
-            if low < high:
-                samples[low - first : high - first] = _decoded(self, position)[low - begin : high - begin]
-        return samples
 
 
 def read_frames(path: Path, channels: Collection[str]) -> list[Series]:
@@ -111,28 +98,46 @@ def _channel_names(path: Path) -> list[str]:
     ]
 
 
-def _read(path: Path, file: Any, name: str, position: int, part: str = "") -> Any:
-    kind = _TYPES.get(lalframe.FrFileQueryChanType(file, name, position))
-    if kind is None:
-        raise InputError(f"{path}: channel {name} does not hold real numbers; choose another with --channel")
-    return getattr(lalframe, f"FrFileRead{kind}TimeSeries{part}")(file, name, position)
+def _read(path: Path, file: Any, name: str, position: int) -> Any:
+    # To ask LAL for a channel's type, length or start takes as long as to read it: seconds, in a long frame.
+    for kind in _TYPES:
+        with suppress(RuntimeError):
+            return getattr(lalframe, f"FrFileRead{kind}TimeSeries")(file, name, position)
+    raise InputError(f"{path}: channel {name} cannot be read as real numbers; choose another with --channel")
 
 
 @lru_cache(maxsize=len(SITES))
-def _decoded(channel: _Channel, position: int) -> NDArray:
+def _decoded(channel: _Channel, position: int) -> Any:
     """One frame of a channel. It is compressed as a whole, so it is kept for the next read."""
     with _open(channel.path) as file:
-        return _read(channel.path, file, channel.name, position).data.data
+        return _read(channel.path, file, channel.name, position)
+
+
+def _load(channel: _Channel, start: float, spans: list[tuple[int, int]], first: int, stop: int) -> NDArray:
+    """`spans` holds the first sample and the stop of each frame. A gap between frames reads as NaN."""
+    samples = np.full(stop - first, np.nan)
+    for position, (begin, end) in enumerate(spans):
+        low, high = max(first, begin), min(stop, end)
+        if low < high:
+            frame = _decoded(channel, position)
+            miss = abs(float(frame.epoch) - start - begin * frame.deltaT)
+            if frame.data.length != end - begin or miss > time_tolerance(1 / frame.deltaT):
+                raise InputError(
+                    f"{channel.path} has uneven sampling: frame {position + 1} is off the first one's grid; "
+                    "save the stretch that you need as one series"
+                )
+            samples[low - first : high - first] = frame.data.data[low - begin : high - begin]
+    return samples
 
 
 def _series(path: Path, file: Any, name: str, names: list[str]) -> Series:
-    positions = range(lalframe.FrFileQueryNFrame(file))
-    heads = [_read(path, file, name, position, "Metadata") for position in positions]
-    start, step = min(head.epoch for head in heads), heads[0].deltaT
-    spans = []
-    for position, head in enumerate(heads):
-        first = round(float(head.epoch - start) / step)
-        spans.append((first, first + lalframe.FrFileQueryChanVectorLength(file, name, position)))
+    channel, positions = _Channel(path, name), range(lalframe.FrFileQueryNFrame(file))
+    head = _decoded(channel, 0)
+    start, step = head.epoch, head.deltaT
+    spans = [(0, head.data.length)]
+    for position in positions[1:]:
+        first = round(float(lalframe.FrFileQueryGTime(lal.LIGOTimeGPS(0), file, position) - start) / step)
+        spans.append((first, first + round(lalframe.FrFileQueryDt(file, position) / step)))
     flags: list[Flag] = []
     for suffix, bits in _MASKS.items():
         mask_name = name.removesuffix("STRAIN") + suffix
@@ -142,7 +147,7 @@ def _series(path: Path, file: Any, name: str, names: list[str]) -> Series:
     return Series(
         channel=name,
         size=max(stop for _, stop in spans),
-        load=_Channel(path, name, tuple(spans)).load,
+        load=partial(_load, channel, float(start), spans),
         detector=name[:2] if re.match(r"[A-Z]\d:", name) else None,
         start=float(start),
         rate=1 / step,

@@ -220,7 +220,8 @@ def _names(header: list[str], separator: str | None, width: int) -> tuple[str, .
 @lru_cache(maxsize=_CACHED_BLOCKS)
 def _parsed(table: Table, index: int, source: _Unkeyed) -> NDArray:
     block, width = table.blocks[index], len(table.names)
-    source.stream.seek(block.position)
+    if source.stream.tell() != block.position:  # even a seek to the same place would rewind gzip
+        source.stream.seek(block.position)
     numbered = list(_data_lines(_next_block(source.stream), block.line))
     stop = table.blocks[index + 1].row if index + 1 < len(table.blocks) else table.size
     if len(numbered) != stop - block.row:

@@ -3,11 +3,11 @@
 import argparse
 import gzip
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from test_followup_readers import in_scratch_folder, write  # noqa: F401 (the fixture applies by itself)
 
 from roq_followup.errors import InputError
 from roq_followup.noise_curves import add_noise_arguments, read_noise_curves
@@ -16,16 +16,6 @@ from roq_followup.noise_curves import add_noise_arguments, read_noise_curves
 ONE = "10.0,1.0e-44\n100.0,1.0e-46\n1000.0,1.0e-48\n"
 TWO = "f,H1,L1\n10.0,1.0e-44,4.0e-44\n100.0,1.0e-46,4.0e-46\n1000.0,1.0e-48,4.0e-48\n"
 F = np.array([10, 31.7, 100, 640, 1000])
-
-
-@pytest.fixture(autouse=True)
-def in_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def write(name, text):
-    Path(name).write_bytes(text if isinstance(text, bytes) else text.encode())
-    return name
 
 
 def levels(*arguments, detectors=("H1", "L1")):
