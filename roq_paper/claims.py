@@ -1,0 +1,161 @@
+"""The paper's claims and this project's targets, each judged on the experiments' data by a stated test."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Data = dict[str, Any]
+
+FALSE_ALARM = 0.01  # The chance that a right result fails a statistical test, over all of its marginals together.
+_MEAN, _WIDTH = 0.1, 0.1  # Two posteriors agree if their means are this many widths apart, and their widths this share.
+_MOMENTS = "means within 0.1 sigma, widths within 10 %"
+
+
+class Claim(NamedTuple):
+    claim: str
+    stated: str
+    ours: str
+    agrees: bool
+    test: str
+    source: str = "paper"
+
+
+def _near(claim: str, stated: float, ours: float, factor: float) -> Claim:
+    agrees = stated / factor <= ours <= stated * factor
+    return Claim(
+        claim, f"{stated:g}", f"{ours:.3g}" if ours > 1 else f"{ours:.2g}", agrees, f"within a factor {factor}"
+    )
+
+
+def _at_most(claim: str, limit: float, ours: float, source: str = "paper") -> Claim:
+    return Claim(claim, f"<= {limit:g}", f"{ours:.2g}", ours <= limit, "as stated", source)
+
+
+def _fig02(data: Data) -> Iterator[Claim]:
+    yield Claim("basis vectors at 1e-12", "54", str(data["size"]), data["size"] == 54, "equal")
+
+
+def _fig05(data: Data) -> Iterator[Claim]:
+    yield _near("basis error off the training grid", 1e-12, data["projection"][-1], 10)
+    yield _at_most("interpolation error over its bound", 1, max(np.divide(data["interpolation"], data["bound"])))
+
+
+def _fig07(data: Data) -> Iterator[Claim]:
+    yield _near("integration error at 54 nodes, s = h", 3e-8, data["signal"][-1], 10)
+    fall = data["noise_most"][0] / data["noise_most"][-1]
+    yield Claim("error on pure noise converges", "yes", f"falls {fall:.0f}-fold", fall > 1000, "falls 1000-fold")
+
+
+def _fig08(data: Data) -> Iterator[Claim]:
+    error = np.array(data["noisy"]["fixed_time"])[np.abs(data["tc"]) <= 0.5].max()
+    test = "overlap error under 0.01, which is 0.1 in log L at SNR 10"
+    yield Claim("tc = 0 rule holds to 0.5 s, in noise", "yes", f"off by {error:.2g}", error < 0.01, test)
+
+
+def _agreement(claim: str, data: Data, method: str, other: str, source: str) -> Claim:
+    mean = width = 0.0
+    for row in data["rows"]:
+        moments = {**row["methods"], "grid": row["grid"]}
+        a, b = moments[method], moments[other]
+        for name in row["grid"]["mean"]:
+            mean = max(mean, abs(a["mean"][name] - b["mean"][name]) / b["std"][name])
+            width = max(width, abs(a["std"][name] / b["std"][name] - 1))
+    ours = f"{mean:.3f} sigma, {100 * width:.1f} %"
+    return Claim(claim, "yes", ours, mean <= _MEAN and width <= _WIDTH, _MOMENTS, source)
+
+
+def _table1(data: Data) -> Iterator[Claim]:
+    yield _agreement("2 parameters: ROQ = full", data, "roq", "full", "paper")
+    error = max(row["methods"]["roq"]["log_likelihood_error"] for row in data["rows"])
+    yield _at_most("2 parameters: error in log L", 1e-6, error)
+    for method, label in (("full", "full"), ("roq", "ROQ")):
+        yield _agreement(f"2 parameters: {label} = grid", data, method, "grid", "project")
+
+
+def _table2(data: Data) -> Iterator[Claim]:
+    yield _agreement("4 parameters: tc = 0 rule = full", data, "fixed_time", "full", "paper")
+    for method in ("full", "interpolated"):
+        yield _agreement(f"4 parameters: {method} = grid", data, method, "grid", "project")
+
+
+def _p_values(case: Data, method: str) -> list[float]:
+    return [test["p"] for test in case["tests"][method].values()]
+
+
+def _consistent(claim: str, stated: str, p: list[float], source: str) -> Claim:
+    test = f"no p under {FALSE_ALARM} / {len(p)}"
+    return Claim(claim, stated, f"{min(p):.2g} to {max(p):.2g}", min(p) >= FALSE_ALARM / len(p), test, source)
+
+
+def _ks(data: Data) -> Iterator[Claim]:
+    least = min(_p_values(data["two"]["same_seed"], "roq"))
+    yield Claim("KS p: 2 parameters, one seed", "1.0", f"{least:.2g}", least >= 0.95, "every p rounds to 1.0")
+    short = _p_values(data["four"]["same_seed_short"], "fixed_time")
+    yield _consistent("KS p: tc = 0 rule, 1,000 points", "0.25 to 0.75", short, "paper")
+    fair = _p_values(data["two"]["independent"], "roq") + _p_values(data["four"]["independent"], "interpolated")
+    yield _consistent("KS p: interpolated, independent seeds", "not small", fair, "project")
+
+
+def _fig11(data: Data) -> Iterator[Claim]:
+    ratio = data["steps_per_numpy_call"]
+    yield Claim("ROQ steps in one NumPy likelihood", ">= 100", f"{ratio:.0f}", ratio >= 100, "as stated", "project")
+
+
+def _fig12(data: Data) -> Iterator[Claim]:
+    for key, words, stated in (("paper", "speed-up", 25), ("just_enough", "short segment: speed-up", 10)):
+        for name, baseline in (("tuned", "the tuned kernel"), ("numpy", "NumPy")):
+            ratio, test = data[key][name]["mean"][-1], "at least 80 % of it, on the longest chain"
+            yield Claim(f"{words} over {baseline}", f"about {stated}", f"{ratio:.1f}", ratio >= 0.8 * stated, test)
+
+
+def _startup(data: Data) -> Iterator[Claim]:
+    worth = data["weights"]["fixed_time"]["evaluations"]["tuned"]
+    test = "no more, for the tc = 0 rule against the tuned kernel"
+    yield Claim("start-up, in full evaluations", "85", f"{worth:.0f}", worth <= 85, test)
+
+
+def _accuracy(data: Data) -> Iterator[Claim]:
+    yield _at_most("default rule: error in log L", 1e-3, data["rules"]["default"]["error"], "project")
+
+
+def _pp(data: Data) -> Iterator[Claim]:
+    yield _at_most("PP plot: distance over the band's", 1, max(data["distance"].values()) / data["band"], "project")
+
+
+_JUDGES: list[Callable[[Data], Iterator[Claim]]]
+_JUDGES = [_fig02, _fig05, _fig07, _fig08, _table1, _table2, _ks, _fig11, _fig12, _startup, _accuracy, _pp]
+
+
+def judge(experiments: Data) -> list[Data]:
+    """Every claim that the experiments at hand bear on."""
+    return [
+        {"experiment": name, **claim._asdict(), "agrees": bool(claim.agrees)}
+        for name, claims in ((function.__name__.lstrip("_"), function) for function in _JUDGES)
+        if name in experiments
+        for claim in claims(experiments[name])
+    ]
+
+
+def sections(claims: list[Data]) -> Iterator[list[list[str]]]:
+    """The paper's claims and then the project's, as rows under a heading row. The last column is the test."""
+    for source, heading in (
+        ("paper", ["The paper's claim", "paper", "ours", "agree", "test"]),
+        ("project", ["This project's target", "target", "ours", "met", "test"]),
+    ):
+        chosen = [claim for claim in claims if claim["source"] == source]
+        if chosen:
+            yield [
+                heading,
+                *([c["claim"], c["stated"], c["ours"], "yes" if c["agrees"] else "NO", c["test"]] for c in chosen),
+            ]
+
+
+def as_text(claims: list[Data]) -> str:
+    """For a terminal, in ASCII."""
+    lines = []
+    for rows in sections(claims):
+        widths = [max(len(row[i]) for row in rows) for i in range(4)]
+        rows.insert(1, ["-" * width for width in widths])
+        lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows] + [""]
+    return "\n".join(lines)

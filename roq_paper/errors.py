@@ -1,0 +1,63 @@
+"""The errors of a basis, an interpolant and a quadrature, measured on many waveforms at once."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+import roq_burst as rb
+
+from . import fixed_time
+from .problem import BIN_WEIGHT, BOUNDS, F, interpolated, paper_rule
+
+_UNIT = 1j / np.sqrt(BIN_WEIGHT)  # Turns a real row of unit length into a waveform with <h|h> = 1.
+
+
+class Truncation(NamedTuple):
+    """The interpolant of the first m basis vectors, and its errors for each unit-norm waveform."""
+
+    interpolant: rb.Interpolant
+    projection: NDArray  # |h - P h|^2
+    interpolation: NDArray  # |h - I h|^2
+    self_overlap: NDArray  # <h|h - I h>
+
+
+def truncations(basis: NDArray, rows: NDArray) -> Iterator[Truncation]:
+    """For m = 1, 2, ...: I h and P h both lie in the span, so all but one product is done on m coordinates."""
+    coordinates = rows @ basis.T
+    missed = rows - coordinates @ basis
+    outside = np.einsum("ij,ij->i", missed, missed)
+    for m in range(1, len(basis) + 1):
+        interpolant, inside = rb.empirical_interpolation(basis[:m]), coordinates[:, :m]
+        projection = outside + np.sum(coordinates[:, m:] ** 2, axis=1)
+        slip = inside - rows[:, interpolant.indices] @ (interpolant.matrix @ basis[:m].T)
+        yield Truncation(
+            interpolant, projection, projection + np.sum(slip**2, axis=1), projection + np.sum(inside * slip, axis=1)
+        )
+
+
+def noise_errors(interpolants: list[rb.Interpolant], rows: NDArray, noise: NDArray) -> NDArray:
+    """The largest error in <n|h> over the waveforms, for each interpolant and each row of noise."""
+    weighted = (_UNIT * BIN_WEIGHT * noise.conj()).real.T.copy()
+    exact = rows @ weighted
+    return np.array([np.abs(rows[:, i.indices] @ (i.matrix @ weighted) - exact).max(axis=0) for i in interpolants])
+
+
+def time_errors(rows: NDArray, data: NDArray, times: NDArray) -> dict[str, NDArray]:
+    """The largest error in <s|h> over the waveforms at each tc, for both ways of using the paper's rule."""
+    rule, like = paper_rule(), interpolated(data)
+    shifts = np.exp(-2j * np.pi * np.outer(F, times))
+    exact = rows @ (_UNIT * BIN_WEIGHT * data.conj()[:, None] * shifts).real.copy()
+    cardinal = np.eye(rule.nodes.size)
+    weights = {
+        "fixed_time": fixed_time.weights(rule, data)[:, None] * shifts[rule.linear.indices],
+        "interpolated": np.array([[rb.overlap(like.weights, *like.time_grid, t, e) for t in times] for e in cardinal]),
+    }
+    at_nodes = rows[:, rule.linear.indices]
+    return {name: np.abs(at_nodes @ (_UNIT * w).real - exact).max(axis=0) for name, w in weights.items()}
+
+
+def corners(box: dict[str, tuple[float, float]] = BOUNDS) -> NDArray:
+    return np.array(list(itertools.product(*box.values())))

@@ -1,0 +1,142 @@
+"""The tables and the gallery, as Markdown made from the experiments' plain data."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from . import claims, store
+
+Data = dict[str, Any]
+
+_NAMES = {"f0": "f0 [Hz]", "alpha": "α [s]", "tc": "tc [s]", "amplitude": "A", "log_amplitude": "ln A"}
+_METHODS = {"full": "full", "roq": "ROQ", "fixed_time": "ROQ, tc = 0 rule", "interpolated": "ROQ, interpolated weights"}
+_COUNTS = {"two": "Two parameters", "four": "Four parameters"}
+_CHAINS = {
+    "same_seed": "one seed, the paper's sampler",
+    "same_seed_short": "one seed, the paper's sampler, short chains",
+    "independent": "independent seeds, the default sampler",
+}
+
+
+class Entry(NamedTuple):
+    """An experiment's place in the gallery."""
+
+    name: str
+    file: str
+    caption: str
+    by_default: bool
+
+
+def _table(rows: Sequence[Sequence[Any]]) -> str:
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [rows[0], ["---"] * len(rows[0]), *rows[1:]])
+
+
+def _page(*blocks: str) -> str:
+    return "\n\n".join(blocks) + "\n"
+
+
+def _cells(moments: Data, names: list[str], digits: int = 4) -> list[str]:
+    mean, std = moments["mean"], moments["std"]
+    return [f"{mean[n]:.{digits}f} ± {std[n]:.{digits}f}" if n in mean else "" for n in names]
+
+
+def moments(data: Data) -> str:
+    names = [name for name in _NAMES if name in data["rows"][0]["methods"]["full"]["mean"]]
+    values: list[list[Any]] = [["SNR", "method", *(_NAMES[name] for name in names)]]
+    checks: list[list[Any]] = [["SNR", "method", "means [σ]", "widths", "ln Z", "log L", "least ESS", "warnings"]]
+    for row in data["rows"]:
+        truth = [f"{row['truth'][name]:.4g}" if name in row["truth"] else "" for name in names]
+        values.append([f"**{row['snr']}**", "injected", *truth])
+        for method, run in row["methods"].items():
+            values.append(["", _METHODS[method], *_cells(run, names)])
+            offsets = f"{run['mean_offset']:.3f}", f"{run['width_offset']:.1%}"
+            evidence = f"{run['log_evidence'] - row['grid']['log_evidence']:+.2f}"
+            error = f"{run['log_likelihood_error']:.1e}" if method != "full" else ""
+            warned = "; ".join(message.split(";")[0] for message in run["warnings"])
+            checks.append([row["snr"], _METHODS[method], *offsets, evidence, error, f"{run['ess']:.0f}", warned])
+        values.append(["", "grid", *_cells(row["grid"], names)])
+        values += [["", f"*paper, {_METHODS[m]}*", *_cells(printed, names, 3)] for m, printed in row["paper"].items()]
+    return _page(
+        "# Table I: two parameters" if len(names) == 2 else "# Table II: four parameters",
+        f"Posterior mean ± standard deviation, from {data['steps']:,} steps of the default sampler. The methods share "
+        'a seed, and all rows share a draw of noise. "grid" is the posterior integrated without a sampler. The '
+        "paper's noise is another draw, so its digits cannot match.",
+        _table(values),
+        "## Checks",
+        "Means, widths and ln Z are offsets from the grid's, the largest over the parameters. log L is the largest "
+        "difference from the full likelihood at up to 1,000 posterior samples.",
+        _table(checks),
+    )
+
+
+def ks(data: Data) -> str:
+    blocks = [
+        "# Kolmogorov-Smirnov tests",
+        "Each ROQ against the full likelihood: the statistic D, and its p-value in brackets. Pairs use the test of "
+        "Fasano and Franceschini. A p-value assumes independent samples, so only those for independent seeds can be "
+        "read as one. With one seed, p is 1 while two chains stay in step, and too small once they part.",
+    ]
+    for count, cases in data.items():
+        for kind, words in _CHAINS.items():
+            case = cases[kind]
+            rows = [["marginal", *(_METHODS[method] for method in case["tests"])]]
+            for marginal in next(iter(case["tests"].values())):
+                tests = [by_marginal[marginal] for by_marginal in case["tests"].values()]
+                rows.append([marginal, *(f"{test['statistic']:.2g} ({test['p']:.2g})" for test in tests)])
+            blocks.append(f"## {_COUNTS[count]}, SNR {cases['snr']}: {words}")
+            blocks += [f"{case['samples']:,} samples of {case['steps']:,} steps.", _table(rows)]
+    return _page(*blocks)
+
+
+def startup(data: Data) -> str:
+    rows = [["weights", "time [ms]", "in calls of the tuned kernel on all bins", "in calls of plain NumPy"]]
+    for kind, cost in data["weights"].items():
+        worth = [f"{cost['evaluations'][name]:.1f}" for name in ("tuned", "numpy")]
+        rows.append([_METHODS[kind], f"{1e3 * cost['seconds']:.3f}", *worth])
+    labels = {"roq": _METHODS["interpolated"], "tuned": "tuned kernel on all bins", "numpy": "plain NumPy on all bins"}
+    calls = [[labels[name], f"{1e6 * seconds:.2f}"] for name, seconds in data["call"].items()]
+    return _page(
+        "# Start-up",
+        "Median times on one thread. The paper has about 10 ms, or 85 full evaluations, for the tc = 0 rule. The time "
+        "for interpolated weights is that of making an `ROQLikelihood` for tc in ±2 s, with its check of accuracy.",
+        _table(rows),
+        _table([["likelihood", "one call [µs]"], *calls]),
+    )
+
+
+def accuracy(data: Data) -> str:
+    labels = {"paper": "the paper's, from its training grid", "default": "`build_rule`'s, validated"}
+    rows = [[labels[name], rule["nodes"], f"{rule['error']:.1e}"] for name, rule in data["rules"].items()]
+    return _page(
+        "# Accuracy over the whole prior",
+        f"Interpolated weights against the plain NumPy likelihood, on noisy data at SNR 10, at {data['points']:,} "
+        "points: the corners of the four-parameter prior, and draws from it.",
+        _table([["rule", "nodes", "largest error in log L"], *rows]),
+    )
+
+
+def _cost(runs: list[Data]) -> str:
+    machines = " and ".join(sorted({run["machine"] for run in runs}))
+    peak = max(run["peak_megabytes"] or 0 for run in runs)
+    memory = f" and at most {peak:.0f} MB" if peak else ""
+    return f"{sum(run['seconds'] for run in runs):.0f} s{memory} on {machines}"
+
+
+def gallery(results: Data, entries: list[Entry]) -> str:
+    done = [entry for entry in entries if entry.name in results["experiments"]]
+    runs = [results["runs"][entry.name] for entry in done if entry.by_default]
+    cost = f" The paper's experiments below took {_cost(runs)}, with any compilation." if runs else ""
+    blocks = [
+        store.GALLERY_MARK,
+        "# The paper, reproduced",
+        "Canizares, Field, Gair and Tiglio, *Gravitational wave parameter estimation with compressed likelihood "
+        f"evaluations*, Phys. Rev. D 87, 124005 (2013), with seed {results['seed']}.{cost} "
+        f"[{store.RESULTS}]({store.RESULTS}) holds every number and the package versions. The project's "
+        "`docs/paper.md` explains each disagreement.",
+        *map(_table, claims.sections(results["claims"])),
+    ]
+    tables = [f"- [{entry.name}]({entry.file}): {entry.caption}" for entry in done if entry.file.endswith(".md")]
+    blocks += ["## Tables", "\n".join(tables)] if tables else []
+    for entry in done:
+        if entry.file.endswith(".png"):
+            blocks += [f"## {entry.name}", entry.caption, f"![{entry.name}]({entry.file})"]
+    return _page(*blocks)

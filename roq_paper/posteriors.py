@@ -1,0 +1,182 @@
+"""The chains behind the tables, the posterior figures, the KS tests and the PP plot."""
+
+import functools
+import itertools
+import math
+import os
+import threading
+import warnings
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from tqdm import tqdm
+
+import roq_burst as rb
+
+from . import problem, published
+from .fixed_time import FixedTimeLikelihood
+from .grid import GridPosterior, grid_posterior
+from .ks import marginal_tests
+from .problem import PRIOR, SNRS, TC_RANGE, F, Study, injection, paper_rule, prior
+
+METHODS = {2: ("full", "roq"), 4: ("full", "fixed_time", "interpolated")}  # At tc = 0 the two ROQs are one.
+THIN = 5  # Well under the autocorrelation time: it saves memory and loses next to nothing.
+_THREADS = 4  # At most, since each holds a chain's diagnostics in memory.
+_BINS = 32
+_interrupted = threading.Event()
+
+
+class Case(NamedTuple):
+    """One chain. Cases that differ only in their method share their random numbers."""
+
+    free: int
+    snr: int
+    method: str
+    stream: str = "tables"
+
+
+def _listen(done: int, total: int) -> None:
+    if _interrupted.is_set():
+        raise InterruptedError
+
+
+def in_parallel(work: Callable[[Any], Any], items: Iterable[Any], label: str) -> list[Any]:
+    """Map over threads, which the sampler leaves free. Ctrl-C reaches the chains through `_listen`."""
+    jobs = list(items)
+    _interrupted.clear()
+    with warnings.catch_warnings(), ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS)) as pool:
+        warnings.simplefilter("ignore", rb.ChainWarning)  # The results record them.
+        try:
+            return list(tqdm(pool.map(work, jobs), label, len(jobs), leave=False, disable=None))
+        except BaseException:
+            _interrupted.set()
+            pool.shutdown(cancel_futures=True)
+            raise
+
+
+def likelihood(study: Study, case: Case) -> Any:
+    data = study.data(case.snr, case.free)
+    if case.method == "full":
+        return rb.FullLikelihood(rb.sine_gaussian, F, data)
+    if case.method == "fixed_time":
+        return FixedTimeLikelihood(paper_rule(), data)
+    return problem.interpolated(data, TC_RANGE if case.free == 4 else (0, 0))
+
+
+@functools.cache
+def _chain(study: Study, case: Case) -> rb.Chain:
+    like, seed = likelihood(study, case), study.chain_seed(f"{case.stream} {case.free} {case.snr}")
+    return rb.metropolis(like, prior(case.snr, case.free), study.sizes.steps, seed, thin=THIN, progress=_listen)
+
+
+def chains(study: Study, cases: list[Case]) -> list[rb.Chain]:
+    """Chains of the default sampler, started from the prior. Each is run once, whoever asks for it."""
+    paper_rule()  # Built here, or each thread would hold a training set of its own.
+    return in_parallel(functools.partial(_chain, study), cases, "chains")
+
+
+def compared(study: Study, free: int, snr: int) -> dict[str, rb.Chain]:
+    return dict(zip(METHODS[free], chains(study, [Case(free, snr, m) for m in METHODS[free]]), strict=True))
+
+
+@functools.cache
+def reference(study: Study, free: int, snr: int) -> GridPosterior:
+    return grid_posterior(F, study.data(snr, free), prior(snr, free))
+
+
+def _summary(chain: rb.Chain, grid: GridPosterior) -> dict[str, Any]:
+    columns = dict(zip(chain.names, chain.samples.T, strict=True))
+    if "amplitude" in columns:
+        columns["log_amplitude"] = np.log(columns["amplitude"])
+    mean, std = {n: x.mean() for n, x in columns.items()}, {n: x.std(ddof=1) for n, x in columns.items()}
+    return {
+        "mean": mean,
+        "std": std,
+        "mean_offset": max(abs(mean[n] - grid.mean[n]) / grid.std[n] for n in chain.names),
+        "width_offset": max(abs(std[n] / grid.std[n] - 1) for n in chain.names),
+        "log_evidence": chain.log_evidence,
+        "ess": chain.ess.min(),
+        "rhat": chain.rhat.max(),
+        "warnings": chain.warnings,
+    }
+
+
+def table(study: Study, free: int) -> dict[str, Any]:
+    """At each SNR: each method's moments and their largest offsets from the grid's, the grid's, and the paper's."""
+    chains(study, [Case(free, snr, method) for method in METHODS[free] for snr in SNRS])
+    rows = []
+    for snr in SNRS:
+        grid, runs = reference(study, free, snr), compared(study, free, snr)
+        methods = {method: _summary(chain, grid) for method, chain in runs.items()}
+        truth, full = injection(snr, free), likelihood(study, Case(free, snr, "full"))
+        samples = runs["full"].samples[:: math.ceil(len(runs["full"].samples) / 1000)]
+        thetas = np.column_stack([samples, np.tile(list(truth.values())[free:], (len(samples), 1))])
+        for method in METHODS[free][1:]:
+            errors = likelihood(study, Case(free, snr, method))(thetas) - full(thetas)
+            methods[method]["log_likelihood_error"] = np.abs(errors).max()
+        moments = {"mean": grid.mean, "std": grid.std, "log_evidence": grid.log_evidence}
+        rows.append(
+            {"snr": snr, "truth": truth, "methods": methods, "grid": moments, "paper": published.row(free, snr)}
+        )
+    return {"steps": study.sizes.steps, "rows": rows}
+
+
+def histograms(runs: dict[str, rb.Chain]) -> dict[str, Any]:
+    """Counts of each chain along every axis and every pair of axes, on shared bins."""
+    names, pooled = runs["full"].names, np.vstack([chain.samples for chain in runs.values()])
+    low, high = np.quantile(pooled, [0.0005, 0.9995], axis=0)
+    edges = np.linspace(low, high, _BINS + 1).T
+    axes = [*itertools.combinations(range(len(names)), 1), *itertools.combinations(range(len(names)), 2)]
+    counts = {
+        method: {
+            ", ".join(names[i] for i in some): np.histogramdd(chain.samples[:, some], edges[list(some)])[0].astype(int)
+            for some in axes
+        }
+        for method, chain in runs.items()
+    }
+    return {"edges": dict(zip(names, edges, strict=True)), "counts": counts, "samples": len(runs["full"].samples)}
+
+
+def _against_full(samples: dict[str, NDArray], free: int) -> dict[str, Any]:
+    tests = {m: marginal_tests(samples["full"], samples[m], list(PRIOR)[:free]) for m in METHODS[free][1:]}
+    return {"samples": len(samples["full"]), "tests": tests}
+
+
+def same_seed_tests(study: Study, free: int, snr: int, steps: int, thin: int) -> dict[str, Any]:
+    """The paper's test: its own sampler, with one start, one proposal and one seed for every likelihood."""
+
+    def run(like: Any) -> NDArray:
+        options: dict[str, Any] = {"proposal": "fisher", "start": injection(snr, free), "burn": 0, "thin": thin}
+        return rb.metropolis(like, prior(snr, free), steps, study.chain_seed("ks"), progress=_listen, **options).samples
+
+    likes = [likelihood(study, Case(free, snr, method)) for method in METHODS[free]]
+    samples = dict(zip(METHODS[free], in_parallel(run, likes, "chains"), strict=True))
+    return {"steps": steps, "thin": thin, **_against_full(samples, free)}
+
+
+def independent_tests(study: Study, free: int, snr: int) -> dict[str, Any]:
+    """The default sampler with a seed for each likelihood, thinned until the p-values mean what they say."""
+    runs = chains(study, [Case(free, snr, m, "tables" if m == "full" else m) for m in METHODS[free]])
+    # Samples one autocorrelation time apart are still correlated by about exp(-2).
+    stride = math.ceil(2 * max(chain.autocorrelation_time.max() for chain in runs))
+    samples = {method: chain.samples[::stride] for method, chain in zip(METHODS[free], runs, strict=True)}
+    return {"steps": study.sizes.steps, "thin": THIN * stride, **_against_full(samples, free)}
+
+
+def injection_ranks(study: Study) -> tuple[NDArray, NDArray]:
+    """For injections from the prior: the posterior mass below each true value, and each chain's least ESS."""
+    rule = problem.default_rule()
+
+    def run(number: int) -> tuple[NDArray, float]:
+        rng = study.rng(f"injection {number}")
+        truth = problem.draw(rng, PRIOR, 1)[0]
+        like = rb.ROQLikelihood(rule, rb.sine_gaussian(F, *truth) + problem.white_noise(rng), 1.0, TC_RANGE)
+        steps, seed = study.sizes.injection_steps, int(rng.integers(2**32))
+        chain = rb.metropolis(like, PRIOR, steps, seed, thin=THIN, progress=_listen)
+        return np.mean(chain.samples < truth, axis=0), chain.ess.min()
+
+    ranks, sizes = zip(*in_parallel(run, range(study.sizes.injections), "injections"), strict=True)
+    return np.array(ranks), np.array(sizes)
