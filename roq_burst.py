@@ -25,16 +25,18 @@ import uuid
 import warnings
 import zipfile
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from dataclasses import dataclass, field, fields
+from concurrent import futures
+from dataclasses import dataclass, field
+from dataclasses import fields as _fields
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 import scipy.fft
 import scipy.special
-from numba import cloudpickle, types
-from numba.extending import is_jitted, overload, register_jitable
+from numba import cloudpickle
+from numba.core import cgutils
+from numba.extending import intrinsic, is_jitted, overload, register_jitable
 from numpy.typing import ArrayLike, NDArray
 
 __version__ = "0.1.0"
@@ -75,11 +77,15 @@ MAX_BYTES = 4e9  # A job that needs a larger array is refused. Raise it on a mac
 # ---- Compilation and input checks ------------------------------------------------------------------------
 
 
-def _jit(*flags: str, inline: bool = True) -> _Function:
-    """``numba.njit``, cached wherever that is safe. Plain ``fastmath=True`` would hide NaN and -inf."""
+def _jit(*flags: str, inline: bool = True, allocates: bool = False) -> _Function:
+    """``numba.njit``, cached wherever that is safe. Plain ``fastmath=True`` would hide NaN and -inf.
+
+    A kernel that allocates nothing does without reference counts, which would double the cost of a call.
+    """
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", *flags}}
+    options |= {"forceinline": inline, "_nrt": allocates}
 
     def decorate(function: _Function) -> Any:
-        options = dict(nogil=True, error_model="numpy", fastmath={"contract", *flags}, forceinline=inline)
         if "__file__" not in globals() or getattr(sys.modules.get(__name__), "__dict__", 0) is not globals():
             return numba.njit(**options)(function)  # Pasted or exec'd: a cache could not find us again.
         # A cache entry imports the module that wrote it, so each import name needs entries of its own.
@@ -95,14 +101,15 @@ def _jit(*flags: str, inline: bool = True) -> _Function:
 
 
 _SUM = ("reassoc", "nsz")  # What a sum needs to be vectorised.
+_INTERPRETED = not is_jitted(numba.njit(lambda: 0))  # As under NUMBA_DISABLE_JIT=1.
 
 
 def _bind(function: Any, state: Any, *rest: Any) -> _Function:
     """Compile ``function(kernel, state, ...)`` for every kernel at once, so that it can be cached."""
-    if not is_jitted(function):
+    if _INTERPRETED:
         return function
-    vector, state_type = types.float64[::1], numba.typeof(state)
-    kernel, log_prior = (types.FunctionType(types.float64(*a)) for a in ((vector, state_type), (vector,)))
+    vector, state_type = numba.types.float64[::1], numba.typeof(state)
+    kernel, log_prior = (numba.types.FunctionType(numba.types.float64(*a)) for a in ((vector, state_type), (vector,)))
     if not _is_plain(state):  # A user's class in the cache's index would break it for other scripts.
         function = _uncached(function)
     return function.compile((kernel, state_type, *(log_prior if callable(a) else numba.typeof(a) for a in rest)))
@@ -116,7 +123,7 @@ def _is_plain(state: Any) -> bool:
 
 @functools.cache
 def _uncached(function: Any) -> Any:
-    return numba.njit(nogil=True, error_model="numpy", fastmath={"contract"})(function.py_func)
+    return numba.jit(**function.targetoptions)(function.py_func)
 
 
 def _require(condition: Any, message: str) -> None:
@@ -139,7 +146,8 @@ def _numbers(values: Any, name: str, dtype: type = float) -> _Array:
     _require(not np.ma.is_masked(values), f"{name} has masked values; fill them")
     array = np.asarray(values)
     kinds, words = ("iufc", "numbers") if dtype is complex else ("iuf", "real numbers")
-    _require(array.dtype.kind in kinds, f"{name} must hold {words}, not {array.dtype}")
+    if array.dtype.kind not in kinds:
+        raise ValueError(f"{name} must hold {words}, not {array.dtype}")
     _require(np.isfinite(array).all(), f"{name} holds NaN or infinity")
     return np.array(array, dtype=dtype, order="C")
 
@@ -168,8 +176,11 @@ def _grid(f: ArrayLike) -> _Array:
 _ROUND = 1.5 * 2.0**52  # Adding this rounds to an integer, and leaves it in the low bits.
 _LN2 = (0.6931471803691238, 1.9082149292705877e-10)  # In parts, whose multiples are exact.
 _HALF_PI = (1.5707963705062866, -4.371138828673793e-08, -1.7151244994428829e-15)
-_UNDERFLOW = -708.39  # Below this exp(x) is subnormal, which is slow on many processors.
-_EXPM1 = tuple(1 / math.factorial(n) for n in range(12, 0, -1))
+_LOG2E = 1 / math.log(2)
+# (2^r - 1) / r for |r| < 1/2. Cut off as a Chebyshev series, it needs two terms fewer than Taylor's.
+_TAYLOR = np.polynomial.Polynomial([math.log(2) ** n / math.factorial(n) for n in range(1, 16)])
+_CHEBYSHEV = _TAYLOR.convert([-0.5, 0.5], np.polynomial.Chebyshev).truncate(10)
+_EXP2 = tuple(_CHEBYSHEV.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist())
 _SIN = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(7, -1, -1))
 _COS = tuple((-1) ** n / math.factorial(2 * n) for n in range(8, -1, -1))
 
@@ -183,21 +194,22 @@ def _horner(coefficients: tuple[float, ...], x: float) -> float:
 
 
 @_jit()
-def _exp_parts(x: float) -> tuple[float, float]:
-    """(s, p) with exp(x) = s + s p, for x < 709: s is a power of two, or 0 on underflow."""
-    x = -709.0 if x < _UNDERFLOW else x  # This makes the biased exponent 0.
-    rounded = x * (1 / math.log(2)) + (_ROUND + 1023)
-    k = rounded - (_ROUND + 1023)
-    r = (x - k * _LN2[0]) - k * _LN2[1]
-    return np.int64(np.float64(rounded).view(np.int64) << 52).view(np.float64), r * _horner(_EXPM1, r)
+def _exp2(x: float) -> tuple[float, float]:
+    """(s, p) with 2^x = s + s p, for x < 1023: s is a power of two, or 0 on underflow."""
+    x = -1023.0 if x < -1023.0 else x
+    rounded = x + (_ROUND + 1023)  # Its low bits are the biased exponent of s.
+    r = x - (rounded - (_ROUND + 1023))
+    return np.int64(np.float64(rounded).view(np.int64) << 52).view(np.float64), r * _horner(_EXP2, r)
 
 
 @_jit()
 def fast_exp(x: float) -> float:
     """exp(x) to 1e-14, for loops in compiled models. Results under 2.3e-308 are flushed to zero."""
-    large = x > 700.0
-    s, p = _exp_parts((711.0 if x > 711.0 else x) - 8.0 if large else float(x))
-    return (s + s * p) * (math.exp(8.0) if large else 1.0)
+    y = 711.0 if x > 711.0 else float(x)
+    k = (y * _LOG2E + _ROUND) - _ROUND
+    r = ((y - k * _LN2[0]) - k * _LN2[1]) * _LOG2E
+    s, _ = _exp2(k - 4 if k > 0 else k)  # 2^k itself may overflow where exp(x) does not.
+    return 0.0 if x < -708.39 else s * (1 + r * _horner(_EXP2, r)) * (16.0 if k > 0 else 1.0)
 
 
 @_jit()
@@ -232,9 +244,9 @@ def _burst(family: int, first: float, second: float, phase: float) -> tuple[floa
 @_jit()
 def _gaussians(f: float, alpha: float, f0: float) -> tuple[float, float]:
     """G(f - f0) and G(f + f0) / G(f - f0) - 1, with G(x) = exp(-2 pi^2 alpha^2 x^2): neither can overflow."""
-    width = -2 * math.pi**2 * alpha * alpha
-    s, p = _exp_parts(width * ((f - f0) * (f - f0)))
-    t, q = _exp_parts(4 * width * f0 * f)
+    width = -2 * math.pi**2 * _LOG2E * alpha * alpha
+    s, p = _exp2(width * ((f - f0) * (f - f0)))
+    t, q = _exp2(4 * width * f0 * f)
     return s + s * p, (t - 1) + t * q
 
 
@@ -262,11 +274,11 @@ def _fill(family: int, f: _Array, alpha: float, f0: float, sin: float, cos: floa
 @_jit()
 def _closed_norm(alpha: float, f0: float, sin: float) -> float:
     """<h|h> = alpha sqrt(pi) (1 - cos(2 phase) exp(-Q^2)) for S = 1, written so that nothing cancels."""
-    s, p = _exp_parts(-((2 * math.pi * f0 * alpha) ** 2))
+    s, p = _exp2(-_LOG2E * (2 * math.pi * f0 * alpha) ** 2)
     return alpha * math.sqrt(math.pi) * (2 * sin * sin * (s + s * p) - ((s - 1) + s * p))
 
 
-@_jit(inline=False)
+@_jit(inline=False, allocates=True)
 def _shifted_burst(family: int, f: _Array, p: tuple[float, float, float, float, float]) -> _Array:
     first, second, tc, amplitude, phase = p
     alpha, f0, sin, cos = _burst(family, first, second, phase)
@@ -494,8 +506,8 @@ def _greedy(rows: _Array, given: _Array, tol: float, limit: int, seed: int | Non
     sigma: list[float] = []
     while True:
         if errors.max() < 1e-8 * exact:  # Half the digits have cancelled: start again from the residuals.
-            if size:
-                rows -= (rows @ basis[:size].conj().T) @ basis[:size]
+            for block in np.array_split(rows, len(rows) // 4096 + 1) if size else ():
+                block -= (block @ basis[:size].conj().T) @ basis[:size]
             errors = _squares(rows)
             exact = errors.max()
         sigma.append(errors.max())
@@ -675,6 +687,7 @@ def empirical_interpolation(basis: ArrayLike) -> Interpolant:
 # ---- Offline: the rule, and its storage ------------------------------------------------------------------
 
 _FORMAT = 1  # Of stored rules and chains.
+_CHANGED = "the model has changed since the rule was built, so build it again"
 _WITNESSES = 12  # Waveforms kept for each of the two interpolants, to stand for its errors.
 
 
@@ -740,9 +753,14 @@ class Rule:
         summed = np.array([np.sum(np.abs(self._model(self.f, point)) ** 2 * weights) for point in points])
         return float(np.abs(closed / summed - 1).max())
 
+    def _check_model(self, count: int) -> None:
+        for point, stored in zip(self._witnesses[-count:], self._waveforms[-count:], strict=True):
+            same = _agree(self._model(self.f, point), stored, np.abs(stored).max())
+            _require(same, f"{_CHANGED}: it differs at {self._model.describe(point)}")
+
     def save(self, path: _Path) -> None:
         """Write the rule to one .npz file, atomically."""
-        content = {item.name.lstrip("_"): getattr(self, item.name) for item in fields(self)}
+        content = {item.name.lstrip("_"): getattr(self, item.name) for item in _fields(self)}
         for name in ("linear", "quadratic"):
             part = content.pop(name)
             content |= {f"{name}_indices": part.indices, f"{name}_matrix": part.matrix}
@@ -792,23 +810,20 @@ def _load(path: _Path, kind: str, names: Sequence[str]) -> dict[str, Any]:
 def load_rule(path: _Path, model: _Function | None = None) -> Rule:
     """Read a saved rule. Pass `model` unless it is built in: it is checked against stored waveforms."""
     parts = {name: [f"{name}_indices", f"{name}_matrix"] for name in ("linear", "quadratic")}
-    names = [item.name.lstrip("_") for item in fields(Rule)]
+    names = [item.name.lstrip("_") for item in _fields(Rule)]
     content = _load(path, "rule", ["built_in", *(key for name in names for key in parts.get(name, [name]))])
     if model is None:
         _require(content["built_in"], f"{path} is a rule for your own model {content['model']}; pass model=")
         model = {function.__name__: function for function in _BUILT_IN}[content["model"]]
     content["bounds"] = {name: tuple(pair) for name, pair in content["bounds"].items()}
     content |= {name: Interpolant(*(content[key] for key in keys)) for name, keys in parts.items()}
-    changed = f"the model has changed since {path} was built, so build the rule again"
     try:
         content["model"] = _model(model, list(content["bounds"]))
     except ValueError as error:
-        raise ValueError(f"{changed}: {error}") from error
+        raise ValueError(f"{_CHANGED}: {error}") from error
     rule = Rule(*(content[name] for name in names))
-    _require(rule._model.names == tuple(rule.bounds), f"{changed}: its parameters are in another order")
-    for point, stored in zip(rule._witnesses, rule._waveforms, strict=True):
-        same = _agree(rule._model(rule.f, point), stored, np.abs(stored).max())
-        _require(same, f"{changed}: it differs at {rule._model.describe(point)}")
+    _require(rule._model.names == tuple(rule.bounds), f"{_CHANGED}: its parameters are in another order")
+    rule._check_model(len(rule._witnesses))
     return rule
 
 
@@ -894,7 +909,7 @@ def build_rule(
     _check_pointwise(waveform, grid, points[-8:], scattered, np.unique(scattered)[1::2])
 
     goals = np.array([tol if basis is None else math.inf, tol / 100])
-    targets = goals / 100  # Interpolation is less accurate than projection, and new points than old ones.
+    targets = goals / 25  # Interpolation is less accurate than projection, and new points than old ones.
     sources = [functools.partial(_training_rows, waveform, grid, power) for power in (1, 2)]
     spans = [_Span(source, grid.size, goal, limit, pool) for source, goal in zip(sources, goals, strict=True)]
     given = None if basis is None else empirical_interpolation(basis)
@@ -927,7 +942,7 @@ def build_rule(
         h = sources[0](candidates)
         residuals = part._residuals(np.abs(h) ** 2 if n else h)
         witnesses += [*candidates[_greedy(residuals, residuals[:0], _ROUNDING, _WITNESSES).indices]]
-    kept = np.vstack([corners[0], *witnesses])
+    kept = np.vstack([*witnesses, _draw(rng, box, 4, 0)])
     picked = [np.concatenate(spans[n].items)[found[n].indices] for n in trained]
     extremes = np.unique(np.vstack([corners, *picked]), axis=0)
     envelope, powers = np.zeros(grid.size), np.empty((len(extremes), parts[1].indices.size))
@@ -943,6 +958,7 @@ def build_rule(
 
 # ---- Online: the likelihood kernels ----------------------------------------------------------------------
 
+_STACK = 2048  # Waveforms of up to so many numbers stay off the heap, which would add a fifth to a step.
 _TAPS = 8  # Of the B-spline in tc. Four would need a table eight times as long.
 _LANES = 16  # Nodes are padded to a multiple of this, so that no loop ends in scalar code.
 
@@ -1002,6 +1018,9 @@ def norm(norm_weights: _Array, h: _Array) -> float:
     return total
 
 
+_overlap, _norm = overlap, norm  # Pasted into a notebook, the public names are soon taken for something else.
+
+
 @_jit(*_SUM)
 def _summed_overlap(weights: _Array, f: _Array, tc: float, h: _Array) -> float:
     """<s|h> = Re sum_k w_k h_k exp(-2 pi i f_k tc), with the real and imaginary parts of w in two rows."""
@@ -1035,22 +1054,48 @@ def _log_likelihood(h: _Array, closed: float, theta: _Array, state: Any) -> floa
     _, nodes, table, norm_weights, first, spacing, white, _ = state
     tc, amplitude = theta[theta.size - 2], theta[theta.size - 1]
     if spacing > 0:
-        match = overlap(table, first, spacing, tc, h)
+        match = _overlap(table, first, spacing, tc, h)
     elif h.size == nodes.size:
         match = _summed_overlap(table, nodes, tc, h)
     else:
         match = _summed_overlap(table, nodes, tc, h.view(np.complex128))
-    return amplitude * (match - 0.5 * amplitude * (white * closed if white > 0 else norm(norm_weights, h)))
+    return amplitude * (match - 0.5 * amplitude * (white * closed if white > 0 else _norm(norm_weights, h)))
+
+
+@intrinsic
+def _stack(_: Any, size: Any) -> Any:
+    """An array of up to _STACK numbers in the caller's own frame."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = cgutils.alloca_once(builder, context.get_value_type(numba.types.float64), size=_STACK)
+        pointer.align = 64
+        array, eight = context.make_array(signature.return_type)(context, builder), cgutils.intp_t(8)
+        context.populate_array(array, data=pointer, shape=arguments, strides=[eight], itemsize=eight, meminfo=None)
+        return array._getvalue()
+
+    return numba.types.float64[::1](numba.types.intp), generate
 
 
 @_jit(inline=False)
 def _built_in_kernel(theta: _Array, state: Any) -> float:
-    limits, nodes, _, norm_weights, _, _, white, family = state
+    size = state[3].size
+    if size > _STACK or _INTERPRETED:
+        return _built_in_on_heap(theta, state)
+    return _built_in(theta, state, _stack(size))  # type: ignore[call-arg]
+
+
+@_jit(inline=False, allocates=True)
+def _built_in_on_heap(theta: _Array, state: Any) -> float:
+    return _built_in(theta, state, np.empty(state[3].size))
+
+
+@_jit()
+def _built_in(theta: _Array, state: Any, h: _Array) -> float:
+    limits, nodes, _, _, _, _, white, family = state
     verdict = _outside(theta, limits)
     if verdict != 0:
         return verdict
     alpha, f0, sin, cos = _burst(family, theta[0], theta[1], theta[2] if theta.size == 5 else 0.0)
-    h = np.empty(norm_weights.size)
     _fill(family, nodes, alpha, f0, sin, cos, h)
     return _log_likelihood(h, _closed_norm(alpha, f0, sin) if white > 0 else 0.0, theta, state)
 
@@ -1078,7 +1123,7 @@ def _custom_kernel(model: _Model) -> Any:
     return numba.njit(kernel, error_model="numpy")
 
 
-@_jit(inline=False)
+@_jit(inline=False, allocates=True)
 def _evaluate(kernel: _Function, state: Any, thetas: _Array) -> _Array:
     values = np.empty(thetas.shape[0])
     for i in range(values.size):
@@ -1110,6 +1155,14 @@ def _transform(f: _Array, rows: _Array, length: int, ticks: _Array) -> _Array:
     """sum_n rows[..., n] exp(-2 pi i f_n t) by FFT, at the times t = ticks T / length."""
     sums = scipy.fft.fft(rows, length)[..., ticks % length]
     return sums * np.exp(-2j * np.pi * f[0] * _duration(f) / length * ticks) if f[0] else sums
+
+
+def _aligned(values: _Array) -> _Array:
+    """A copy that starts on a cache line, so that no vector load straddles two."""
+    buffer = np.empty(values.size + 8)
+    copy = buffer[-buffer.ctypes.data % 64 // 8 :][: values.size].reshape(values.shape)
+    copy[...] = values
+    return copy
 
 
 def _duration(f: _Array) -> float:
@@ -1145,7 +1198,7 @@ class _Likelihood:
     def _pack(self, nodes: _Array, table: _Array, norm_weights: _Array, *scalars: float) -> None:
         limits = np.array(list(self.bounds.values()))
         squares = norm_weights if self._model.unit else np.repeat(norm_weights, 2)
-        self.state = (limits, nodes, np.ascontiguousarray(table), squares, *scalars, self._model.family)
+        self.state = (limits, *map(_aligned, (nodes, table, squares)), *scalars, self._model.family)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key not in ("kernel", "state", "_batch")}
@@ -1277,6 +1330,7 @@ class ROQLikelihood(_Likelihood):
         _require(norm in ("auto", "closed", "quadrature"), f"unknown norm {norm!r}: auto, closed or quadrature")
         _require(accuracy is None or accuracy > 0, f"accuracy must be positive, not {accuracy}")
         super().__init__(rule._model, rule.f, data, psd)
+        rule._check_model(1)  # A plain model may read a global that has been set anew.
         self.bounds |= {**rule.bounds, "tc": _time_range(rule.f, tc_range)}
         weighted, power = self._data.conj() * self._bins, (np.abs(self._data) ** 2 * self._bins)[self._bins > 0]
         noise = min(np.median(power) / math.log(2), 2.0) * power.size  # Its mean is 2 a bin, if there is any.
@@ -1293,14 +1347,16 @@ class ROQLikelihood(_Likelihood):
         self._nodes = rule.all_nodes
         self._recipe = {"tol": rule.tol, "bounds": {name: list(self.bounds[name]) for name in self.names[:-1]}}
 
-        white = norm != "quadrature" and np.ptp(np.minimum(psd, sys.float_info.max)) == 0
+        inverse_psd = self._bins / _bin_weights(rule.f, 1.0)
+        white = norm != "quadrature" and np.ptp(inverse_psd) <= 1e-14 * inverse_psd[0]
         closed_error = rule._closed_form_error if white else math.inf
         closed = closed_error <= 1e-6 and self.error + snr**2 / 2 * closed_error <= accuracy
         _require(closed or norm != "closed", "the closed form needs white noise, and a Gaussian shape in band")
-        self.norm, self._white = ("closed", 1 / float(np.max(psd))) if closed else ("quadrature", 0.0)
+        self.norm, self._white = ("closed", float(inverse_psd[0])) if closed else ("quadrature", 0.0)
         self.error += snr**2 / 2 * closed_error if closed else 0.0
 
-        budget = min(accuracy, 1e-4 * snr) / 10
+        budget = min(accuracy, 1e-4 * snr) / 10  # The spline's share, which is a strict bound.
+        self.error += budget
         self.weights, self.time_grid = self._tabulate(rule, weighted, budget * math.sqrt(faintest) / snr)
         self._assemble()
 
@@ -1323,7 +1379,7 @@ class ROQLikelihood(_Likelihood):
             f"{max(norms.min(), 0) / max(norms.max(), faintest):.1g} of its largest. Narrow the bounds to "
             "templates in band, build the rule with a smaller tol, or pass a larger accuracy=",
         )
-        return error, faintest
+        return error, max(faintest, 1e-8 * norms.max())  # Under accuracy=inf, do not chase what is hidden.
 
     def _tabulate(self, rule: Rule, weighted: _Array, budget: float) -> tuple[_Array, tuple[float, float]]:
         """The weights as B-spline coefficients in tc, on the coarsest grid that aliases within the budget."""
@@ -1378,6 +1434,7 @@ _LOW, _HIGH, _PERIOD, _LOGGED, _TILT, _LEAST, _MOST = range(7)  # The rows of a 
 _STOP, _DONE, _FAILED = range(3)  # What a running chain and its caller tell each other.
 _ROUNDS = (1, 1, 2, 4, 8, 14, 2)  # Shares of the burn-in. The moves are fitted anew before each.
 _TRACE = 16384  # Steps kept at every temperature, for the fits and the evidence.
+_INDEPENDENT = 0.625  # Long-range moves picked above this are independent draws.
 _BOX = 0.25  # The share of independent proposals that are drawn from the whole prior box.
 
 
@@ -1421,7 +1478,7 @@ def _leap(rng: Any, pick: float, t: int, x: _Array, y: _Array, z: _Array, space:
         for i in range(d):
             y[i] = x[i] + gain * _nearest(past[t, a, i] - past[t, b, i], space[_PERIOD, i])
         return 0.0
-    if pick < 0.625:  # Redraw one parameter.
+    if pick < _INDEPENDENT:  # Redraw one parameter.
         redrawn = int(rng.random() * d)
         for i in range(d):
             y[i] = x[i]
@@ -1433,7 +1490,7 @@ def _leap(rng: Any, pick: float, t: int, x: _Array, y: _Array, z: _Array, space:
         if boxed:
             y[i] = space[_LOW, i] + rng.random() * (space[_HIGH, i] - space[_LOW, i])
             continue
-        z[i], offset = rng.standard_normal(), 0.0
+        offset = 0.0
         for j in range(i + 1):
             offset += factors[source, i, j] * z[j]
         if 0 < space[_PERIOD, i] < 2 * abs(offset):
@@ -1449,7 +1506,7 @@ def _walk(
     state: Any,
     log_prior: _Function,
     rng: Any,
-    theta: _Array,
+    buffers: tuple[_Array, _Array, _Array],
     free: _Array,
     space: _Array,
     moves: Any,
@@ -1458,11 +1515,13 @@ def _walk(
     out: tuple[_Array, _Array, _Array, _Array, _Array],
 ) -> int:
     """Metropolis-Hastings at each temperature, then swaps between neighbours. Return the cold acceptances."""
+    theta, y, z = buffers  # The proposal in full and in coordinates, and normal deviates.
     betas, _, factors, _, scales, _ = moves
     steps, thin, stride, leaps, gain = plan
     samples, values, trace, swaps, control = out
     d, accepted, kept, traced = free.size, 0, 0, 0
-    y, z = np.empty(d), np.empty(d)
+    for i in range(d):
+        z[i] = rng.standard_normal()
     for step in range(steps):
         if control[_STOP]:
             break
@@ -1473,7 +1532,7 @@ def _walk(
                 hastings = _leap(rng, pick / leaps, t, walkers[t], y, z, space, moves)
             else:
                 for i in range(d):
-                    z[i], offset = rng.standard_normal(), 0.0
+                    offset = 0.0
                     for j in range(i + 1):
                         offset += factors[t, i, j] * z[j]
                     y[i] = walkers[t, i] + scales[t] * offset
@@ -1485,23 +1544,25 @@ def _walk(
                         y[i] = low + (y[i] - low) % space[_PERIOD, i]
                     else:
                         prior = -math.inf
-                value = fast_exp(y[i]) if space[_LOGGED, i] else y[i]
+                value = math.exp(y[i]) if space[_LOGGED, i] else y[i]
                 theta[free[i]] = min(max(value, space[_LEAST, i]), space[_MOST, i])
                 prior += space[_TILT, i] * y[i]
             prior += log_prior(theta) if prior > -math.inf else 0.0
-            moved = False
-            if prior != -math.inf:
-                value = kernel(theta, state)
-                if not (value < math.inf and prior < math.inf):
-                    control[_FAILED] = 1
-                    return accepted
-                change = betas[t] * (value - walkers[t, d]) if betas[t] > 0 else 0.0
-                moved = change + prior - walkers[t, d + 1] + hastings > -rng.standard_exponential()
-                if moved:
-                    for i in range(d):
-                        walkers[t, i] = y[i]
-                    walkers[t, d], walkers[t, d + 1] = value, prior
-                    accepted += t == 0
+            value = kernel(theta, state) if prior != -math.inf else 0.0
+            # The next normal deviates are drawn here, where they overlap with the kernel's last instructions.
+            threshold = -rng.standard_exponential()
+            for i in range(d if pick >= _INDEPENDENT * leaps else 0):
+                z[i] = rng.standard_normal()
+            if not (value < math.inf and prior < math.inf):
+                control[_FAILED] = 1
+                return accepted
+            change = betas[t] * (value - walkers[t, d]) if betas[t] > 0 else 0.0
+            moved = change + prior - walkers[t, d + 1] + hastings > threshold
+            if moved:
+                for i in range(d):
+                    walkers[t, i] = y[i]
+                walkers[t, d], walkers[t, d + 1] = value, prior
+                accepted += t == 0
             if gain > 0 and pick >= leaps:  # In burn-in, steer the random walk to a quarter accepted.
                 scales[t] = min(scales[t] * (1 + gain * (moved - 0.25)), 10.0)
         for t in range(step & 1, betas.size - 1, 2):
@@ -1537,16 +1598,16 @@ def _compiled_prior(log_prior: _Function) -> Any:
     def plain(theta: _Array) -> float:
         return float(log_prior(theta.copy()))
 
-    return numba.njit((lambda theta: float(log_prior(theta))) if is_jitted(log_prior) else through_python)
+    return numba.njit((lambda theta: np.float64(log_prior(theta))) if is_jitted(log_prior) else through_python)
 
 
 @functools.lru_cache(maxsize=32)
 def _first_class(kernel: Any, state_type: Any) -> Any:
     """A kernel of exactly the type that the compiled loop calls, whatever signature its author gave it."""
-    arguments = (types.float64[::1], state_type)
+    arguments = (numba.types.float64[::1], state_type)
     if kernel._can_compile:
         kernel.compile(arguments)
-    if arguments in kernel.overloads and kernel.overloads[arguments].signature.return_type == types.float64:
+    if arguments in kernel.overloads and kernel.overloads[arguments].signature.return_type == numba.types.float64:
         return kernel
     return numba.njit(lambda theta, state: np.float64(kernel(theta, state)))
 
@@ -1589,17 +1650,16 @@ def _refit(moves: _Moves, trace: _Array, rejections: _Array, periods: _Array) ->
 def _log_evidence(betas: _Array, values: _Array) -> float:
     """ln Z as a product of ratios between neighbouring temperatures, each bridged at its midpoint."""
     half = -np.diff(betas)[:, None] / 2
-    cold = np.where(np.isneginf(values[:-1]), math.inf, values[:-1])
-    up, down = scipy.special.logsumexp(half * values[1:], axis=1), scipy.special.logsumexp(-half * cold, axis=1)
-    return float(np.sum(up - down))
+    up = scipy.special.logsumexp(half * values[1:], axis=1)
+    return float(np.sum(up - scipy.special.logsumexp(-half * values[:-1], axis=1)))
 
 
 class _Sampler:
     """One checked problem, on which any number of chains can run."""
 
     def __init__(self, like: Any, prior: Any, start: Any, fisher: bool, log_prior: _Function | None) -> None:
-        compiled = is_jitted(getattr(like, "kernel", None)) or numba.config.DISABLE_JIT  # type: ignore[attr-defined]
-        complete = compiled and hasattr(like, "names") and hasattr(like, "state")
+        complete = all(hasattr(like, name) for name in ("names", "kernel", "state"))
+        complete = complete and (_INTERPRETED or is_jitted(like.kernel))
         _require(complete, "the likelihood needs .names, .state and an @njit .kernel(theta, state)")
         _require(not fisher or hasattr(like, "fisher"), "proposal='fisher' needs the likelihood's .fisher(theta)")
         _require(isinstance(prior, Mapping) and isinstance(start, Mapping), "prior and start must be mappings")
@@ -1627,7 +1687,7 @@ class _Sampler:
         periods = np.where(kinds == "periodic", ends[1] - ends[0], 0.0)
         self.space = np.array([*self.coordinates(self.box), periods, self.logged, tilted, *ends])
 
-        self.kernel = _first_class(like.kernel, numba.typeof(like.state)) if is_jitted(like.kernel) else like.kernel
+        self.kernel = like.kernel if _INTERPRETED else _first_class(like.kernel, numba.typeof(like.state))
         self.batch = _bind(_evaluate, like.state, np.empty((2, 2)))
         self.weigh = _flat if log_prior is None else _compiled_prior(log_prior)
         self.loop: _Function | None = None
@@ -1661,7 +1721,7 @@ class _Sampler:
         draws = min(max(2**24 // self.like._f.size, 16), 32 if self.fisher else 256) if searching else 4096
         draws = 1 if all(self.names[i] in self.start for i in self.free) else draws
         thetas = np.tile(self.box[0], (draws, 1))
-        thetas[:, self.free] = self.restore(rng.uniform(*self.space[:2], (draws, self.free.size)))
+        thetas[:, self.free] = self.restore(rng.uniform(self.space[_LOW], self.space[_HIGH], (draws, self.free.size)))
         given = [self.names.index(name) for name in self.start]
         thetas[:, given] = list(self.start.values())
         if searching and draws > 1:
@@ -1684,8 +1744,14 @@ class _Sampler:
         stride, theta = -(-steps // _TRACE), self.box[0].copy()
         trace = np.zeros((len(walkers), steps // stride, self.free.size + 1))
         swaps = np.zeros(len(walkers) - 1)
-        arguments = [self.kernel, self.like.state, self.weigh, rng, theta, self.free, self.space, tuple(moves)]
-        arguments += [walkers, (steps, thin, stride, leaps, gain), (*out[:2], trace, swaps, out[2])]
+        arguments = [self.kernel, self.like.state, self.weigh, rng, (theta, *np.empty((2, self.free.size))), self.free]
+        arguments += [
+            self.space,
+            tuple(moves),
+            walkers,
+            (steps, thin, stride, leaps, gain),
+            (*out[:2], trace, swaps, out[2]),
+        ]
         self.loop = self.loop or _bind(_walk, *arguments[1:])
         accepted = self.loop(*arguments)
         if out[2][_FAILED]:
@@ -1700,7 +1766,7 @@ class _Sampler:
         betas = np.ones(1) if self.fisher else np.append(4.0 ** -np.arange(9), 0.0)
         walkers, widths = self.begin(rng, betas.size), self.space[_HIGH] - self.space[_LOW]
         factors, inverses = _gaussian(np.tile(np.diag(widths**2 / 12), (betas.size, 1, 1)))
-        past = rng.uniform(*self.space[:2], (betas.size, 64, d))
+        past = rng.uniform(self.space[_LOW], self.space[_HIGH], (betas.size, 64, d))
         moves = _Moves(betas, walkers[:, :d].copy(), factors, inverses, np.full(betas.size, 0.1), past)
         best, fit = walkers[0, :-1].copy(), None
         lengths = np.diff(burn * np.cumsum([0, *_ROUNDS]) // sum(_ROUNDS)).tolist()
@@ -1775,19 +1841,19 @@ def metropolis(
 
     samples, values = np.empty(shape), np.empty(shape[:2])
     controls = np.zeros((chains, 32), np.int64)  # Rows far enough apart not to share a cache line.
-    with ThreadPoolExecutor(min(threads, chains)) as executor:  # This thread stays free to hear Ctrl-C.
-        try:
-            outs = zip(np.random.SeedSequence(seed).spawn(chains), samples, values, controls, strict=True)
-            jobs = [executor.submit(sampler.run, child, burn, steps, thin, out) for child, *out in outs]
-            running = True
-            while running:
-                done, waiting = wait(jobs, 0.1, FIRST_EXCEPTION)
-                results, running = [job.result() for job in jobs if job in done], bool(waiting)
-                if progress:
-                    progress(int(controls[:, _DONE].sum()), chains * (burn + steps))
-        finally:
-            controls[:, _STOP] = 1
-            executor.shutdown(cancel_futures=True)
+    executor = futures.ThreadPoolExecutor(min(threads, chains))  # This thread stays free to hear Ctrl-C.
+    try:
+        outs = zip(np.random.SeedSequence(seed).spawn(chains), samples, values, controls, strict=True)
+        jobs = [executor.submit(sampler.run, child, burn, steps, thin, out) for child, *out in outs]
+        running = True
+        while running:
+            done, waiting = futures.wait(jobs, 0.1, futures.FIRST_EXCEPTION)
+            results, running = [job.result() for job in jobs if job in done], bool(waiting)
+            if progress:
+                progress(int(controls[:, _DONE].sum()), chains * (burn + steps))
+    finally:
+        controls[:, _STOP] = 1
+        executor.shutdown(wait=False, cancel_futures=True)
 
     log_z = error = None
     if results[0][1] is not None:
@@ -1911,17 +1977,12 @@ class Chain:
                 continue
             scale: Any = np.log if kind == "log" else np.positive
             counts, edges = np.histogram(scale(x), 20)
+            peaked = counts.max() > 2 * counts.min() + 20  # Data that leave a parameter free press on nothing.
             for end, side, edge in ((0, "lower", low), (-1, "upper", high)):
                 touches = abs(edges[end] - scale(edge)) < (edges[1] - edges[0]) / 2
-                if (
-                    touches
-                    and counts[end] > max(counts.max() / 4, 1.5 * counts.min(), 20)
-                    and counts.max() > 2 * counts.min()
-                ):
-                    found.append(
-                        f"{name} presses on the {side} edge of its range, {edge:g}; unless that edge is "
-                        "physical, widen the prior and the rule"
-                    )
+                if peaked and touches and counts[end] > counts.max() / 4:
+                    cure = "unless that edge is physical, widen the prior and the rule"
+                    found.append(f"{name} presses on the {side} edge of its range, {edge:g}; {cure}")
         return found
 
     def summary(self) -> str:
@@ -1946,13 +2007,14 @@ class Chain:
 
     def save(self, path: _Path) -> None:
         """Write the chain to one .npz file, atomically."""
-        _save(path, "chain", {item.name: getattr(self, item.name) for item in fields(self)})
+        _save(path, "chain", {item.name: getattr(self, item.name) for item in _fields(self)})
 
 
 def load_chain(path: _Path) -> Chain:
     """Read a chain that `Chain.save` wrote."""
-    names = [item.name for item in fields(Chain)]
+    names = [item.name for item in _fields(Chain)]
     content = _load(path, "chain", names)
     prior = content["settings"]["prior"]
     prior |= {name: tuple(entry) for name, entry in prior.items() if isinstance(entry, list)}
-    return Chain(**{name: content[name] for name in names} | {"names": tuple(content["names"])})
+    content["names"] = tuple(content["names"])
+    return Chain(*(content[name] for name in names))
