@@ -17,8 +17,8 @@ import roq_burst as rb
 
 from . import background, verdict
 from .conditioning import Segment, Source, check_whitening, condition
-from .fit import Fit, Fitter
-from .network import weigh
+from .fit import Comparison, Fit, Fitter
+from .network import Weighted, weigh
 from .noise_curves import NoiseCurve
 from .output import FORMAT_VERSION
 from .rule_cache import cached_rule
@@ -73,7 +73,9 @@ def analyse(job: Job, gps: float, say: Callable[[str], None] = lambda _: None) -
     fitter = Fitter(cached_rule(layout, settings, job.cache, say), settings, gps, job.threads)
 
     say("Sampling")
-    comparison = fitter.compare([weigh(fitter.rule, s, settings) for s in segments], settings.effective_samples)
+    parts = [weigh(fitter.rule, segment, settings) for segment in segments]
+    comparison = fitter.compare(parts, settings.effective_samples)
+    without = _without_suspects(fitter, parts, comparison)
     signal = comparison.signal
     waveforms, error = _on_all_bins(signal, segments)
     variants = _other_psds(fitter, signal)
@@ -100,7 +102,9 @@ def analyse(job: Job, gps: float, say: Callable[[str], None] = lambda _: None) -
     result = {
         "format_version": FORMAT_VERSION,
         "gps": gps,
-        "verdict": verdict.decide(signal.log_bayes, comparison.log_bayes_coherent),
+        "verdict": verdict.decide(
+            signal.log_bayes, comparison.log_bayes_coherent, [fit["log_bayes_coherent"] for fit in without.values()]
+        ),
         **_summary(signal),
         "log_bayes_coherent": comparison.log_bayes_coherent,
         "log_bayes_coherent_error": comparison.log_bayes_coherent_error,
@@ -108,6 +112,7 @@ def analyse(job: Job, gps: float, say: Callable[[str], None] = lambda _: None) -
         "time_offset": signal.quantiles("time_offset"),
         "best_fit": best,
         "detectors": detectors,
+        "without": without,
         "effective_samples": signal.ess,
         "rhat": signal.rhat if math.isfinite(signal.rhat) else None,
         "quadrature_error": error,
@@ -124,8 +129,13 @@ def analyse(job: Job, gps: float, say: Callable[[str], None] = lambda _: None) -
 
 
 def _summary(fit: Fit) -> dict:
-    figures = {"network_snr": fit.best["network_snr"], "log_bayes": fit.log_bayes}
-    return figures | {"log_bayes_error": fit.log_bayes_error} | {n: fit.quantiles(n) for n in ("f0", "q", "hrss")}
+    return {
+        "network_snr": fit.best["network_snr"],
+        "log_bayes": fit.log_bayes,
+        "log_bayes_error": fit.log_bayes_error,
+        **{name: fit.quantiles(name) for name in ("f0", "q", "hrss")},
+        "converged": fit.converged,
+    }
 
 
 def _on_all_bins(fit: Fit, segments: Sequence[Segment]) -> tuple[NDArray, float]:
@@ -140,12 +150,22 @@ def _on_all_bins(fit: Fit, segments: Sequence[Segment]) -> tuple[NDArray, float]
 
 
 def _other_psds(fitter: Fitter, fit: Fit) -> dict[str, dict]:
-    segments = fit.like.segments
-    labels = dict.fromkeys(label for segment in segments for label in segment.other_psds)
-    return {
-        label: _summary(fitter.fit([weigh(fitter.rule, s.with_psd(label), fitter.settings) for s in segments]))
-        for label in labels
-    }
+    segments, variants = fit.like.segments, {}
+    for label in dict.fromkeys(label for segment in segments for label in segment.other_psds):
+        parts = [weigh(fitter.rule, segment.with_psd(label), fitter.settings) for segment in segments]
+        variants[label] = _summary(fitter.fit(parts, snrs=fit.snrs))
+    return variants
+
+
+def _without_suspects(fitter: Fitter, parts: Sequence[Weighted], comparison: Comparison) -> dict[str, dict]:
+    """The other detectors' coherent fit, for each one whose glitch may be counting against a real signal."""
+    found = {}
+    for name in verdict.suspects(comparison) if len(parts) > 2 else ():
+        fit = fitter.fit([part for part in parts if part.segment.detector != name], snrs=comparison.signal.snrs)
+        if fit.log_bayes >= verdict.SIGNAL:
+            rest = Comparison(fit, {other: alone for other, alone in comparison.alone.items() if other != name})
+            found[name] = _summary(fit) | {"log_bayes_coherent": rest.log_bayes_coherent}
+    return found
 
 
 def _run_trials(job: Job, fitter: Fitter, trials: list[list[float]], say: Callable[[str], None]) -> list[dict]:

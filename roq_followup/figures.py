@@ -97,7 +97,7 @@ def corner_plot(samples: Mapping[str, NDArray], truth: Mapping[str, float] | Non
         }
 
     table = columns(samples)
-    return corner.corner(
+    figure = corner.corner(
         np.column_stack(list(table.values())),
         labels=list(table),
         truths=list(columns(truth).values()) if truth else None,
@@ -113,6 +113,8 @@ def corner_plot(samples: Mapping[str, NDArray], truth: Mapping[str, float] | Non
         fill_contours=True,
         quiet=True,
     )
+    figure.subplots_adjust(left=0.08, bottom=0.08)
+    return figure
 
 
 def draw_sky(axes: Axes, samples: Mapping[str, NDArray], step: int = 2) -> None:

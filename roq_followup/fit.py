@@ -16,13 +16,15 @@ from .settings import Settings
 PARAMETERS = ("f0", "q", "hrss", "phase", "ellipticity", "psi", "ra", "dec", "time_offset")
 PERIODS = {"phase": 2 * math.pi, "psi": math.pi, "ra": 2 * math.pi}
 CHAINS = 4
-STEPS_PER_SAMPLE = 10  # In each chain, for each effective sample asked for: enough for most triggers at once.
+STEPS_PER_SAMPLE = 16  # In each chain, for each effective sample asked for: enough for most triggers at once.
 KEPT_PER_SAMPLE = 2  # Rows kept from each chain, likewise.
 LEAST_BURN = 2000  # Steps in which the ladder of temperatures can tune itself.
 EFFORTS = (1, 3, 9)  # Lengths of successive attempts, each made only if the last fell short.
-QUICK = 200  # Effective samples of a fit that is wanted for its evidence: they give ln B to about 0.2.
-RHAT_GOAL = 1.01
-RHAT_NOISE = 8  # Well-mixed chains have an R-hat of up to about 1 + this / ESS.
+AUDIBLE = 3.0  # The SNR from which a detector's arrival time says something about the sky.
+RHAT_GOAL = 1.01  # Vehtari et al. (2021)
+# A quick fit is wanted only for its evidence, f0 and Q.
+QUICK_LENGTH = 200  # It runs as long as a fit for this many effective samples...
+QUICK_SAMPLES, QUICK_RHAT, QUICK_ERROR = 100, 1.05, 0.4  # ...and is held to these, the last in ln B.
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,11 @@ class Fit:
         """The sample of highest likelihood."""
         row = self.samples["log_likelihood"].argmax()
         return {name: float(column[row]) for name, column in self.samples.items()}
+
+    @property
+    def snrs(self) -> dict[str, float]:
+        """The median SNR in each detector."""
+        return {s.detector: float(np.median(self.samples[f"snr_{s.detector}"])) for s in self.like.segments}
 
     def quantiles(self, name: str) -> list[float]:
         return np.quantile(self.samples[name], [0.05, 0.5, 0.95]).tolist()
@@ -72,28 +79,35 @@ class Fitter:
     gps: float
     threads: int | None = None
 
-    def compare(self, parts: Sequence[Weighted], goal: int = QUICK) -> Comparison:
+    def compare(self, parts: Sequence[Weighted], goal: int | None = None) -> Comparison:
         if len(parts) == 1:
             return Comparison(self.fit(parts, goal), {})
         alone = {part.segment.detector: self.fit([part]) for part in parts}
-        loudest_first = sorted(parts, key=lambda part: -alone[part.segment.detector].log_bayes)
-        return Comparison(self.fit(loudest_first, goal), alone)
+        snrs = {name: fit.snrs[name] for name, fit in alone.items() if fit.log_bayes > 0}
+        return Comparison(self.fit(parts, goal, snrs), alone)
 
-    def fit(self, parts: Sequence[Weighted], goal: int = QUICK) -> Fit:
-        """Sample until every parameter has `goal` effective samples, or EFFORTS run out."""
-        names = [part.segment.detector for part in parts]
+    def fit(self, parts: Sequence[Weighted], goal: int | None = None, snrs: Mapping[str, float] | None = None) -> Fit:
+        """Sample until every parameter has `goal` effective samples, or EFFORTS run out. None is a quick fit.
+
+        `snrs` is a guess at what each detector hears. It chooses the coordinates, and leaves the posterior alone.
+        """
+        names = "".join(part.segment.detector for part in parts)
         for effort in EFFORTS:
-            seeds = np.random.SeedSequence([self.settings.seed, effort, *"".join(names).encode()])
-            fit = self._attempt(parts, max(goal, QUICK), effort, np.random.default_rng(seeds))
+            heard = [(snrs or {}).get(part.segment.detector, 0.0) for part in parts]
+            ordered = [parts[i] for i in np.argsort(np.negative(heard), kind="stable")]
+            timed = sum(snr > AUDIBLE for snr in heard) > 1
+            like = NetworkLikelihood(self.rule, ordered, self.settings, self.gps, timed)
+            fit = self._attempt(
+                like, goal, effort, np.random.default_rng([self.settings.seed, effort, *names.encode()])
+            )
             if fit.converged:
                 break
-            # The sky coordinates suit the first two detectors, and now we know which two hear the most.
-            parts = sorted(parts, key=lambda part: -np.median(fit.samples[f"snr_{part.segment.detector}"]))
+            snrs = fit.snrs
         return fit
 
-    def _attempt(self, parts: Sequence[Weighted], goal: int, effort: int, rng: np.random.Generator) -> Fit:
-        like = NetworkLikelihood(self.rule, parts, self.settings, self.gps)
-        steps = STEPS_PER_SAMPLE * goal * effort
+    def _attempt(self, like: NetworkLikelihood, goal: int | None, effort: int, rng: np.random.Generator) -> Fit:
+        length = max(goal or 0, QUICK_LENGTH)
+        steps = STEPS_PER_SAMPLE * length * effort
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rb.ChainWarning)  # They speak of coordinates that users never see.
             chain = rb.metropolis(
@@ -103,12 +117,18 @@ class Fitter:
                 int(rng.integers(2**32)),
                 chains=CHAINS,
                 burn=max(LEAST_BURN * effort, steps // 3),
-                thin=steps // (KEPT_PER_SAMPLE * goal),
+                thin=steps // (KEPT_PER_SAMPLE * length),
                 threads=self.threads,
             )
+        assert chain.log_evidence is not None and chain.log_evidence_error is not None
         samples = like.complete(chain.samples, rng)
-        physical = _as_chain(chain, samples)
-        ess, rhat = min(*chain.ess, *physical.ess), max(*chain.rhat, *physical.rhat)
+        if goal is None:
+            ess, rhat = min(chain.ess[:2]), max(chain.rhat[:2])
+            converged = ess >= QUICK_SAMPLES and rhat <= QUICK_RHAT and chain.log_evidence_error <= QUICK_ERROR
+        else:
+            physical = _as_chain(chain, samples)
+            ess, rhat = min(*chain.ess, *physical.ess), max(*chain.rhat, *physical.rhat)
+            converged = ess >= goal and rhat <= RHAT_GOAL
 
         overlaps, norms = like.inner_products(samples)
         norms = np.maximum(norms, np.finfo(float).tiny)
@@ -116,9 +136,9 @@ class Fitter:
         samples["network_snr"] = overlaps.sum(axis=1) / np.sqrt(norms.sum(axis=1))
         for segment, snr in zip(like.segments, (overlaps / np.sqrt(norms)).T, strict=True):
             samples[f"snr_{segment.detector}"] = snr
-        assert chain.log_evidence is not None and chain.log_evidence_error is not None
-        converged = bool(ess >= goal and rhat <= max(RHAT_GOAL, 1 + RHAT_NOISE / goal))
-        return Fit(like, samples, chain.log_evidence, chain.log_evidence_error, float(ess), float(rhat), converged)
+        return Fit(
+            like, samples, chain.log_evidence, chain.log_evidence_error, float(ess), float(rhat), bool(converged)
+        )
 
 
 def _as_chain(chain: rb.Chain, samples: Mapping[str, NDArray]) -> rb.Chain:

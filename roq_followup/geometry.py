@@ -24,13 +24,14 @@ def baseline_axes(positions: NDArray) -> NDArray:
     """Orthonormal rows, the last along the line from the second detector to the first.
 
     The delay between the two then depends on the polar angle alone, so their ring on the sky is a
-    coordinate line. One detector has no baseline, and gets its zenith.
+    coordinate line. The second row is normal to the plane of the first three, which cannot tell a direction
+    from its mirror image by timing. One detector has no baseline, and gets its zenith.
     """
     pole = positions[0] - positions[1] if len(positions) > 1 else positions[0]
     pole = pole / np.linalg.norm(pole)
-    east = np.cross([0.0, 0.0, 1.0], pole)
-    east /= np.linalg.norm(east)
-    return np.array([east, np.cross(pole, east), pole])
+    normal = np.cross(pole, positions[2] - positions[0] if len(positions) > 2 else [0.0, 0.0, 1.0])
+    normal /= np.linalg.norm(normal)
+    return np.array([np.cross(normal, pole), normal, pole])
 
 
 def _sidereal_angle(gps: float, offset: NDArray) -> NDArray:

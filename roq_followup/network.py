@@ -42,7 +42,8 @@ def _compiled(function: Callable[..., Any]) -> Any:
 @_compiled
 def _locate(theta: NDArray, state: tuple) -> tuple[float, float, float, float]:
     """The Earth-fixed direction of the source, and the geocentric time."""
-    positions, axes, window = state[5:]
+    positions, halves, window = state[5:]
+    axes = halves[int(theta[6] < 0)]
     time, along, azimuth = theta[2], theta[3], theta[4]
     sin, cos = rb.fast_sincos(azimuth)
     across = math.sqrt(max(0.0, 1 - along * along))
@@ -137,16 +138,23 @@ class NetworkLikelihood:
     """The marginal likelihood, in the form that `roq_burst.metropolis` takes.
 
     `arrival` is the time at the first detector, and `along` and `azimuth` are polar coordinates about the line
-    to it from the second, so put the two that hear the most first. `scale` is the prior's r.m.s. hrss.
+    to it from the second, so put those that hear the most first. `scale` is the prior's r.m.s. hrss.
+
+    The coordinates cover half the sky, and a negative `side` picks the other half, so that twin modes are one
+    move apart. If the signal is `timed` by two detectors or more, a direction's twin is its mirror image, which
+    has the same delays. Otherwise it is the antipode, which has the same antenna patterns.
     """
 
-    names = ("f0", "q", "arrival", "along", "azimuth", "scale")
+    names = ("f0", "q", "arrival", "along", "azimuth", "scale", "side")
     kernel = staticmethod(_marginal)
 
-    def __init__(self, rule: rb.Rule, parts: Sequence[Weighted], settings: Settings, gps: float) -> None:
+    def __init__(
+        self, rule: rb.Rule, parts: Sequence[Weighted], settings: Settings, gps: float, timed: bool = True
+    ) -> None:
         self.segments, self.gps = [part.segment for part in parts], gps
         likes = [part.like for part in parts]
         tensors, positions = geometry.sites([segment.detector for segment in self.segments])
+        axes = geometry.baseline_axes(positions)
         # Louder data gets a finer grid in time, so the tables can differ in length. The cosine quadrature
         # is real and the sine imaginary, so each needs only one part of the weights.
         linear, extra = len(rule.nodes), -len(rule.all_nodes) % LANES
@@ -160,7 +168,7 @@ class NetworkLikelihood:
             np.array([np.pad(like.norm_weights, (0, extra)) for like in likes]),
             tensors,
             positions,
-            geometry.baseline_axes(positions),
+            np.array([axes, axes * [[1], [-1], [1]] if timed else -axes]),
             float(settings.window),
         )
         self.prior = {
@@ -168,8 +176,9 @@ class NetworkLikelihood:
             "q": (*settings.q, "log"),
             "arrival": (-settings.window, settings.window, "periodic"),
             "along": (-1.0, 1.0),
-            "azimuth": (0.0, 2 * math.pi, "periodic"),
+            "azimuth": (0.0, math.pi),
             "scale": (*settings.hrss, "log"),
+            "side": (-1.0, 1.0),
         }
 
     def complete(self, theta: NDArray, rng: np.random.Generator) -> dict[str, NDArray]:

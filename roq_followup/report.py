@@ -35,6 +35,8 @@ def describe(result: dict) -> str:
     rows = {"network SNR": f"{result['network_snr']:.1f} ({snrs})", "ln B against noise": f"{result['log_bayes']:.1f}"}
     if result["log_bayes_coherent"] is not None:
         rows["ln B against glitches"] = f"{result['log_bayes_coherent']:.1f}"
+    for name, fit in result["without"].items():
+        rows[f"  without {name}"] = f"{fit['log_bayes_coherent']:.1f}"
     if ranking := result["background"]:
         rows["rank in background"] = f"{ranking['rank']} of {len(ranking['trials']) + 1}"
     for label, name in (("f0 (Hz)", "f0"), ("Q", "q"), ("hrss", "hrss")):

@@ -25,7 +25,7 @@ DEMO_DETECTORS = ("H1", "L1", "V1")
 DEMO_SIGNAL = {
     "f0": 150.0,
     "q": 9.0,
-    "hrss": 1e-22,
+    "hrss": 6e-23,
     "phase": 1.0,
     "ellipticity": 0.6,
     "psi": 0.7,

@@ -1,6 +1,6 @@
 """What the figures of a fit mean: a verdict, and reasons to doubt it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -19,19 +19,32 @@ SENTENCES = {
     "single": "A burst in one detector, which cannot tell a signal from a glitch",
     "glitch": "Not coherent: separate glitches explain the data better than one signal",
     "undecided": "A burst, but the data cannot tell one signal from separate glitches",
+    "partial": "A coherent signal in all detectors but one, which has a glitch",
     "coherent": "A coherent signal",
 }
 
 
-def decide(log_bayes: float, log_bayes_coherent: float | None) -> str:
-    """A key of SENTENCES."""
+def decide(log_bayes: float, log_bayes_coherent: float | None, without: Sequence[float] = ()) -> str:
+    """A key of SENTENCES. `without` are the ln B against glitches of networks that lack a suspect detector."""
     if log_bayes_coherent is None:
         return "single" if log_bayes >= SIGNAL else "noise"
-    if log_bayes_coherent < 0 and log_bayes - log_bayes_coherent >= SIGNAL:
-        return "glitch"
-    if log_bayes < SIGNAL:
+    if max(log_bayes, log_bayes - log_bayes_coherent) < SIGNAL:
         return "noise"
-    return "coherent" if log_bayes_coherent >= COHERENT else "undecided"
+    if min(log_bayes - SIGNAL, log_bayes_coherent - COHERENT) >= 0:
+        return "coherent"
+    if any(value >= COHERENT for value in without):
+        return "partial"
+    return "glitch" if log_bayes_coherent <= -COHERENT else "undecided"
+
+
+def suspects(comparison: Comparison) -> list[str]:
+    """Detectors with a burst that the coherent fit does not explain."""
+    best = comparison.signal.best
+    return [
+        name
+        for name, fit in comparison.alone.items()
+        if fit.log_bayes >= SIGNAL and fit.best["network_snr"] ** 2 - max(best[f"snr_{name}"], 0) ** 2 > UNEXPLAINED
+    ]
 
 
 def doubts(comparison: Comparison, settings: Settings, variants: Mapping[str, dict], error: float) -> Iterator[str]:
@@ -45,6 +58,12 @@ def doubts(comparison: Comparison, settings: Settings, variants: Mapping[str, di
             )
     if error > QUADRATURE_ERROR:
         yield f"The quadrature is off by up to {error:.2g} in ln L. Keep --f0 to where the detectors are sensitive."
+    for name in suspects(comparison):
+        own = comparison.alone[name].best
+        yield (
+            f"{name} has a feature at {own['f0']:.0f} Hz with SNR {own['network_snr']:.1f}, where the coherent fit "
+            f"has SNR {signal.best[f'snr_{name}']:.1f}. It may be a glitch: also run without {name}."
+        )
     if signal.log_bayes < SIGNAL:
         return  # The posterior is then the prior, more or less, and reaches every edge.
 
@@ -56,13 +75,6 @@ def doubts(comparison: Comparison, settings: Settings, variants: Mapping[str, di
             if share > CROWDED:
                 yield f"{share:.0%} of the posterior lies at the {side} edge of --{flag}. Widen that range."
 
-    for detector, fit in comparison.alone.items():
-        own, shared = fit.best["network_snr"], max(signal.best[f"snr_{detector}"], 0)
-        if fit.log_bayes >= SIGNAL and own**2 - shared**2 > UNEXPLAINED:
-            yield (
-                f"{detector} has a feature at {fit.best['f0']:.0f} Hz with SNR {own:.1f}, where the coherent fit has "
-                f"SNR {shared:.1f}. A glitch there counts against a signal in the others: also run without {detector}."
-            )
     for label, variant in variants.items():
         for name in ("f0", "q"):
             low, _, high = signal.quantiles(name)

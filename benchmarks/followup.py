@@ -1,0 +1,145 @@
+"""GW150914 from strain to report, and the network likelihood beside bilby's.
+
+python -m benchmarks.followup DATA_DIR
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import bilby
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from roq_followup.analysis import Job
+from roq_followup.conditioning import Segment
+from roq_followup.fit import Fitter
+from roq_followup.network import weigh
+from roq_followup.rule_cache import cached_rule
+from roq_followup.settings import Settings
+from roq_followup.strain import open_strain
+
+GW150914 = 1126259462.42
+ROOT = Path(__file__).resolve().parent.parent
+POINTS = 500
+ROUNDS = 7
+AGREEMENT = 0.01  # In ln L.
+SPEED_UP = 100
+
+
+def measure(data_dir: Path) -> list[dict]:
+    """Rows for the table of performance. `data_dir` holds GWOSC's 32 s files under strain/GW150914."""
+    files = sorted(str(path.resolve()) for path in (data_dir / "strain" / "GW150914").glob("*.hdf5"))
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        cold = _whole_run(files, scratch, "from a cold start (no rule, nothing compiled)", 60)
+        cached = _whole_run(files, scratch, "with the rule and the kernels cached", 15)
+        return [cold, cached, _one_call(files, scratch / "rules")]
+
+
+def _whole_run(files: list[str], scratch: Path, how: str, limit: float) -> dict:
+    command = [sys.executable, "-m", "roq_followup", *files, "--gps", str(GW150914)]
+    command += ["--out", str(scratch / "out"), "--cache", str(scratch / "rules")]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(scratch / "numba")}
+    start = time.perf_counter()
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL, cwd=ROOT, env=environment)
+    seconds = time.perf_counter() - start
+    result = json.loads((scratch / "out" / "result.json").read_text())
+    ess, rhat = result["effective_samples"], result["rhat"]
+    return {
+        "work": f"GW150914, strain to report, {how}",
+        "beside": "the clock",
+        "target": f"under {limit} s, ESS 1,000 or more, R-hat under 1.02",
+        "ours": f"{seconds:.1f} s",
+        "theirs": "–",
+        "result": f"{seconds:.1f} s, ESS {ess:,.0f}, R-hat {rhat:.3f}",
+        "met": bool(seconds < limit and ess >= 1000 and rhat < 1.02),
+    }
+
+
+def bilby_likelihood(segments: list[Segment], gps: float) -> Any:
+    """bilby's own sine-Gaussian on the same data, at the lowest sampling rate that holds the band."""
+    layout = segments[0].layout
+    rate, start = 2 * layout.high, gps - layout.duration / 2
+    network = bilby.gw.detector.InterferometerList([segment.detector for segment in segments])
+    for detector, segment in zip(network, segments, strict=True):
+        data = np.zeros(layout.bins[-1] + 1, complex)
+        data[layout.bins] = segment.data * (-1.0) ** layout.bins  # bilby counts time from the first sample.
+        detector.minimum_frequency, detector.maximum_frequency = layout.low, layout.high
+        detector.set_strain_data_from_frequency_domain_strain(data, rate, layout.duration, start)
+        detector.power_spectral_density = bilby.gw.detector.PowerSpectralDensity(
+            frequency_array=layout.frequencies, psd_array=segment.psd
+        )
+    generator = bilby.gw.WaveformGenerator(
+        layout.duration,
+        rate,
+        start,
+        bilby.gw.source.sinegaussian,
+        parameter_conversion=bilby.gw.conversion.identity_map_conversion,
+    )
+    return bilby.gw.GravitationalWaveTransient(network, generator)
+
+
+def for_bilby(samples: dict[str, NDArray], gps: float) -> tuple[dict[str, NDArray], list[dict[str, float]]]:
+    """The samples moved to the one polarisation that bilby's model has, in our terms and in its own."""
+    times = gps + samples["time_offset"]  # Both sides get the time that a float can hold.
+    ours = samples | {"ellipticity": np.ones(len(times)), "phase": np.zeros(len(times)), "time_offset": times - gps}
+    theirs = {"frequency": ours["f0"], "Q": ours["q"], "hrss": ours["hrss"] / np.sqrt(2), "geocent_time": times}
+    theirs |= {name: ours[name] for name in ("ra", "dec", "psi")}
+    return ours, [{name: float(column[i]) for name, column in theirs.items()} for i in range(len(times))]
+
+
+def _one_call(files: list[str], cache: Path) -> dict:
+    bilby.core.utils.logger.setLevel("ERROR")
+    job = Job(open_strain(files), Settings(), cache)
+    fitter = Fitter(cached_rule(job.layout, job.settings, cache, print), job.settings, GW150914)
+    fit = fitter.fit([weigh(fitter.rule, job.segment(source, GW150914), job.settings) for source in job.sources])
+    like, kernel, peer = fit.like, fit.like.kernel, bilby_likelihood(fit.like.segments, GW150914)
+
+    ours, theirs = for_bilby({name: column[:POINTS] for name, column in fit.samples.items()}, GW150914)
+    overlaps, norms = like.inner_products(ours)
+    gap = np.abs(np.sum(overlaps - norms / 2, axis=1) - [peer.log_likelihood_ratio(point) for point in theirs]).max()
+
+    @njit
+    def loop(thetas: NDArray, state: tuple) -> float:
+        total = 0.0
+        for i in range(len(thetas)):
+            total += kernel(thetas[i], state)
+        return total
+
+    # Points from the whole prior read the whole table of weights, which is the slower case.
+    low, high = np.array([like.prior[name][:2] for name in like.names]).T
+    thetas = np.random.default_rng(0).uniform(low, high, (20 * POINTS, len(low)))
+    calls = {
+        "compiled": (lambda: loop(thetas, like.state), len(thetas)),
+        "python": (lambda: [kernel(theta, like.state) for theta in thetas], len(thetas)),
+        "bilby": (lambda: [peer.log_likelihood_ratio(point) for point in theirs], len(theirs)),
+    }
+    rounds = [[_seconds(work) / count for work, count in calls.values()] for _ in range(ROUNDS)]
+    compiled, python, full = 1e6 * np.min(rounds, axis=0)
+    return {
+        "work": "One H1-L1 likelihood call on GW150914, as the sampler makes it",
+        "beside": f"bilby {bilby.__version__}, full likelihood",
+        "target": f"{SPEED_UP} times faster, and equal to {AGREEMENT} in ln L",
+        "ours": f"{compiled:.2f} µs ({python:.1f} µs from Python)",
+        "theirs": f"{full:.0f} µs",
+        "result": f"{full / compiled:.0f} times faster; ln L differs by at most {gap:.1g}",
+        "met": bool(full / compiled >= SPEED_UP and gap < AGREEMENT),
+    }
+
+
+def _seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(Path(sys.argv[1])), indent=1, ensure_ascii=False))

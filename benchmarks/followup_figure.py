@@ -1,0 +1,47 @@
+"""The README's figure of GW150914, from GWOSC's files for H1 and L1.
+
+python -m benchmarks.followup_figure H1.hdf5 L1.hdf5 --out docs/images/gw150914.png
+"""
+
+import argparse
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from roq_followup import figures
+from roq_followup.analysis import Analysis, Job, analyse
+from roq_followup.rule_cache import default_folder
+from roq_followup.settings import Settings
+from roq_followup.strain import open_strain
+
+GW150914 = 1126259462.42
+
+
+def plot(analysis: Analysis) -> Figure:
+    result = analysis.result
+    figure = Figure((10, 3.9), layout="constrained")
+    left, right = figure.subfigures(1, 2, width_ratios=(1.15, 1))
+    rows = left.subplots(len(analysis.segments), sharex=True, sharey=True)
+    for d, (axes, segment) in enumerate(zip(rows, analysis.segments, strict=True)):
+        figures.draw_fit(axes, segment, analysis.waveforms[:, d], result["best_fit"])
+    rows[-1].set(xlabel=f"time after GPS {GW150914} (s)", xlim=(-0.07, 0.04))
+    left.legend(*rows[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    figures.draw_sky(right.add_subplot(projection="mollweide"), analysis.samples, step=4)
+    right.supxlabel("Data: LIGO Scientific and Virgo Collaborations, through GWOSC", fontsize=8, color="#5c5c5c")
+    figure.suptitle(
+        f"GW150914 as one sine-Gaussian: SNR {result['network_snr']:.1f}, f0 = {result['f0'][1]:.0f} Hz, "
+        f"Q = {result['q'][1]:.1f}"
+    )
+    return figure
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("files", nargs=2, metavar="FILE")
+    parser.add_argument("--out", type=Path, default=Path("gw150914.png"))
+    args = parser.parse_args()
+    plot(analyse(Job(open_strain(args.files), Settings(), default_folder()), GW150914)).savefig(args.out, dpi=120)
+
+
+if __name__ == "__main__":
+    main()
