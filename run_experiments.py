@@ -75,13 +75,15 @@ def fig07(study: Study) -> Data:
     rows, rng = problem.shapes(study.points()), study.rng("pure noise")
     steps = list(errors.truncations(paper_basis().basis, rows))
     noise = np.array([problem.white_noise(rng) for _ in range(study.sizes.noise_draws)])
-    worst = errors.noise_errors([step.interpolant for step in steps], rows, noise)
+    signal = rb.sine_gaussian(F, **problem.injection(snr=1, free=2))
+    worst = errors.overlap_errors([step.interpolant for step in steps], rows, np.vstack([signal, noise]))
     return {
         "waveforms": len(rows),
         "noise_draws": len(noise),
-        "signal": [np.abs(step.self_overlap).max() for step in steps],
-        "noise_least": worst.min(axis=1),
-        "noise_most": worst.max(axis=1),
+        "signal": worst[:, 0],
+        "self_overlap": [np.abs(step.self_overlap).max() for step in steps],
+        "noise_least": worst[:, 1:].min(axis=1),
+        "noise_most": worst[:, 1:].max(axis=1),
     }
 
 
@@ -219,12 +221,7 @@ def run(study: Study, name: str, folder: Path) -> Data:
     store.write(folder / file, draw.png(render, data) if file.endswith(".png") else render(data).encode())
     results = store.load(folder, study.seed)
     results["experiments"][name], results["versions"] = data, store.versions()
-    results["runs"][name] = {
-        "seconds": time.perf_counter() - began,
-        "peak_megabytes": store.peak_megabytes(),
-        "machine": store.machine(),
-        "versions": store.versions(),
-    }
+    results["runs"][name] = store.run_record(time.perf_counter() - began)
     results["claims"] = claims.judge(results["experiments"])
     store.save(folder, results)
     entries = [pages.Entry(key, e.file, e.compute.__doc__ or "", e.by_default) for key, e in EXPERIMENTS.items()]
@@ -258,6 +255,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     except KeyboardInterrupt:
         print(f"Interrupted. What had finished is in {options.out}.", file=sys.stderr)
         sys.exit(130)
+    except OSError as error:
+        sys.exit(f"Could not write to {options.out}: {error}")
     print(claims.as_text([claim for claim in results["claims"] if claim["experiment"] in names]))
     print(f"Wrote {options.out / store.GALLERY} and what it links to in {time.perf_counter() - began:.0f} s.")
 

@@ -8,7 +8,7 @@ import numpy as np
 Data = dict[str, Any]
 
 FALSE_ALARM = 0.01  # The chance that a right result fails a statistical test, over all of its marginals together.
-_MEAN, _WIDTH = 0.1, 0.1  # Two posteriors agree if their means are this many widths apart, and their widths this share.
+_MEAN, _WIDTH = 0.1, 0.1  # How far two posteriors that agree may differ: in units of sigma, and as a share of it.
 _MOMENTS = "means within 0.1 sigma, widths within 10 %"
 
 
@@ -84,17 +84,17 @@ def _p_values(case: Data, method: str) -> list[float]:
 
 
 def _consistent(claim: str, stated: str, p: list[float], source: str) -> Claim:
-    test = f"no p under {FALSE_ALARM} / {len(p)}"
-    return Claim(claim, stated, f"{min(p):.2g} to {max(p):.2g}", min(p) >= FALSE_ALARM / len(p), test, source)
+    test = f"no difference found: every p is above {FALSE_ALARM} / {len(p)}"
+    return Claim(claim, stated, f"{min(p):.2f} to {max(p):.2f}", min(p) >= FALSE_ALARM / len(p), test, source)
 
 
 def _ks(data: Data) -> Iterator[Claim]:
     least = min(_p_values(data["two"]["same_seed"], "roq"))
-    yield Claim("KS p: 2 parameters, one seed", "1.0", f"{least:.2g}", least >= 0.95, "every p rounds to 1.0")
+    yield Claim("KS p: 2 parameters, one seed", "1.0", f"{least:.2f}", least >= 0.95, "every p rounds to 1.0")
     short = _p_values(data["four"]["same_seed_short"], "fixed_time")
-    yield _consistent("KS p: tc = 0 rule, 1,000 points", "0.25 to 0.75", short, "paper")
+    yield _consistent("KS p: 4 parameters, 1,000 points", "0.25 to 0.75", short, "paper")
     fair = _p_values(data["two"]["independent"], "roq") + _p_values(data["four"]["independent"], "interpolated")
-    yield _consistent("KS p: interpolated, independent seeds", "not small", fair, "project")
+    yield _consistent("KS p: independent seeds", "not small", fair, "project")
 
 
 def _fig11(data: Data) -> Iterator[Claim]:
@@ -103,16 +103,16 @@ def _fig11(data: Data) -> Iterator[Claim]:
 
 
 def _fig12(data: Data) -> Iterator[Claim]:
-    for key, words, stated in (("paper", "speed-up", 25), ("just_enough", "short segment: speed-up", 10)):
-        for name, baseline in (("tuned", "the tuned kernel"), ("numpy", "NumPy")):
+    for key, words, stated in (("paper", "speed-up", 25), ("just_enough", "short segment:", 10)):
+        for name, baseline in (("tuned", "tuned kernel"), ("numpy", "NumPy")):
             ratio, test = data[key][name]["mean"][-1], "at least 80 % of it, on the longest chain"
             yield Claim(f"{words} over {baseline}", f"about {stated}", f"{ratio:.1f}", ratio >= 0.8 * stated, test)
 
 
 def _startup(data: Data) -> Iterator[Claim]:
-    worth = data["weights"]["fixed_time"]["evaluations"]["tuned"]
+    worth, default = (data["weights"][kind]["evaluations"]["tuned"] for kind in ("fixed_time", "interpolated"))
     test = "no more, for the tc = 0 rule against the tuned kernel"
-    yield Claim("start-up, in full evaluations", "85", f"{worth:.0f}", worth <= 85, test)
+    yield Claim("start-up, in full evaluations", "85", f"{worth:.0f} (interpolated: {default:.0f})", worth <= 85, test)
 
 
 def _accuracy(data: Data) -> Iterator[Claim]:

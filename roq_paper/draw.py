@@ -58,10 +58,8 @@ def greedy_points(data: Data) -> Figure:
     first = list(zip(data["alpha"][:10], data["f0"][:10], strict=True))
     axes.plot(*np.transpose(first), "o", color=_BLUE)
     for number, (alpha, f0) in enumerate(first, 1):
-        crowded = sum(abs(alpha - a) < 0.08 and abs(f0 - f) < 0.04 for a, f in first if a < alpha)
-        offset = (0, 7 if (f0 > 0.5) != bool(crowded % 2) else -14)
-        axes.annotate(str(number), (alpha, f0), xytext=offset, textcoords="offset points", ha="center")
-    axes.set(xlabel=_AXES["alpha"], ylabel=_AXES["f0"], ylim=(-0.08, 1.09), title="The first ten greedy points")
+        axes.annotate(str(number), (alpha, f0), xytext=(0, 6), textcoords="offset points", ha="center")
+    axes.set(xlabel=_AXES["alpha"], ylabel=_AXES["f0"], ylim=(-0.05, 1.09), title="The first ten greedy points")
     inset = axes.inset_axes((0.2, 0.27, 0.52, 0.46))
     inset.plot(data["alpha"], data["f0"], "k*", markersize=4)
     inset.set_title(f"all {len(data['alpha'])}", fontsize=9)
@@ -91,7 +89,7 @@ def eim_iterations(data: Data) -> Figure:
             node, np.interp(node, f, np.abs(peaked)), "*", color=_RED, ms=12, label=f"$F_{n + 1}$ = {node:.3g} Hz"
         )
         axes.set(title=f"Iteration {n + 1}", ylabel="value, for unit norm")
-        axes.legend(loc="upper left")
+        axes.legend(loc="upper right" if n else "upper left")
     bottom.set_xlabel(_FREQUENCY)
     return figure
 
@@ -137,7 +135,8 @@ def integration_error(data: Data) -> Figure:
     axes.fill_between(np.arange(len(data["signal"])) + 1, data["noise_least"], data["noise_most"], color="0.92")
     _against_size(axes, data["noise_most"], "--", color=_BLUE, label=f"$s = n$, worst {draws}")
     _against_size(axes, data["noise_least"], "-.", color=_RED, label=f"$s = n$, best {draws}")
-    _against_size(axes, data["signal"], color="black", label="$s = h$")
+    _against_size(axes, data["self_overlap"], ":", color=_GREEN, label="$s = h$, each waveform with itself")
+    _against_size(axes, data["signal"], color="black", label="$s = h$, the injection at SNR 1")
     title = f"{data['waveforms']:,} random unit-norm waveforms"
     axes.set(xlabel="nodes, $m$", ylabel=r"largest error in $\langle s|h \rangle$", title=title)
     axes.legend(loc="lower left")
@@ -162,7 +161,7 @@ def cumulative(data: Data) -> Figure:
         for method in ("full", "roq"):
             axes.plot(curves["x"], curves[method], **_METHODS[method])
         axes.plot(curves["x"][::4], curves["grid"][::4], "k.", markersize=4, label="integrated on a grid")
-        axes.set_xlabel(_AXES[name])
+        axes.set(xlabel=_AXES[name], xlim=(0, 1.1 * np.interp(0.999, curves["grid"], curves["x"])))
     panels[0].set_ylabel("cumulative probability, SNR 5")
     _legend_above(figure, panels[0], 3)
     return figure

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 import roq_burst as rb
 
 from . import fixed_time
-from .problem import BIN_WEIGHT, BOUNDS, F, interpolated, paper_rule
+from .problem import BIN_WEIGHT, F, interpolated, paper_rule
 
-_UNIT = 1j / np.sqrt(BIN_WEIGHT)  # Turns a real row of unit length into a waveform with <h|h> = 1.
+_UNIT = -1j / np.sqrt(BIN_WEIGHT)  # Turns a real row of unit length into a waveform with <h|h> = 1.
 
 
 class Truncation(NamedTuple):
@@ -38,9 +38,9 @@ def truncations(basis: NDArray, rows: NDArray) -> Iterator[Truncation]:
         )
 
 
-def noise_errors(interpolants: list[rb.Interpolant], rows: NDArray, noise: NDArray) -> NDArray:
-    """The largest error in <n|h> over the waveforms, for each interpolant and each row of noise."""
-    weighted = (_UNIT * BIN_WEIGHT * noise.conj()).real.T.copy()
+def overlap_errors(interpolants: list[rb.Interpolant], rows: NDArray, data: NDArray) -> NDArray:
+    """The largest error in <s|h> over the waveforms, for each interpolant and each row of data."""
+    weighted = (_UNIT * BIN_WEIGHT * data.conj()).real.T.copy()
     exact = rows @ weighted
     return np.array([np.abs(rows[:, i.indices] @ (i.matrix @ weighted) - exact).max(axis=0) for i in interpolants])
 
@@ -59,5 +59,5 @@ def time_errors(rows: NDArray, data: NDArray, times: NDArray) -> dict[str, NDArr
     return {name: np.abs(at_nodes @ (_UNIT * w).real - exact).max(axis=0) for name, w in weights.items()}
 
 
-def corners(box: dict[str, tuple[float, float]] = BOUNDS) -> NDArray:
+def corners(box: dict[str, tuple[float, float]]) -> NDArray:
     return np.array(list(itertools.product(*box.values())))

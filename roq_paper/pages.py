@@ -1,5 +1,6 @@
 """The tables and the gallery, as Markdown made from the experiments' plain data."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -44,8 +45,8 @@ def moments(data: Data) -> str:
     values: list[list[Any]] = [["SNR", "method", *(_NAMES[name] for name in names)]]
     checks: list[list[Any]] = [["SNR", "method", "means [σ]", "widths", "ln Z", "log L", "least ESS", "warnings"]]
     for row in data["rows"]:
-        truth = [f"{row['truth'][name]:.4g}" if name in row["truth"] else "" for name in names]
-        values.append([f"**{row['snr']}**", "injected", *truth])
+        truth = {**row["truth"], "log_amplitude": math.log(row["truth"]["amplitude"])}
+        values.append([f"**{row['snr']}**", "injected", *(f"{truth[name]:.4g}" for name in names)])
         for method, run in row["methods"].items():
             values.append(["", _METHODS[method], *_cells(run, names)])
             offsets = f"{run['mean_offset']:.3f}", f"{run['width_offset']:.1%}"

@@ -22,7 +22,7 @@ from .grid import GridPosterior, grid_posterior
 from .ks import marginal_tests
 from .problem import PRIOR, SNRS, TC_RANGE, F, Study, injection, paper_rule, prior
 
-METHODS = {2: ("full", "roq"), 4: ("full", "fixed_time", "interpolated")}  # At tc = 0 the two ROQs are one.
+METHODS = {2: ("full", "roq"), 4: ("full", "fixed_time", "interpolated")}  # Where tc is 0, "roq" is the tc = 0 rule.
 THIN = 5  # Well under the autocorrelation time: it saves memory and loses next to nothing.
 _THREADS = 4  # At most, since each holds a chain's diagnostics in memory.
 _BINS = 32
@@ -61,9 +61,7 @@ def likelihood(study: Study, case: Case) -> Any:
     data = study.data(case.snr, case.free)
     if case.method == "full":
         return rb.FullLikelihood(rb.sine_gaussian, F, data)
-    if case.method == "fixed_time":
-        return FixedTimeLikelihood(paper_rule(), data)
-    return problem.interpolated(data, TC_RANGE if case.free == 4 else (0, 0))
+    return problem.interpolated(data) if case.method == "interpolated" else FixedTimeLikelihood(paper_rule(), data)
 
 
 @functools.cache
@@ -128,7 +126,8 @@ def histograms(runs: dict[str, rb.Chain]) -> dict[str, Any]:
     """Counts of each chain along every axis and every pair of axes, on shared bins."""
     names, pooled = runs["full"].names, np.vstack([chain.samples for chain in runs.values()])
     low, high = np.quantile(pooled, [0.0005, 0.9995], axis=0)
-    edges = np.linspace(low, high, _BINS + 1).T
+    margin, (least, most) = (high - low) / 20, np.transpose(list(PRIOR.values()))
+    edges = np.linspace(np.maximum(low - margin, least), np.minimum(high + margin, most), _BINS + 1).T
     axes = [*itertools.combinations(range(len(names)), 1), *itertools.combinations(range(len(names)), 2)]
     counts = {
         method: {

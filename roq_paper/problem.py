@@ -32,7 +32,7 @@ class Sizes:
     steps: int = 500_000
     short_steps: int = 1000
     timed_steps: tuple[int, ...] = (1000, 3000, 10_000, 30_000, 100_000, 300_000, 1_000_000)
-    numpy_steps: int = 30_000  # The NumPy baseline would need minutes for the longer chains.
+    numpy_steps: int = 100_000  # The NumPy baseline would need minutes for the longer chains.
     timed_seeds: int = 3
     injections: int = 500
     injection_steps: int = 20_000
@@ -60,10 +60,10 @@ def white_noise(rng: np.random.Generator, duration: int = DURATION, rate: int = 
 
 
 def shapes(points: NDArray) -> NDArray:
-    """Real rows of unit length, one for each (alpha, f0). A waveform at tc = 0 is i times a multiple of its row."""
+    """Real rows of unit length, one for each (alpha, f0). A waveform at tc = 0 is -i times a multiple of its row."""
     rows = np.empty((len(points), F.size))
     for row, (alpha, f0) in zip(rows, points, strict=True):
-        row[:] = rb.sine_gaussian(F, alpha, f0).imag
+        row[:] = -rb.sine_gaussian(F, alpha, f0).imag
         row /= math.sqrt(row @ row)
         row[np.abs(row) < 1e-100] = 0  # Products of such tails are subnormal, and slow.
     return rows
@@ -89,9 +89,9 @@ def default_rule() -> rb.Rule:
     return rb.build_rule(rb.sine_gaussian, F, BOUNDS)
 
 
-def interpolated(data: NDArray, tc_range: tuple[float, float] = TC_RANGE) -> rb.ROQLikelihood:
+def interpolated(data: NDArray) -> rb.ROQLikelihood:
     """The paper's rule with weights interpolated in tc. It is never refused: its error is what we are measuring."""
-    return rb.ROQLikelihood(paper_rule(), data, 1.0, tc_range, accuracy=np.inf)
+    return rb.ROQLikelihood(paper_rule(), data, 1.0, TC_RANGE, accuracy=np.inf)
 
 
 @dataclass(frozen=True)

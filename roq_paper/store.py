@@ -19,6 +19,8 @@ import tqdm
 
 import roq_burst as rb
 
+from . import claims
+
 FORMAT = 1
 RESULTS, GALLERY = "results.json", "README.md"
 GALLERY_MARK = "<!-- Written by roq-burst's paper driver, which overwrites it. -->"
@@ -53,17 +55,19 @@ def versions() -> dict[str, str]:
     return {"python": platform.python_version(), **{module.__name__: module.__version__ for module in modules}}
 
 
-def machine() -> str:
-    return f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores"
-
-
-def peak_megabytes() -> float | None:
+def _peak_megabytes() -> float | None:
     """The most memory that this process has held, where the system says."""
     if sys.platform == "win32":
         return None
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
+def run_record(seconds: float) -> dict[str, Any]:
+    """How one experiment was run. Each has its own, since --only can add to a folder at any later time."""
+    machine = f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores"
+    return {"seconds": seconds, "peak_megabytes": _peak_megabytes(), "machine": machine, "versions": versions()}
 
 
 def _read(folder: Path) -> dict[str, Any] | None:
@@ -78,9 +82,14 @@ def _read(folder: Path) -> dict[str, Any] | None:
         raise ValueError(f"{path} was not written by this program; {cure}")
     if results.get("format") != FORMAT:
         raise ValueError(f"{path} has format version {results.get('format')}, and this release has {FORMAT}; {cure}")
-    shape = {"seed": int, "experiments": dict, "runs": dict}
-    if not all(isinstance(results.get(key), kind) for key, kind in shape.items()):
-        raise ValueError(f"{path} is damaged (it needs {', '.join(shape)}); {cure}")
+    try:  # Whatever a merge will read must be there now, and not found missing after minutes of work.
+        claims.judge(results["experiments"])
+        whole = all(set(results["runs"][name]) >= set(run_record(0)) for name in results["experiments"])
+        whole &= isinstance(results["seed"], int) and type(results["runs"]) is type(results["experiments"]) is dict
+    except (LookupError, TypeError, AttributeError, ValueError):
+        whole = False
+    if not whole:
+        raise ValueError(f"{path} is damaged (entries are missing or of the wrong type); {cure}")
     return results
 
 

@@ -1,0 +1,477 @@
+"""The paper's driver: each experiment at a small size against an independent calculation, then the command."""
+
+import itertools
+import json
+import os
+import re
+
+import matplotlib
+import numpy as np
+import pytest
+
+import roq_burst as rb
+import run_experiments as paper
+from roq_paper import claims, ks, posteriors, problem, store, timing
+from roq_paper.baselines import NumpyLikelihood, in_sampler
+from roq_paper.fixed_time import FixedTimeLikelihood
+from roq_paper.grid import grid_posterior
+from roq_paper.problem import PRIOR, F
+
+SIZES = problem.Sizes(
+    waveforms=300,
+    noise_draws=4,
+    steps=40_000,
+    timed_steps=(200, 400, 800),
+    numpy_steps=400,
+    timed_seeds=2,
+    injections=50,
+    injection_steps=4000,
+)
+STUDY = problem.Study(seed=1, sizes=SIZES)
+DF = 1 / 32
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("figures")
+
+
+@pytest.fixture(scope="module")
+def result(folder):
+    """An experiment's data as results.json has it. Each is run, drawn and stored once."""
+
+    def get(name):
+        if name not in store.load(folder, STUDY.seed)["experiments"]:
+            paper.run(STUDY, name, folder)
+        return store.load(folder, STUDY.seed)["experiments"][name]
+
+    return get
+
+
+def waveform(alpha, f0, tc=0.0, amplitude=1.0):
+    """The transform as the difference of two Gaussians, which is not how the project computes it."""
+    below, above = (np.exp(-2 * (np.pi * alpha * (F - centre)) ** 2) for centre in (f0, -f0))
+    return -1j * amplitude * alpha * np.sqrt(np.pi / 2) * (below - above) * np.exp(-2j * np.pi * F * tc)
+
+
+def inner(a, b):
+    return 4 * DF * np.sum(a * np.conj(b), axis=-1).real
+
+
+def templates(points):
+    h = np.array([waveform(*point) for point in points])
+    return h / np.sqrt(inner(h, h))[:, None]
+
+
+def interpolate(h, m=54):
+    """The paper's interpolant of each row, by solving its linear system."""
+    basis, nodes = problem.paper_basis().basis[:m], problem.paper_rule().linear.indices[:m]
+    return np.linalg.solve(basis[:, nodes].T, h[:, nodes].T).T @ basis
+
+
+def projection_errors(h, spanning):
+    q = np.linalg.qr(spanning.T)[0]
+    residuals = h - (h @ q.conj()) @ q.T
+    return inner(residuals, residuals)
+
+
+def greedy_templates(result):
+    return templates(zip(result("fig01")["alpha"], result("fig01")["f0"], strict=True))
+
+
+# ---- The problem and its likelihoods
+
+
+def test_the_injection_has_its_snr_and_the_noise_has_unit_psd():
+    h = waveform(**problem.injection(20))
+    assert inner(h, h) == pytest.approx(400)
+    rng = np.random.default_rng(0)
+    overlaps = [inner(problem.white_noise(rng), h / 20) for _ in range(2000)]
+    assert np.std(overlaps) == pytest.approx(1, rel=0.05)
+
+
+def test_the_numpy_baseline_is_the_likelihood_of_the_time_series():
+    t = (np.arange(2048) / 64 + 16) % 32 - 16
+    strain = np.random.default_rng(0).normal(size=t.size)
+    h = 7 * np.exp(-0.5 * ((t + 0.3) / 0.8) ** 2) * np.sin(2 * np.pi * 0.4 * (t + 0.3))
+    expected = 2 / 64 * (strain @ h - h @ h / 2) / 3  # Parseval, for S = 3.
+    assert NumpyLikelihood(F, np.fft.rfft(strain) / 64, 3.0)([0.8, 0.4, -0.3, 7]) == pytest.approx(expected, rel=1e-10)
+
+
+def test_the_fixed_time_rule_integrates_the_interpolant_of_the_shifted_waveform():
+    data, thetas = STUDY.data(10), problem.draw(np.random.default_rng(0), PRIOR, 50)
+    h = np.array([waveform(*theta) for theta in thetas])
+    expected = inner(data, interpolate(h)) - inner(h, h) / 2
+    np.testing.assert_allclose(FixedTimeLikelihood(problem.paper_rule(), data)(thetas), expected, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::roq_burst.ChainWarning")
+def test_the_timed_baselines_walk_the_same_chain():
+    data = STUDY.data(40)
+    full = rb.FullLikelihood(rb.sine_gaussian, F, data)
+    likes = full, in_sampler(NumpyLikelihood(F, data), full), problem.interpolated(data)
+    options = {"proposal": "fisher", "start": problem.injection(40), "burn": 0}
+    tuned, plain, roq = (rb.metropolis(like, PRIOR, 500, 1, **options) for like in likes)
+    assert 0.1 < tuned.acceptance < 0.9
+    np.testing.assert_allclose(plain.samples, tuned.samples)
+    np.testing.assert_allclose(roq.samples, tuned.samples)
+
+
+# ---- The grid posterior
+
+
+@pytest.mark.parametrize("free", [2, 4])
+def test_the_grid_matches_a_brute_force_sum(free):
+    data = STUDY.data(5, free)
+    prior = {"alpha": (0.4, 1.6), "f0": (0.05, 0.5), "tc": (-0.4, 0.5), "amplitude": (2.0, 9.0)}
+    prior |= {"tc": 0.05, "amplitude": 4.0} if free == 2 else {}
+    x, w = np.polynomial.legendre.leggauss(30)
+    axes = [np.mean(entry) + np.ptp(entry) * x / 2 for entry in prior.values()]
+    h = np.array([[waveform(alpha, f0) for f0 in axes[1]] for alpha in axes[0]])
+    match = 4 * DF * ((h * data.conj()) @ np.exp(-2j * np.pi * np.outer(F, axes[2]))).real
+    mass = np.exp(match[..., None] * axes[3] - inner(h, h)[..., None, None] * axes[3] ** 2 / 2)
+    mass *= np.einsum("i,j,k,l->ijkl", *[w / 2] * 4)
+
+    grid = grid_posterior(F, data, prior, refine=0.5)
+    assert list(grid.mean) == list(prior)[:free]
+    assert grid.log_evidence == pytest.approx(np.log(mass.sum()), abs=1e-3)
+    for name, values in zip(grid.mean, np.meshgrid(*axes, indexing="ij"), strict=False):
+        mean = np.average(values, weights=mass)
+        assert grid.mean[name] == pytest.approx(mean, abs=1e-3 * grid.std[name])
+        assert grid.std[name] == pytest.approx(np.average((values - mean) ** 2, weights=mass) ** 0.5, rel=1e-3)
+
+
+def test_the_grid_finds_a_needle_and_its_laplace_evidence():
+    snr = 800  # At 200 the posterior is still 1 % wider than the Fisher matrix says.
+    truth = np.array(list(problem.injection(snr).values()))
+    slopes = np.array([waveform(*(truth + step)) - waveform(*(truth - step)) for step in 1e-6 * np.eye(4)]) / 2e-6
+    covariance = np.linalg.inv(inner(slopes[:, None], slopes))
+    prior = {**PRIOR, "amplitude": (0.1, 1000)}
+    volume = np.prod(np.diff(list(prior.values())))
+
+    grid = grid_posterior(F, waveform(*truth), prior)
+    widths = np.sqrt(np.diag(covariance))
+    np.testing.assert_allclose(list(grid.std.values()), widths, rtol=0.002)
+    assert (np.abs(list(grid.mean.values()) - truth) < 0.05 * widths).all()
+    laplace = snr**2 / 2 + np.log(np.sqrt(np.linalg.det(2 * np.pi * covariance)) / volume)
+    assert grid.log_evidence == pytest.approx(laplace, abs=0.01)
+
+
+def test_the_grid_resolves_the_ridge():
+    data, prior = STUDY.data(20), {**PRIOR, "amplitude": (0.1, 300)}
+    grid, finer = grid_posterior(F, data, prior), grid_posterior(F, data, prior, refine=1.4)
+    assert np.interp(0.05, *grid.cdf["f0"]) > 0.05  # There is mass far down the ridge.
+    assert grid.std == pytest.approx(finer.std, rel=0.01)
+    assert grid.log_evidence == pytest.approx(finer.log_evidence, abs=0.01)
+
+
+def test_the_grid_refuses_a_prior_that_it_cannot_integrate():
+    with pytest.raises(ValueError, match="low, high"):
+        grid_posterior(F, STUDY.data(5), {**PRIOR, "f0": (0.01, 1, "log")})
+
+
+# ---- The figures and tables
+
+
+def test_fig01_picks_the_worst_training_point_each_time(result):
+    picks, some = greedy_templates(result), templates(problem.training_points()[::37])
+    assert (result("fig01")["alpha"][0], result("fig01")["f0"][0]) == (0.02, 0.01)
+    for m in (1, 5, 9, 30):
+        assert projection_errors(picks[m : m + 1], picks[:m])[0] >= projection_errors(some, picks[:m]).max() - 1e-12
+
+
+def test_fig02_has_54_vectors_and_the_error_of_each_next_pick(result):
+    data, picks = result("fig02"), greedy_templates(result)
+    assert data["size"] == len(data["error"]) == 54
+    assert data["error"][-1] <= 1e-12 < data["error"][-2]
+    expected = [projection_errors(picks[m : m + 1], picks[:m])[0] for m in range(1, 54)]
+    np.testing.assert_allclose(data["error"][:-1], expected, rtol=0.02)
+
+
+def test_fig03_puts_each_node_at_the_largest_error(result):
+    data = {key: np.array(value) for key, value in result("fig03").items()}
+    first = np.abs(waveform(0.02, 0.01)).argmax()
+    np.testing.assert_allclose(data["interpolant"], data["e1"] * data["e2"][first] / data["e1"][first], atol=1e-15)
+    assert list(data["nodes"]) == [F[first], F[np.abs(data["interpolant"] - data["e2"]).argmax()]]
+
+
+def test_fig04_has_the_nodes_of_the_textbook_algorithm(result):
+    basis, nodes = problem.paper_basis().basis, []
+    for m, vector in enumerate(basis):
+        guess = np.linalg.solve(basis[:m, nodes].T, vector[nodes]) @ basis[:m] if m else 0
+        nodes.append(np.abs(vector - guess).argmax())
+    data = result("fig04")
+    assert data["nodes"] == list(F[nodes])
+    expected = np.abs(templates(itertools.product((0.02, 2), (0.01, 1)))) * np.sqrt(4 * DF)
+    np.testing.assert_allclose(data["waveforms"], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("m", [1, 20, 54])
+def test_fig05_errors_equal_those_on_all_bins(result, m):
+    data, h, basis = result("fig05"), templates(STUDY.points()), problem.paper_basis().basis[:m]
+    missed = h - interpolate(h, m)
+    assert data["projection"][m - 1] == pytest.approx(projection_errors(h, basis).max(), rel=1e-5, abs=0)
+    assert data["interpolation"][m - 1] == pytest.approx(inner(missed, missed).max(), rel=1e-5, abs=0)
+    inverse = np.linalg.inv(basis[:, problem.paper_rule().linear.indices[:m]])
+    assert data["lebesgue"][m - 1] == pytest.approx(np.linalg.norm(inverse, 2))
+    assert data["projection"][m - 1] <= data["interpolation"][m - 1] <= data["bound"][m - 1]
+
+
+def test_fig06_weights_give_the_overlap(result):
+    data, h = result("fig06"), waveform(0.7, 0.4)
+    for name, s in (("noise_free", waveform(**problem.injection(10))), ("noisy", STUDY.data(10))):
+        w = np.array(data[name]["real"]) + 1j * np.array(data[name]["imag"])
+        assert (w @ h[np.searchsorted(F, data["nodes"])]).real == pytest.approx(inner(s, h), abs=1e-5)
+
+
+@pytest.mark.parametrize("m", [3, 30, 54])
+def test_fig07_errors_equal_those_on_all_bins(result, m):
+    h, rng = templates(STUDY.points()), STUDY.rng("pure noise")
+    missed = h - interpolate(h, m)
+    noise = [np.abs(inner(problem.white_noise(rng), missed)).max() for _ in range(SIZES.noise_draws)]
+    expected = {
+        "signal": np.abs(inner(templates([(1, 0.25)]), missed)).max(),
+        "self_overlap": np.abs(inner(h, missed)).max(),
+        "noise_least": min(noise),
+        "noise_most": max(noise),
+    }
+    assert {key: result("fig07")[key][m - 1] for key in expected} == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("tc", [-2, 0, 0.5])
+def test_fig08_errors_equal_those_on_all_bins(result, tc):
+    data, h, shift = result("fig08"), templates(STUDY.points()), np.exp(-2j * np.pi * F * tc)
+    at = np.abs(np.subtract(data["tc"], tc)).argmin()
+    fixed, moving = (
+        np.abs(inner(STUDY.data(10), g - h * shift)).max() for g in (interpolate(h * shift), interpolate(h) * shift)
+    )
+    assert data["noisy"]["fixed_time"][at] == pytest.approx(fixed, rel=1e-5)
+    assert data["noisy"]["interpolated"][at] == pytest.approx(moving, abs=2e-5)  # The spline in tc adds a little.
+
+
+def test_fig09_follows_the_grid(result):
+    for curves in result("fig09").values():
+        np.testing.assert_allclose(curves["full"], curves["grid"], atol=0.03)
+        np.testing.assert_allclose(curves["roq"], curves["grid"], atol=0.03)
+        assert (curves["grid"][0], curves["grid"][-1]) == pytest.approx((0, 1))
+
+
+def test_fig10_follows_the_grid(result):
+    data, grid = result("fig10"), posteriors.reference(STUDY, 4, 10)
+    assert list(data["counts"]) == ["full", "fixed_time", "interpolated"]
+    for counts, name in itertools.product(data["counts"].values(), ("alpha", "f0", "tc")):
+        expected = np.interp(data["edges"][name][1:], *grid.cdf[name])
+        assert len(counts) == 4 + 6
+        for marginal in (counts[name], np.sum(counts[f"{name}, amplitude"], axis=1)):
+            np.testing.assert_allclose(np.cumsum(marginal) / data["samples"], expected, atol=0.04)
+
+
+@pytest.mark.parametrize(("name", "methods"), [("table1", 2), ("table2", 3)])
+def test_the_tables_agree_with_the_grid(result, folder, name, methods):
+    rows, page = result(name)["rows"], (folder / f"{name}.md").read_text(encoding="utf-8")
+    assert [row["snr"] for row in rows] == [5, 10, 20, 40]
+    for row in rows:
+        assert len(row["methods"]) == methods
+        for run in row["methods"].values():
+            assert f"{run['mean']['f0']:.4f} ± {run['std']['f0']:.4f} | {run['mean']['alpha']:.4f}" in page
+            for parameter, width in row["grid"]["std"].items():
+                assert run["mean"][parameter] == pytest.approx(row["grid"]["mean"][parameter], abs=0.1 * width)
+                assert run["std"][parameter] == pytest.approx(width, rel=0.1)
+
+
+def test_fig11_and_fig12_are_made_of_the_same_runs(result):
+    times, ratios = result("fig11"), result("fig12")
+    assert {name: np.shape(runs) for name, runs in times["seconds"].items()} == {
+        "roq": (3, 2),
+        "tuned": (3, 2),
+        "numpy": (2, 2),
+    }
+    assert times["calls_per_step"] > 0.9  # Or a step would be cheap only for skipping the likelihood.
+    for name in ("tuned", "numpy"):
+        pairs = zip(times["seconds"][name], times["seconds"]["roq"], strict=False)
+        expected = [(slow[0] / fast[0] + slow[1] / fast[1]) / 2 for slow, fast in pairs]
+        assert ratios["paper"][name]["mean"] == pytest.approx(expected)
+    assert ratios["just_enough"]["nodes"] <= ratios["just_enough"]["bins"] < ratios["paper"]["bins"] == 1025
+
+
+def test_the_short_segment_is_just_enough_for_the_source():
+    def lost(duration, rate):
+        """The shares of the energy outside the segment, for the latest arrival, and above half the rate."""
+        t, power = np.arange(-32, 32, 1 / 64), np.abs(waveform(1, 0.25)) ** 2
+        energy = rb.sine_gaussian_time(t, 1, 0.25, tc=2) ** 2
+        return energy[np.abs(t) > duration / 2].sum() / energy.sum(), power[rate / 2 < F].sum() / power.sum()
+
+    duration, rate = timing.just_enough()
+    assert max(lost(duration, rate)) < 1e-12 < min(lost(duration / 2, rate / 2))
+
+
+def test_startup_is_counted_in_calls_of_each_baseline(result):
+    data = result("startup")
+    for cost, name in itertools.product(data["weights"].values(), ("tuned", "numpy")):
+        assert cost["evaluations"][name] * data["call"][name] == pytest.approx(cost["seconds"])
+
+
+def test_the_default_rule_is_accurate_over_the_whole_prior(result):
+    assert 0 < result("accuracy")["rules"]["default"]["error"] <= 1e-3
+
+
+def test_pp_is_inside_its_band(result):
+    data = result("pp")
+    assert list(data["ranks"]) == list(PRIOR)
+    for name, ranks in data["ranks"].items():
+        below = np.arange(len(ranks)) / len(ranks) - np.sort(ranks)
+        assert len(ranks) == SIZES.injections
+        assert max(-below.min(), below.max() + 1 / len(ranks)) == pytest.approx(data["distance"][name])
+        assert data["distance"][name] < data["band"]
+    assert data["band"] == pytest.approx(np.sqrt(np.log(2 / 0.0025) / (2 * SIZES.injections)), rel=0.05)
+
+
+# ---- The KS tests
+
+
+def test_fasano_franceschini_equals_counting_quadrants():
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(70, 2)).round(1), rng.normal(0.3, size=(45, 2)).round(1)  # With ties, as chains have.
+
+    def shares(sample, point):
+        return np.bincount((sample > point) @ [1, 2], minlength=4) / len(sample)
+
+    gaps = [max(np.abs(shares(a, point) - shares(b, point)).max() for point in points) for points in (a, b)]
+    assert ks.fasano_franceschini(a, b)[0] == pytest.approx(np.mean(gaps))
+    assert ks.fasano_franceschini(a, a) == (0, 1)
+
+
+def test_fasano_franceschini_has_its_false_alarm_rate_and_sees_what_marginals_cannot():
+    rng = np.random.default_rng(0)
+
+    def sample(correlation):
+        return rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], 400)
+
+    assert 0.02 < np.mean([ks.fasano_franceschini(sample(0.5), sample(0.5))[1] < 0.05 for _ in range(500)]) < 0.09
+    tests = ks.marginal_tests(sample(0.7), sample(-0.7), ["x", "y"])
+    assert tests["x, y"]["p"] < 1e-6 and min(tests["x"]["p"], tests["y"]["p"]) > 0.01
+
+
+def test_ks_is_blind_with_one_seed_and_fair_with_two(result):
+    for count, method, marginals in (("two", "roq", 3), ("four", "interpolated", 10)):
+        case = result("ks")[count]
+        same, independent = (case[kind]["tests"][method].values() for kind in ("same_seed_short", "independent"))
+        assert case["same_seed_short"]["samples"] == 1000
+        assert [test["p"] for test in same] == [1] * marginals
+        assert all(test["statistic"] > 0 and test["p"] > 0.01 / marginals for test in independent)
+
+
+# ---- The claims and the gallery
+
+
+def test_a_claim_fails_when_the_data_do(result):
+    def verdicts(name, data):
+        return [claim["agrees"] for claim in claims.judge({name: data})]
+
+    assert verdicts("fig02", result("fig02")) == [True]
+    assert verdicts("fig02", {"size": 55}) == [False]
+    assert verdicts("pp", result("pp")) == [True]
+    assert verdicts("pp", result("pp") | {"distance": {"tc": 0.5}}) == [False]
+    for moment in ("mean", "std"):
+        table = result("table2")
+        assert verdicts("table2", table)[1:] == [True, True]
+        table["rows"][2]["methods"]["interpolated"][moment]["tc"] += 0.25 * table["rows"][2]["grid"]["std"]["tc"]
+        assert verdicts("table2", table)[1:] == [True, False]
+
+
+def test_the_gallery_links_every_file(result, folder):
+    for name in paper.EXPERIMENTS:
+        result(name)
+    links = set(re.findall(r"\]\((.+?)\)", (folder / "README.md").read_text(encoding="utf-8")))
+    assert links | {"README.md"} == {path.name for path in folder.iterdir()}
+    assert len(links) == len(paper.EXPERIMENTS) + 1
+    assert all(path.read_bytes().startswith(b"\x89PNG") for path in folder.glob("*.png"))
+
+
+# ---- The command
+
+
+def stored(folder):
+    return json.loads((folder / "results.json").read_text())
+
+
+def refusal(capsys, *arguments):
+    with pytest.raises(SystemExit) as stop:
+        paper.main([str(argument) for argument in arguments])
+    assert stop.value.code == 2
+    return capsys.readouterr().err
+
+
+def test_only_adds_to_the_results_in_the_working_directory(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    with matplotlib.rc_context({"text.usetex": True}):  # A user's settings must not make us need LaTeX.
+        paper.main(["--only", "fig02"])
+    assert re.search(r"basis vectors at 1e-12 +54 +54 +yes", capsys.readouterr().out)
+    before = stored(tmp_path / "figures")
+    paper.main(["--only", "fig06"])
+    after = stored(tmp_path / "figures")
+    assert (after["format"], after["seed"], after["versions"]["numpy"]) == (1, 0, np.__version__)
+    assert list(after["experiments"]) == ["fig02", "fig06"]
+    assert after["experiments"]["fig02"] == before["experiments"]["fig02"]
+    assert after["claims"] == before["claims"]
+
+
+def test_the_seed_alone_decides_the_noise():
+    first, again, other = (problem.Study(seed) for seed in (3, 3, 4))
+    first.points()
+    np.testing.assert_array_equal(first.data(10), again.data(10))
+    assert not np.allclose(first.data(10), other.data(10))
+
+
+def test_seeds_are_never_mixed(tmp_path, monkeypatch, capsys):
+    paper.main(["--out", str(tmp_path), "--only", "fig02", "--seed", "5"])
+    before = stored(tmp_path)
+    assert "pass --seed 5" in refusal(capsys, "--out", tmp_path, "--only", "fig06")
+    assert stored(tmp_path) == before
+
+    # A whole run starts afresh, says what it drops, and leaves pp alone.
+    monkeypatch.setattr(paper, "EXPERIMENTS", {name: paper.EXPERIMENTS[name] for name in ("fig06", "pp")})
+    paper.main(["--out", str(tmp_path)])
+    assert "fig02 was for another seed" in capsys.readouterr().err
+    assert (stored(tmp_path)["seed"], list(stored(tmp_path)["experiments"])) == (0, ["fig06"])
+
+
+def test_bad_arguments_are_named(tmp_path, capsys):
+    message = refusal(capsys, "--out", tmp_path, "--only", "fig13")
+    assert all(name in message for name in ["fig13", *paper.EXPERIMENTS])
+    assert "--seed must be 0 or more" in refusal(capsys, "--out", tmp_path, "--seed", "-1")
+    (tmp_path / "file").touch()
+    assert "file" in refusal(capsys, "--out", tmp_path / "file")
+
+
+OURS = {"kind": "roq-burst paper results", "format": 1, "seed": 0, "runs": {}, "experiments": {}}
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("README.md", "My notes", "would overwrite"),
+        ("results.json", '{"seed": 0, "exp', "damaged"),
+        ("results.json", '{"accuracy": 0.9}', "not written by this program"),
+        ("results.json", json.dumps(OURS | {"format": 2}), "format version 2"),
+        ("results.json", json.dumps(OURS | {"experiments": {"fig05": {}}}), "damaged"),
+        ("results.json", json.dumps(OURS | {"experiments": []}), "damaged"),
+    ],
+)
+def test_files_that_are_not_ours_are_left_alone(tmp_path, capsys, name, content, message):
+    (tmp_path / name).write_text(content)
+    assert message in refusal(capsys, "--out", tmp_path, "--only", "fig02")
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [(name, content)]
+
+
+def test_a_failed_write_leaves_the_old_files_whole(tmp_path, monkeypatch):
+    paper.main(["--out", str(tmp_path), "--only", "fig02"])
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+    def full_disk(descriptor):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(SystemExit, match="No space left"):
+        paper.main(["--out", str(tmp_path), "--only", "fig02"])
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
