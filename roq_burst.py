@@ -740,7 +740,7 @@ class Rule:
     @functools.cached_property
     def _residuals(self) -> tuple[_Array, _Array]:
         h = _unit_rows(self._waveforms.copy())
-        return self.linear._residuals(h), self.quadratic._residuals(np.abs(h) ** 2)
+        return self.linear._residuals(h), self.quadratic._residuals(_power(h))
 
     @functools.cached_property
     def _closed_form_error(self) -> float:
@@ -843,16 +843,42 @@ def _draw(rng: np.random.Generator, box: _Array, count: int, on_edge: float) -> 
     return points.clip(low, high)
 
 
-def _training_rows(model: _Model, f: _Array, power: int, points: _Array) -> _Array:
+def _power(h: _Array) -> _Array:
+    return h.real**2 + h.imag**2 if h.dtype.kind == "c" else h**2
+
+
+def _training_rows(model: _Model, f: _Array, squared: bool, points: _Array) -> _Array:
     h = model.rows(f, points)
-    h = _unit_rows(h.real if not h.imag.any() else h.imag if not h.real.any() else h)
-    return h if power == 1 else _unit_rows(np.abs(h) ** 2)
+    if not (h[0].real.any() and h[0].imag.any()):  # A constant factor of i changes no span.
+        h = h.real if not h.imag.any() else h.imag if not h.real.any() else h
+    return _unit_rows(_power(_unit_rows(h)) if squared else h)
 
 
-def _rule_errors(model: _Model, f: _Array, parts: list[Interpolant], points: _Array) -> _Array:
-    h = _training_rows(model, f, 1, points)
-    rows = h, _unit_rows(np.abs(h) ** 2)
-    return np.column_stack([_squares(part._residuals(r)) for part, r in zip(parts, rows, strict=True)])
+def _estimated_errors(source: _Function, directions: list[_Array], points: _Array) -> _Array:
+    h = source(points)
+    return np.column_stack([_squares(h @ directions[0]), _squares(_unit_rows(_power(h)) @ directions[1])])
+
+
+def _exact_errors(source: _Function, part: Interpolant, points: _Array) -> _Array:
+    return _squares(part._residuals(source(points)))
+
+
+def _validate(spans: list[_Span], parts: list[Interpolant], goals: _Array, points: _Array) -> tuple[_Array, list[Any]]:
+    """Each interpolant's largest error over the points, and the points that are worst for it.
+
+    Every residual is measured along 16 random directions, and in full unless that puts it well inside the goal.
+    """
+    bins, pool = spans[0].bins, spans[0].pool
+    noise = np.random.default_rng(0).standard_normal((bins, 16)) / 4
+    directions = [noise.astype(part.matrix.dtype) for part in parts]
+    for direction, part in zip(directions, parts, strict=True):
+        direction[part.indices] -= part.matrix @ noise
+    estimates = _spread(functools.partial(_estimated_errors, spans[0].source, directions), points, bins, pool)
+    worst, suspects = [], []
+    for span, part, goal, estimate in zip(spans, parts, goals, estimates.T, strict=True):
+        suspects.append(points[np.argsort(-estimate)[: np.clip(np.sum(estimate > goal / 8), 96, 1000)]])
+        worst.append(_in_blocks(functools.partial(_exact_errors, span.source, part), _block(bins), suspects[-1]).max())
+    return np.array(worst), suspects
 
 
 def _check_pointwise(model: _Model, f: _Array, points: _Array, *subsets: _Array) -> None:
@@ -909,8 +935,8 @@ def build_rule(
     _check_pointwise(waveform, grid, points[-8:], scattered, np.unique(scattered)[1::2])
 
     goals = np.array([tol if basis is None else math.inf, tol / 100])
-    targets = goals / 25  # Interpolation is less accurate than projection, and new points than old ones.
-    sources = [functools.partial(_training_rows, waveform, grid, power) for power in (1, 2)]
+    targets = goals / 40  # Interpolation is less accurate than projection, and new points than old ones.
+    sources = [functools.partial(_training_rows, waveform, grid, squared) for squared in (False, True)]
     spans = [_Span(source, grid.size, goal, limit, pool) for source, goal in zip(sources, goals, strict=True)]
     given = None if basis is None else empirical_interpolation(basis)
     _require(given is None or given.matrix.shape[1] == grid.size, "the basis must have a column for each f")
@@ -923,8 +949,7 @@ def build_rule(
         linear = given or _interpolate(found[0].basis)
         parts = [linear, _interpolate(found[1].basis, linear.indices)]
         points = np.vstack([corners, _draw(rng, box, validation, 0), _draw(rng, box, validation // 5, 0.5)])
-        errors = _spread(functools.partial(_rule_errors, waveform, grid, parts), points, grid.size, pool)
-        worst = errors.max(axis=0)
+        worst, suspects = _validate(spans, parts, goals, points)
         if (worst <= goals).all():
             break
         history.append(tol * (worst / goals).max())
@@ -933,14 +958,14 @@ def build_rule(
             f"tol={tol:g} cannot be reached: the best was {min(history):.2g}, with {linear.indices.size} "
             f"nodes of at most {limit}; raise tol or max_nodes, narrow the bounds, or make the model smoother",
         )
-        fresh = {n: points[np.argsort(-errors[:, n])[:1000]] for n in trained if worst[n] > goals[n] / 2}
-        targets[list(fresh)] /= 2
+        fresh = {n: suspects[n] for n in trained if worst[n] > goals[n] / 2}
+        targets[list(fresh)] /= 3
 
     witnesses = []
     for n, part in enumerate(parts):
-        candidates = points[np.argsort(-errors[:, n])[:96]]
+        candidates = suspects[n][:96]
         h = sources[0](candidates)
-        residuals = part._residuals(np.abs(h) ** 2 if n else h)
+        residuals = part._residuals(_power(h) if n else h)
         witnesses += [*candidates[_greedy(residuals, residuals[:0], _ROUNDING, _WITNESSES).indices]]
     kept = np.vstack([*witnesses, _draw(rng, box, 4, 0)])
     picked = [np.concatenate(spans[n].items)[found[n].indices] for n in trained]
@@ -1914,7 +1939,9 @@ def _convergence(x: _Array) -> tuple[float, float]:
     rho = 1 - (covariance[0] * n / (n - 1) - covariance) / (covariance[0] + z.mean(axis=1).var(ddof=1))
     rho[0] = 1
     pairs = np.minimum.accumulate(rho[: n - 1 : 2] + rho[1::2])  # Geyer's initial monotone sequence.
-    return z.size / max(2 * pairs[pairs > 0].sum() - 1, 1 / math.log10(z.size)), rhat
+    kept = np.sum(pairs > 0)
+    tau = 2 * pairs[:kept].sum() - 1 + rho[2 * kept : 2 * kept + 1].clip(0).sum()
+    return z.size / max(tau, 1 / math.log10(z.size)), rhat
 
 
 @dataclass(frozen=True, eq=False)

@@ -89,6 +89,7 @@ def test_corner_and_arviz(tmp_path, monkeypatch):
         (4, 4000, 0.0, None),
         (4, 4001, 0.95, None),
         (2, 4000, 0.5, None),
+        (4, 2000, -0.5, None),
         (4, 2000, 0.5, "offset"),
         (4, 2000, 0.5, "wider"),
         (4, 2000, 0.5, "drift"),
