@@ -178,7 +178,7 @@ def pp(study: Study) -> Data:
         "distance": {name: test.statistic for name, test in tests.items()},
         "p": {name: test.pvalue for name, test in tests.items()},
         "band": scipy.stats.kstwo.isf(claims.FALSE_ALARM / len(PRIOR), len(ranks)),
-        "least_ess": ess.min(),
+        "least_ess": ess.round(),
     }
 
 

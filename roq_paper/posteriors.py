@@ -30,7 +30,7 @@ _interrupted = threading.Event()
 
 
 class Case(NamedTuple):
-    """One chain. Cases that differ only in their method share their random numbers."""
+    """One chain. Cases that differ only in their method share a seed."""
 
     free: int
     snr: int
