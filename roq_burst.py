@@ -581,7 +581,7 @@ class _Span:
                 missed &= len(self.vectors) > size  # If it cannot grow, this is as good as it gets.
             self.stored.append((offset + now[~missed], result[~missed, :size]))
             pending = np.concatenate([now[missed], pending])
-            batch *= 2 if missed.mean() < 0.25 else 1
+            batch *= 2 if missed.mean() < 0.25 and batch < len(items) / 16 else 1
 
     def greedy(self, tol: float) -> ReducedBasis:
         _require(len(self.vectors), "every training waveform is zero")
@@ -985,7 +985,7 @@ def build_rule(
 
 _STACK = 2048  # Waveforms of up to so many numbers stay off the heap, which would add a fifth to a step.
 _TAPS = 8  # Of the B-spline in tc. Four would need a table eight times as long.
-_LANES = 16  # Nodes are padded to a multiple of this, so that no loop ends in scalar code.
+_LANES = 16  # Two of the widest vectors in use.
 
 
 def _spline_piece(tap: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
@@ -1087,8 +1087,7 @@ def _log_likelihood(h: _Array, closed: float, theta: _Array, state: Any) -> floa
     return amplitude * (match - 0.5 * amplitude * (white * closed if white > 0 else _norm(norm_weights, h)))
 
 
-@intrinsic
-def _stack(_: Any, size: Any) -> Any:
+def _stack_array(_: Any, size: Any) -> Any:
     """An array of up to _STACK numbers in the caller's own frame."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -1101,12 +1100,15 @@ def _stack(_: Any, size: Any) -> Any:
     return numba.types.float64[::1](numba.types.intp), generate
 
 
+_stack: Any = np.empty if _INTERPRETED else intrinsic(_stack_array)
+
+
 @_jit(inline=False)
 def _built_in_kernel(theta: _Array, state: Any) -> float:
     size = state[3].size
-    if size > _STACK or _INTERPRETED:
+    if size > _STACK:
         return _built_in_on_heap(theta, state)
-    return _built_in(theta, state, _stack(size))  # type: ignore[call-arg]
+    return _built_in(theta, state, _stack(size))
 
 
 @_jit(inline=False, allocates=True)
@@ -1176,17 +1178,36 @@ def _bin_weights(f: _Array, psd: ArrayLike) -> _Array:
     return weights
 
 
-def _transform(f: _Array, rows: _Array, length: int, ticks: _Array) -> _Array:
-    """sum_n rows[..., n] exp(-2 pi i f_n t) by FFT, at the times t = ticks T / length."""
-    sums = scipy.fft.fft(rows, length)[..., ticks % length]
-    return sums * np.exp(-2j * np.pi * f[0] * _duration(f) / length * ticks) if f[0] else sums
+def _correlator(f: _Array, weighted: _Array, length: int, ticks: _Array) -> _Function:
+    """rows -> sum_n rows[..., n] weighted[n] exp(-2 pi i f_n t), at consecutive times t = ticks T / length.
+
+    Bluestein's identity 2 n t = n^2 + t^2 - (t - n)^2 makes it a convolution, so the FFTs need not span times
+    that nobody asks for.
+    """
+
+    def chirp(k: _Array) -> _Array:
+        return np.exp(-1j * np.pi / length * (k * k % (2 * length)))
+
+    bins, size = weighted.size, scipy.fft.next_fast_len(weighted.size + ticks.size - 1)
+    kernel = scipy.fft.fft(chirp(np.arange(ticks[0] - bins + 1, ticks[-1] + 1)).conj(), size)
+    before = weighted * chirp(np.arange(bins))
+    after = chirp(ticks) * np.exp(-2j * np.pi * f[0] * _duration(f) / length * ticks)
+
+    def correlate(rows: _Array) -> _Array:
+        spectrum = scipy.fft.fft(rows[..., :bins] * before, size)
+        spectrum *= kernel
+        return scipy.fft.ifft(spectrum, overwrite_x=True)[..., bins - 1 : bins - 1 + ticks.size] * after
+
+    return correlate
 
 
-def _aligned(values: _Array) -> _Array:
-    """A copy that starts on a cache line, so that no vector load straddles two."""
-    buffer = np.empty(values.size + 8)
-    copy = buffer[-buffer.ctypes.data % 64 // 8 :][: values.size].reshape(values.shape)
-    copy[...] = values
+def _padded(values: _Array, fill: float = 0.0) -> _Array:
+    """A copy whose rows are whole vectors and start on a cache line: no loop ends in scalar code."""
+    width = values.shape[-1]
+    shape = (*values.shape[:-1], width + -width % _LANES)
+    buffer = np.empty(math.prod(shape) + 8)
+    copy = buffer[-buffer.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
+    copy[..., :width], copy[..., width:] = values, fill
     return copy
 
 
@@ -1222,8 +1243,8 @@ class _Likelihood:
 
     def _pack(self, nodes: _Array, table: _Array, norm_weights: _Array, *scalars: float) -> None:
         limits = np.array(list(self.bounds.values()))
-        squares = norm_weights if self._model.unit else np.repeat(norm_weights, 2)
-        self.state = (limits, *map(_aligned, (nodes, table, squares)), *scalars, self._model.family)
+        squares = _padded(norm_weights) if self._model.unit else _padded(np.repeat(_padded(norm_weights), 2))
+        self.state = (limits, _padded(nodes, nodes[-1]), _padded(table), squares, *scalars, self._model.family)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key not in ("kernel", "state", "_batch")}
@@ -1270,12 +1291,12 @@ class _Likelihood:
         _require(fits, f"intrinsic has shape {points.shape}, but its last axis must hold {self._model.names}")
         default = self.bounds["tc"] if math.isfinite(self.bounds["tc"][0]) else (0, duration)
         low, high = _time_range(self._f, default if tc_range is None else tc_range)
-        length = scipy.fft.next_fast_len(math.ceil(4 * self._f[-1] * duration))
+        length = math.ceil(4 * self._f[-1] * duration)
         ticks = np.arange(math.floor(low * length / duration), math.ceil(high * length / duration) + 1)
-        weighted, best = self._data.conj() * self._bins, []
+        correlate, best = _correlator(self._f, self._data.conj() * self._bins, length, ticks), []
         for point in np.atleast_2d(points):
             h = self._template(point)
-            match = _transform(self._f, weighted * h, length, ticks).real
+            match = correlate(h).real
             power, tc = np.sum(np.abs(h) ** 2 * self._bins), ticks[match.argmax()] * duration / length
             best.append([*point, min(max(tc, low), high), max(match.max(), 0) / power if power else 0.0])
         return np.reshape(best, (*points.shape[:-1], len(self.names)))
@@ -1415,27 +1436,23 @@ class ROQLikelihood(_Likelihood):
             x = np.minimum(f * duration / length, 0.5)  # Bins beyond the grid's Nyquist frequency are lost.
             return bool(np.sum(stake * np.minimum(2 * (x / (1 - x)) ** _TAPS, 1)) <= budget)
 
-        lengths = [factor << shift for shift in range(2, 40) for factor in (4, 5, 6)]
+        lengths = [factor << shift for shift in range(1, 26) for factor in (8, 9, 10, 12, 14)]
         length = lengths[min(bisect.bisect(lengths, False, key=fine_enough), len(lengths) - 1)]
         spacing, size = duration / length, rule.linear.indices.size
-        _affordable(16 * max(length, size * (high - low) / spacing), "the weights over tc_range")
+        _affordable(16 * size * (high - low) / spacing, "the weights over tc_range")
         ticks = np.arange(math.floor(low / spacing) - _TAPS // 2, math.ceil(high / spacing) + _TAPS // 2 + 1)
-        kept = np.searchsorted(f, 0.5 / spacing)
-        weighted = weighted[: kept + 1] / np.sinc(np.minimum(f[: kept + 1] * spacing, 0.5)) ** _TAPS
-        weights, block = np.empty((ticks.size, size), complex), max(1, 2**16 // length)
-        for k in range(0, size, block):
-            rows = rule.linear.matrix[k : k + block, : kept + 1] * weighted
-            weights[:, k : k + block] = _transform(f, rows, length, ticks).T
+        kept = np.searchsorted(f, 0.5 / spacing) + 1
+        # Dividing by the spline's transfer function turns samples of the weights into its coefficients.
+        weighted = weighted[:kept] / np.sinc(np.minimum(f[:kept] * spacing, 0.5)) ** _TAPS
+        correlate, weights = _correlator(f, weighted, length, ticks), np.empty((ticks.size, size), complex)
+        for k in range(0, size, 8):
+            weights[:, k : k + 8] = correlate(rule.linear.matrix[k : k + 8]).T
         return weights, (float(ticks[0] * spacing), spacing)
 
     def _assemble(self) -> None:
-        size = self.weights.shape[1]
-        used = size if self._white else self._nodes.size
-        weights = np.pad(self.weights, ((0, 0), (0, -size % _LANES)))
-        nodes = np.pad(self._nodes[:used], (0, -used % _LANES), mode="edge")
-        table = (weights * self._model.unit).real if self._model.unit else weights.conj().view(float)
-        squares = np.pad(self.norm_weights[:used], (0, -used % _LANES))
-        self._pack(nodes, table, squares, *self.time_grid, self._white)
+        weights, unit, used = self.weights, self._model.unit, self.weights.shape[1] if self._white else None
+        table = weights.conj().view(float) if unit is None else weights.real if unit == 1 else -weights.imag
+        self._pack(self._nodes[:used], table, self.norm_weights[:used], *self.time_grid, self._white)
 
     def compare(self, samples: "ArrayLike | Chain") -> Any:
         """log L here minus the full log L: at points (k,) or (n, k), or at up to 1,000 samples of a chain."""
@@ -1531,7 +1548,7 @@ def _walk(
     state: Any,
     log_prior: _Function,
     rng: Any,
-    buffers: tuple[_Array, _Array, _Array],
+    theta: _Array,
     free: _Array,
     space: _Array,
     moves: Any,
@@ -1540,11 +1557,11 @@ def _walk(
     out: tuple[_Array, _Array, _Array, _Array, _Array],
 ) -> int:
     """Metropolis-Hastings at each temperature, then swaps between neighbours. Return the cold acceptances."""
-    theta, y, z = buffers  # The proposal in full and in coordinates, and normal deviates.
     betas, _, factors, _, scales, _ = moves
     steps, thin, stride, leaps, gain = plan
     samples, values, trace, swaps, control = out
     d, accepted, kept, traced = free.size, 0, 0, 0
+    y, z = _stack(d), _stack(d)  # The proposal, and normal deviates.
     for i in range(d):
         z[i] = rng.standard_normal()
     for step in range(steps):
@@ -1705,6 +1722,7 @@ class _Sampler:
             _time_range(like._f, self.box[:, -2])
         self.free = np.flatnonzero(self.box[0] < self.box[1])
         _require(self.free.size, "the prior holds every parameter fixed; give one a (low, high)")
+        _require(self.free.size <= _STACK, f"the sampler takes at most {_STACK} free parameters")
         kinds = np.array([self.prior[self.names[i]][2] for i in self.free])
         ends = self.box[:, self.free]
         tilted = (kinds == "uniform") & (ends[0] > 0) & (not fisher)
@@ -1769,7 +1787,7 @@ class _Sampler:
         stride, theta = -(-steps // _TRACE), self.box[0].copy()
         trace = np.zeros((len(walkers), steps // stride, self.free.size + 1))
         swaps = np.zeros(len(walkers) - 1)
-        arguments = [self.kernel, self.like.state, self.weigh, rng, (theta, *np.empty((2, self.free.size))), self.free]
+        arguments = [self.kernel, self.like.state, self.weigh, rng, theta, self.free]
         arguments += [
             self.space,
             tuple(moves),
