@@ -62,6 +62,22 @@ def _paper_rows(like: rb.ROQLikelihood, data: Any) -> tuple[list[dict], float]:
     return rows, float(((proposals < low) | (proposals > high)).any(axis=1).mean())
 
 
+def _own_model(f: Any, alpha: float, f0: float) -> Any:
+    width = 2 * (np.pi * alpha) ** 2
+    return 1j * alpha * np.sqrt(np.pi / 2) * np.exp(-width * (f - f0) ** 2) * np.expm1(-4 * width * f0 * f)
+
+
+def _own_models(like: rb.ROQLikelihood, data: Any) -> list[dict]:
+    rows, thetas = [], stepper(like, CALLS)().samples
+    for kind, model, steps in (("`@njit`", numba.njit(_own_model), STEPS // 4), ("plain", _own_model, STEPS // 40)):
+        own = rb.ROQLikelihood(rb.build_rule(model, problem.F, problem.BOUNDS), data, 1.0, problem.TC_RANGE)
+        agree("log L of one's own model", own(thetas), like(thetas), 1e-3)
+        ours, built_in = np.divide(side_by_side(stepper(own, steps), stepper(like, STEPS)), (steps, STEPS))
+        work = f"A step, the model as your own {kind} NumPy code"
+        rows.append(row(work, "the built-in model", ours, built_in, f"{ours / built_in:.0f}× slower", "–", None))
+    return rows
+
+
 def _threads(like: rb.ROQLikelihood) -> dict:
     def chains(threads: int) -> rb.Chain:
         return rb.metropolis(like, problem.PRIOR, 500_000, 1, chains=2, threads=threads)
@@ -145,7 +161,7 @@ def section() -> str:
     data = problem.Study().data(SNR)
     like = rb.ROQLikelihood(problem.default_rule(), data, 1.0, problem.TC_RANGE)
     rows, outside = _paper_rows(like, data)
-    rows += [_threads(like), _second_process(like, data), _bilby(), _inspiral()]
+    rows += [_threads(like), _second_process(like, data), _bilby(), _inspiral(), *_own_models(like, data)]
     return f"""## Online
 
 A step is one of the paper's four-parameter sampler on one thread, at SNR {SNR}, where {outside:.1%} of proposals leave
