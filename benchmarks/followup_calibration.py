@@ -29,7 +29,8 @@ COLUMNS = (*PARAMETERS, "sky area")
 
 def draw(settings: Settings, rng: np.random.Generator) -> dict[str, float]:
     """One signal from the prior."""
-    f0, q, scale = (np.exp(rng.uniform(*np.log(ends), 1)) for ends in (settings.f0, settings.q, settings.hrss))
+    low, high = np.log([settings.f0, settings.q, settings.hrss]).T
+    f0, q, scale = np.exp(rng.uniform(low, high))[:, None]
     wave = polarisation.from_amplitudes(polarisation.draw_amplitudes(scale, rng), q, rng)
     return {name: float(value[0]) for name, value in ({"f0": f0, "q": q} | wave).items()} | {
         "ra": rng.uniform(0, 2 * np.pi),

@@ -20,7 +20,8 @@ GW150914 = 1126259462.42
 def plot(analysis: Analysis) -> Figure:
     result = analysis.result
     figure = Figure((10, 3.9), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=(1.15, 1))
+    grid = figure.add_gridspec(1, 2, width_ratios=(1.15, 1))
+    left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     rows = left.subplots(len(analysis.segments), sharex=True, sharey=True)
     for d, (axes, segment) in enumerate(zip(rows, analysis.segments, strict=True)):
         figures.draw_fit(axes, segment, analysis.waveforms[:, d], result["best_fit"])

@@ -17,6 +17,7 @@ import roq_burst as rb
 
 from . import background, verdict
 from .conditioning import Segment, Source, check_whitening, condition
+from .errors import InputError
 from .fit import Comparison, Fit, Fitter
 from .network import Weighted, weigh
 from .noise_curves import NoiseCurve
@@ -84,10 +85,9 @@ def analyse(job: Job, gps: float, say: Callable[[str], None] = lambda _: None) -
     warnings += [warning for _, found in whitening for warning in found]
     warnings += verdict.doubts(comparison, settings, variants, error)
 
-    ranking = None
-    if trials:
-        ranked = background.statistic(signal.log_bayes, comparison.log_bayes_coherent)
-        ranking = background.rank(ranked, _run_trials(job, fitter, trials, say))
+    others, left_out = _run_trials(job, fitter, trials, say)
+    warnings += left_out
+    statistic = background.statistic(signal.log_bayes, comparison.log_bayes_coherent)
     best = signal.best
     detectors = {
         segment.detector: {
@@ -117,7 +117,7 @@ def analyse(job: Job, gps: float, say: Callable[[str], None] = lambda _: None) -
         "rhat": signal.rhat if math.isfinite(signal.rhat) else None,
         "quadrature_error": error,
         "psd_dependence": variants,
-        "background": ranking,
+        "background": background.rank(statistic, others) if others else None,
         "warnings": warnings,
         "injection": job.injection,
         "settings": asdict(settings) | {"band": [layout.low, layout.high], "duration": layout.duration},
@@ -168,13 +168,19 @@ def _without_suspects(fitter: Fitter, parts: Sequence[Weighted], comparison: Com
     return found
 
 
-def _run_trials(job: Job, fitter: Fitter, trials: list[list[float]], say: Callable[[str], None]) -> list[dict]:
-    """Each trial is the trigger's own analysis, with the trigger kept out of its PSD."""
-    found = []
+def _run_trials(
+    job: Job, fitter: Fitter, trials: list[list[float]], say: Callable[[str], None]
+) -> tuple[list[dict], list[str]]:
+    """The trigger's own analysis at other times, with the trigger kept out of the PSD; and any warning."""
+    found, refusals = [], []
     for number, times in enumerate(trials, 1):
         say(f"Background trial {number} of {len(trials)}")
-        segments = [job.segment(source, time, [fitter.gps]) for source, time in zip(job.sources, times, strict=True)]
-        trial = fitter.compare([weigh(fitter.rule, segment, job.settings) for segment in segments])
+        try:
+            segments = [job.segment(s, time, [fitter.gps]) for s, time in zip(job.sources, times, strict=True)]
+            trial = fitter.compare([weigh(fitter.rule, segment, job.settings) for segment in segments])
+        except InputError as error:
+            refusals.append(str(error))
+            continue
         found.append(
             {
                 "gps": {segment.detector: time for segment, time in zip(segments, times, strict=True)},
@@ -186,7 +192,7 @@ def _run_trials(job: Job, fitter: Fitter, trials: list[list[float]], say: Callab
                 "converged": all(fit.converged for fit in (trial.signal, *trial.alone.values())),
             }
         )
-    return found
+    return found, [f"{len(refusals)} of {len(trials)} background trials are left out. {r}" for r in refusals[:1]]
 
 
 def _versions() -> dict[str, str]:

@@ -102,6 +102,7 @@ def _on_dask(job: Job, times: Sequence[float], address: str) -> Generator[Outcom
     except ImportError as error:
         raise InputError("--scheduler needs Dask; run pip install 'dask[distributed]'") from error
     try:
+        distributed.comm.get_address_host(address)  # A Client with a malformed address hangs as it closes.
         client = distributed.Client(address, timeout=CONNECT_TIMEOUT, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address} ({error}); check --scheduler") from error

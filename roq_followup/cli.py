@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if missing := [name for name in EXTRA if find_spec(name) is None]:
             raise InputError(f"the follow-up needs {', '.join(missing)}; run pip install 'roq-burst[followup]'")
-        return _run(_parser().parse_args(words), shlex.join(["roq-followup", *words]))
+        return _run(_parser().parse_intermixed_args(words), shlex.join(["roq-followup", *words]))
     except InputError as error:
         print(f"roq-followup: error: {error}", file=sys.stderr)
         return REFUSED
@@ -54,7 +54,7 @@ def _parser() -> argparse.ArgumentParser:
         "f0": "the central frequency, in Hz (default: {:g} {:g})".format(*default.f0),
         "q": "the quality factor (default: {:g} {:g})".format(*default.q),
         "hrss": "the root-sum-square strain (default: {:g} {:g})".format(*default.hrss),
-        "band": "the frequencies used, in Hz (default: 20 1024, and it follows --f0)",
+        "band": "frequencies used, in Hz (default: 20 1024, and it follows --f0)",
     }
     for name, text in ranges.items():
         group.add_argument(f"--{name}", type=float, nargs=2, metavar=("LOW", "HIGH"), help=f"the range of {text}")

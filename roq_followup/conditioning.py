@@ -94,13 +94,15 @@ def condition(
     starts, powers = _off_source(source, centre, layout, avoid)
     if curve is not None:
         psd = curve.psd(layout.frequencies)
+        if not np.isfinite(psd).any():
+            raise InputError(f"{curve.path} has no point between {layout.low:g} and {layout.high:g} Hz; change --band")
         enough = len(starts) >= MIN_PSD_SEGMENTS
         others = {"estimated off source": _estimate_psd(starts, powers, layout)} if enough else {}
         return Segment(source.detector, layout, data, psd, str(curve.path), others)
     if len(starts) < MIN_PSD_SEGMENTS:
         needed = (MIN_PSD_SEGMENTS + 1) * layout.duration / 2 + 2 * MARGIN
         raise InputError(
-            f"{source.detector}: too little data for a PSD. It takes {needed:g} s of good data beside the "
+            f"{source.detector}: too little data for a PSD. It takes {needed:g} s of unbroken good data beside the "
             f"{layout.duration} s about GPS {centre:.3f}; give a longer file, or a curve with --psd or --asd"
         )
     middle = len(starts) // 2

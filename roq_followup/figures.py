@@ -119,7 +119,7 @@ def corner_plot(samples: Mapping[str, NDArray], truth: Mapping[str, float] | Non
 
 def draw_sky(axes: Axes, samples: Mapping[str, NDArray], step: int = 2) -> None:
     """Samples on Mollweide axes, with right ascension rising to the left and labelled every `step` hours."""
-    axes.scatter(np.pi - samples["ra"], samples["dec"], s=3, color=BLUE, alpha=0.25, lw=0, label="samples")
+    axes.scatter(np.pi - samples["ra"], samples["dec"], s=3, color=BLUE, alpha=0.25, lw=0)
     hours, degrees = np.arange(step, 24, step), np.arange(-60, 61, 30)
     axes.set_xticks(np.pi - hours * np.pi / 12, [f"{hour}h" for hour in hours], fontsize=8)
     axes.set_yticks(np.radians(degrees), [f"{degree}°" for degree in degrees], fontsize=8)

@@ -30,7 +30,10 @@ from .settings import MAX_DELAY, Settings
 # Columns of what `_project` returns. Each holds two numbers: plus and cross, or cosine and sine.
 PATTERN, OVERLAP, NORM = 0, 1, 2
 LANES = 16  # Nodes are padded to a multiple of this, so that no loop ends in scalar code.
-WORST_ERROR = 0.1  # In ln L, for the template that the PSD hides most. Each fit also measures its own error.
+# The error in ln L that is allowed for the template that the PSD hides most, or for a very loud burst its share of
+# <s|s>. Such errors cannot make a false peak, and each fit measures the error at the true one.
+WORST_ERROR, WORST_SHARE = 0.1, 1e-5
+DEAF = 1e4  # Templates are safe where the PSD is within this factor of its lowest.
 
 
 def _compiled(function: Callable[..., Any]) -> Any:
@@ -124,13 +127,14 @@ class Weighted:
 
 def weigh(rule: rb.Rule, segment: Segment, settings: Settings) -> Weighted:
     reach = settings.window + MAX_DELAY
+    accuracy = max(WORST_ERROR, WORST_SHARE * segment.inner(segment.data, segment.data))
     try:
-        return Weighted(
-            segment, rb.ROQLikelihood(rule, segment.data, segment.psd, (-reach, reach), accuracy=WORST_ERROR)
-        )
+        return Weighted(segment, rb.ROQLikelihood(rule, segment.data, segment.psd, (-reach, reach), accuracy=accuracy))
     except ValueError as error:
+        heard = segment.layout.frequencies[segment.psd <= DEAF * segment.psd.min()]
         raise InputError(
-            f"{segment.detector}: keep --f0 to where this detector is sensitive, or leave it out ({error})"
+            f"{segment.detector}: the PSD (from {segment.psd_origin}) hides some templates too deeply for the "
+            f"quadrature; keep --f0 well within {heard[0]:.0f} to {heard[-1]:.0f} Hz, or leave this detector out"
         ) from error
 
 
@@ -210,7 +214,7 @@ class NetworkLikelihood:
         for n, d in np.ndindex(arrivals.shape):
             f0, q, (cos, sin) = samples["f0"][n], samples["q"][n], seen[n, d]
             amplitude = math.hypot(cos, sin) * math.sqrt(4 * math.sqrt(math.pi) * f0 / q)
-            out[n, d] = rb.sine_gaussian_q(f, f0, q, arrivals[n, d], amplitude, math.atan2(cos, sin))
+            out[n, d] = rb.sine_gaussian_q(f, f0, q, float(arrivals[n, d]), amplitude, math.atan2(cos, sin))
         return out
 
     def _as_seen(self, samples: Mapping[str, NDArray]) -> tuple[NDArray, NDArray, NDArray]:

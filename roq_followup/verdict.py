@@ -54,7 +54,7 @@ def doubts(comparison: Comparison, settings: Settings, variants: Mapping[str, di
         if not fit.converged:
             yield (
                 f"{label} has not converged ({fit.ess:.0f} effective samples, R-hat {fit.rhat:.3f}). "
-                "Narrow --window, --f0 or --q about the burst, or try another --seed."
+                "Raise --effective-samples for longer chains, or narrow --window, --f0 or --q."
             )
     if error > QUADRATURE_ERROR:
         yield f"The quadrature is off by up to {error:.2g} in ln L. Keep --f0 to where the detectors are sensitive."

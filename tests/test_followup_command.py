@@ -124,6 +124,13 @@ def test_one_detector_has_no_coherence_and_a_seed_repeats(cache):
     assert run(cache, ["L1"], [[SIGNAL]]) == result
 
 
+def test_background_trials_without_a_psd_cost_a_warning_and_not_the_result(cache):
+    sources = simulation.simulate(["H1"], GPS, SIGNAL, seed=0, duration=18)
+    result = analyse(Job(sources, replace(SETTINGS, background=2), cache), GPS).result
+    assert (result["verdict"], result["background"]) == ("single", None)
+    assert "2 of 2 background trials are left out. H1: too little data" in result["warnings"][-1]
+
+
 def test_unlike_bursts_are_glitches(cache):
     result = run(cache, ["H1", "L1"], [[SIGNAL | {"f0": 110.0}], [SIGNAL | {"f0": 190.0}]])
     assert result["verdict"] == "glitch"
@@ -134,6 +141,19 @@ def test_a_glitch_in_a_third_detector_does_not_hide_a_signal(cache):
     result = run(cache, ["H1", "L1", "V1"], [[SIGNAL], [SIGNAL], [SIGNAL | {"f0": 105.0, "hrss": 4e-23}]])
     assert result["log_bayes_coherent"] < 0 < result["without"]["V1"]["log_bayes_coherent"]
     assert result["verdict"] == "partial"
+
+
+def test_a_very_loud_burst_is_fitted_and_its_quadrature_error_is_measured(cache):
+    result = run(cache, ["H1"], [[SIGNAL | {"hrss": 2e-20}]])
+    assert result["network_snr"] > 3000
+    assert result["f0"] == pytest.approx([SIGNAL["f0"]] * 3, rel=1e-3)
+    assert any("quadrature" in warning for warning in result["warnings"]) == (result["quadrature_error"] > 0.01)
+
+
+def test_a_psd_that_hides_templates_is_refused_with_the_range_to_use(files, flags, tmp_path, capsys):
+    (tmp_path / "wall.txt").write_text("10 1e-13\n139 1e-13\n140 4e-24\n2000 4e-24\n")
+    assert main([*files, "--gps", str(GPS), "--asd", str(tmp_path / "wall.txt"), "--out", str(tmp_path), *flags]) == 2
+    assert "keep --f0 well within 140 to 400 Hz" in capsys.readouterr().err
 
 
 def test_a_burst_beyond_the_prior_and_a_short_chain_draw_warnings(cache, monkeypatch):
@@ -232,6 +252,13 @@ def test_a_batch_on_dask_gives_what_a_single_run_does(files, flags, finished, tm
 def test_trigger_lists_as_people_write_them(text, tmp_path):
     (tmp_path / "times").write_bytes(text.encode())
     assert read_triggers(tmp_path / "times") == ([1126259462.42, 1126259470.0], [])
+
+
+def test_a_bad_first_row_is_reported_and_not_taken_for_a_title(tmp_path):
+    (tmp_path / "times").write_text("name,GPS time (s),snr\nA,n/a,9\nB,about 1126259462,8\nC,1126259470,7\n")
+    times, faults = read_triggers(tmp_path / "times")
+    assert times == [1126259470.0]
+    assert ["line 2" in faults[0], "line 3" in faults[1], len(faults)] == [True, True, 2]
 
 
 @pytest.mark.parametrize(
