@@ -39,7 +39,11 @@ DEAF = 1e4  # Templates are safe where the PSD is within this factor of its lowe
 def _compiled(function: Callable[..., Any]) -> Any:
     """Numba's disk cache misses edits to a callee in another file, so name the entry after that file too."""
     function.__qualname__ += "_" + library_digest()
-    return njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})(function)
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    try:
+        return njit(cache=True, **options)(function)
+    except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
+        return njit(**options)(function)
 
 
 @_compiled
