@@ -24,7 +24,7 @@ import sys
 import uuid
 import warnings
 import zipfile
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent import futures
 from dataclasses import dataclass, field
 from dataclasses import fields as _fields
@@ -124,6 +124,24 @@ def _is_plain(state: Any) -> bool:
 @functools.cache
 def _uncached(function: Any) -> Any:
     return numba.jit(**function.targetoptions)(function.py_func)
+
+
+def _remembered(make: _Function) -> _Function:
+    """Cache what is compiled for a user's function, if that can be hashed."""
+    cached = functools.lru_cache(maxsize=32)(make)
+
+    def remembered(*key: Any) -> Any:
+        try:
+            hash(key)
+        except TypeError:
+            return make(*key)
+        return cached(*key)
+
+    return remembered
+
+
+def _is_compiled(function: Any) -> bool:
+    return is_jitted(function) and not function.targetoptions.get("forceobj")
 
 
 def _require(condition: Any, message: str) -> None:
@@ -368,6 +386,15 @@ def sine_gaussian_norm(alpha: float, f0: float, *, amplitude: float = 1.0, phase
     return amplitude**2 * _closed_norm(float(alpha), float(f0), math.sin(phase))
 
 
+def _describe(names: Sequence[str], point: _Array) -> str:
+    return ", ".join(f"{name}={value:.6g}" for name, value in zip(names, point, strict=False))
+
+
+def _parameters(function: _Function) -> list[inspect.Parameter]:
+    after_f = list(inspect.signature(function).parameters.values())[1:]
+    return [p for p in after_f if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+
+
 class _Model:
     """A waveform function with its intrinsic parameters named: ``model(f, point)``."""
 
@@ -378,27 +405,28 @@ class _Model:
         # Where a waveform is `unit` times a real function, the kernels do half the work.
         real = self.family in (_SINE_GAUSSIAN, _SINE_GAUSSIAN_Q, _GAUSSIAN) and "phase" not in names
         self.unit = (1 if self.family == _GAUSSIAN else 1j) if real else None
-        # Numba has no **kwargs, so spell the call out. Every name is an identifier from the signature.
-        parameters = inspect.signature(function).parameters
-        keywords = ["" if parameters[n].kind == inspect.Parameter.POSITIONAL_ONLY else f"{n}=" for n in names]
-        arguments = "".join(f", {keyword}point[{i}]" for i, keyword in enumerate(keywords))
-        self.call = eval(f"lambda f, point: function(f{arguments})", {"function": function})
+        # Numba has no **kwargs, so spell the call out, with every default that can go by position.
+        arguments, scope = [], {"function": function}
+        for n, p in enumerate(_parameters(function)):
+            scope[f"default{n}"] = p.default
+            value = f"point[{names.index(p.name)}]" if p.name in names else f"default{n}"
+            if p.kind != p.KEYWORD_ONLY or p.name in names:
+                arguments.append(f"{p.name}={value}" if p.kind == p.KEYWORD_ONLY else value)
+        self.call = eval(f"lambda f, point: function(f, {', '.join(arguments)})", scope)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle_model, (cloudpickle.dumps(self.function), self.names)  # This takes lambdas too.
 
-    def describe(self, point: _Array) -> str:
-        return ", ".join(f"{name}={value:.6g}" for name, value in zip(self.names, point, strict=False))
-
-    def __call__(self, f: _Array, point: _Array) -> _Array:
-        h = np.asarray(self.call(f.copy(), point))  # A model may write to its argument.
+    def __call__(self, f: _Array, point: _Array, needed: Any = True) -> _Array:
+        """The waveform, checked. Where it is not `needed` it may be anything."""
+        h = np.asarray(self.call(f.copy(), point.copy()))  # A model may write to its arguments.
         if h.shape != f.shape or h.dtype.kind not in "iufc":
             fault = f"shape {h.shape} and type {h.dtype} for {f.size} frequencies"
-        elif not np.isfinite(h).all():
-            fault = f"NaN or infinity, first at {f[~np.isfinite(h)][0]:g} Hz,"
+        elif not np.isfinite(h).all(where=needed):
+            fault = f"NaN or infinity, first at {f[~np.isfinite(h) & needed][0]:g} Hz,"
         else:
             return np.array(h, dtype=complex)
-        raise ValueError(f"the model {self.label} returned {fault} at {self.describe(point)}")
+        raise ValueError(f"the model {self.label} returned {fault} at {_describe(self.names, point)}")
 
     def rows(self, f: _Array, points: _Array) -> _Array:
         rows = np.empty((len(points), f.size), complex)
@@ -411,7 +439,7 @@ class _Model:
         return _built_in_kernel if self.family >= 0 else _custom_kernel(self)
 
 
-_shared_model = functools.lru_cache(maxsize=32)(_Model)  # So that a model's kernel is compiled once.
+_shared_model = _remembered(_Model)
 
 
 @functools.lru_cache(maxsize=32)
@@ -422,19 +450,17 @@ def _unpickle_model(pickled: bytes, names: tuple[str, ...]) -> _Model:
 def _model(function: _Function, names: Sequence[str] | None) -> _Model:
     """Match names to the function's signature, and put them in its order."""
     _require(callable(function), f"the model must be a function model(f, p1, p2, ...), not {function!r}")
-    parameters = list(inspect.signature(function).parameters.values())[1:]
-    named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    named = _parameters(function)
     known = [p.name for p in named if p.name not in ("tc", "amplitude")]
     required = [p.name for p in named if p.default is p.empty]
-    names = required if names is None else list(names)
+    names = required if names is None else [names] if isinstance(names, str) else list(names)
     for name in [*names, *required]:
         reserved = f"{name} is applied by the library: leave it out, or give it a default in the model"
         _require(name not in ("tc", "amplitude"), reserved)
         _require(name in known, f"unknown parameter {name!r}; the model has {', '.join(known) or 'none'}")
         _require(name in names, f"the model's parameter {name!r} has no default, so it must be named")
     _require(names, "the model needs at least one intrinsic parameter")
-    make = _shared_model if isinstance(function, Hashable) else _Model
-    return make(function, tuple(name for name in known if name in names))
+    return _shared_model(function, tuple(name for name in known if name in names))
 
 
 # ---- Offline: the greedy basis ---------------------------------------------------------------------------
@@ -739,7 +765,9 @@ class Rule:
 
     @functools.cached_property
     def _residuals(self) -> tuple[_Array, _Array]:
-        h = _unit_rows(self._waveforms.copy())
+        return self._residuals_of(_unit_rows(self._waveforms.copy()))
+
+    def _residuals_of(self, h: _Array) -> tuple[_Array, _Array]:
         return self.linear._residuals(h), self.quadratic._residuals(_power(h))
 
     @functools.cached_property
@@ -752,11 +780,6 @@ class Rule:
         closed = np.array([_closed_norm(*_burst(family, *point)[:3]) for point in points])
         summed = np.array([np.sum(np.abs(self._model(self.f, point)) ** 2 * weights) for point in points])
         return float(np.abs(closed / summed - 1).max())
-
-    def _check_model(self, count: int) -> None:
-        for point, stored in zip(self._witnesses[-count:], self._waveforms[-count:], strict=True):
-            same = _agree(self._model(self.f, point), stored, np.abs(stored).max())
-            _require(same, f"{_CHANGED}: it differs at {self._model.describe(point)}")
 
     def save(self, path: _Path) -> None:
         """Write the rule to one .npz file, atomically."""
@@ -771,6 +794,8 @@ def _save(path: _Path, kind: str, content: dict[str, Any]) -> None:
     arrays = {name: value for name, value in content.items() if isinstance(value, np.ndarray)}
     rest = {name: value for name, value in content.items() if name not in arrays}
     header = json.dumps({"kind": kind, "format": _FORMAT, **rest})
+    if not os.path.isdir(os.path.dirname(path) or "."):
+        raise FileNotFoundError(f"cannot save {path}: its folder does not exist")
     temporary = f"{os.fspath(path)}.{uuid.uuid4().hex[:8]}.tmp"
     try:
         with open(temporary, "xb") as file:
@@ -823,8 +848,15 @@ def load_rule(path: _Path, model: _Function | None = None) -> Rule:
         raise ValueError(f"{_CHANGED}: {error}") from error
     rule = Rule(*(content[name] for name in names))
     _require(rule._model.names == tuple(rule.bounds), f"{_CHANGED}: its parameters are in another order")
-    rule._check_model(len(rule._witnesses))
+    for point, stored in zip(rule._witnesses, rule._waveforms, strict=True):
+        _check_unchanged(rule._model, rule.f, point, stored)
     return rule
+
+
+def _check_unchanged(model: _Model, f: _Array, point: _Array, stored: _Array) -> None:
+    """A model may have been edited since, or read a global that has been set anew."""
+    same = _agree(model(f, point), stored, np.abs(stored).max())
+    _require(same, f"{_CHANGED}: it differs at {_describe(model.names, point)}")
 
 
 def _agree(a: _Array, b: _Array, scale: float) -> bool:
@@ -888,7 +920,7 @@ def _check_pointwise(model: _Model, f: _Array, points: _Array, *subsets: _Array)
             _require(
                 _agree(model(f[subset], point), whole[subset], np.abs(whole).max()),
                 f"the value of the model {model.label} at a frequency depends on which other frequencies it "
-                f"is handed (at {model.describe(point)}); it must not use their spacing, order, number or sum",
+                f"is handed (at {_describe(model.names, point)}); it must not use their spacing, order, number or sum",
             )
 
 
@@ -937,7 +969,9 @@ def build_rule(
     goals = np.array([tol if basis is None else math.inf, tol / 100])
     targets = goals / 40  # Interpolation is less accurate than projection, and new points than old ones.
     sources = [functools.partial(_training_rows, waveform, grid, squared) for squared in (False, True)]
-    spans = [_Span(source, grid.size, goal, limit, pool) for source, goal in zip(sources, goals, strict=True)]
+    # Do not fit the rounding errors of a model in single precision.
+    noise = 4 * np.finfo(np.result_type(np.asarray(waveform.call(grid.copy(), corners[0])), np.float32)).eps ** 2
+    spans = [_Span(sources[n], grid.size, max(goals[n], noise / _SLACK), limit, pool) for n in (0, 1)]
     given = None if basis is None else empirical_interpolation(basis)
     _require(given is None or given.matrix.shape[1] == grid.size, "the basis must have a column for each f")
     trained = [1] if given else [0, 1]
@@ -955,8 +989,9 @@ def build_rule(
         history.append(tol * (worst / goals).max())
         _require(
             len(history) < 4 or min(history[-3:]) < 0.7 * min(history[:-3]),
-            f"tol={tol:g} cannot be reached: the best was {min(history):.2g}, with {linear.indices.size} "
-            f"nodes of at most {limit}; raise tol or max_nodes, narrow the bounds, or make the model smoother",
+            f"tol={tol:g} cannot be reached: the best was {min(history):.2g}, with {linear.indices.size} nodes for h "
+            f"and {parts[1].indices.size} for |h|^2, of at most {limit}; raise tol or max_nodes, narrow the bounds, "
+            "or see that the model is smooth and in double precision",
         )
         fresh = {n: suspects[n] for n in trained if worst[n] > goals[n] / 2}
         targets[list(fresh)] /= 3
@@ -1134,17 +1169,20 @@ def _custom_kernel(model: _Model) -> Any:
         return h
 
     def plain(f: _Array, theta: _Array) -> _Array:
-        return model(f, theta)
+        return model(f, theta, needed=False)  # A NaN that matters shows in log L.
 
-    waveform = numba.njit(model.call if is_jitted(model.function) else through_python)
+    waveform = numba.njit(model.call if _is_compiled(model.function) else through_python)
 
     def kernel(theta: _Array, state: Any) -> float:
-        verdict = _outside(theta, state[0])
+        limits, nodes, _, norm_weights, _, spacing, _, _ = state
+        verdict = _outside(theta, limits)
         if verdict != 0:
             return verdict
-        h = waveform(state[1].copy(), theta).astype(np.complex128)
-        if h.ndim != 1 or h.size != state[1].size:
+        h = np.asarray(waveform(nodes.copy(), theta)).astype(np.complex128)
+        if h.ndim != 1 or h.size != nodes.size:
             raise ValueError("the model must return one value for each frequency")
+        for k in range(h.size if spacing == 0 else 0):
+            h[k] = h[k] if norm_weights[2 * k] > 0 else 0  # A dropped bin may hold anything.
         return _log_likelihood(h.view(np.float64), 0.0, theta, state)
 
     return numba.njit(kernel, error_model="numpy")
@@ -1159,8 +1197,8 @@ def _evaluate(kernel: _Function, state: Any, thetas: _Array) -> _Array:
 
 
 def _not_a_number(names: Sequence[str], theta: _Array, what: str = "the likelihood") -> ValueError:
-    where = ", ".join(f"{name}={value:.6g}" for name, value in zip(names, theta, strict=True))
-    return ValueError(f"{what} is NaN or +inf at {where}")
+    gps = "; tc must count from the segment's start" if "tc" in names and abs(theta[names.index("tc")]) > 1e6 else ""
+    return ValueError(f"{what} is NaN or +inf at {_describe(names, theta)}{gps}")
 
 
 # ---- Start-up: weights, and the two likelihoods ----------------------------------------------------------
@@ -1262,7 +1300,9 @@ class _Likelihood:
 
     def __call__(self, theta: ArrayLike) -> Any:
         """<s|h> - <h|h> / 2 for one point (k,) or for several (n, k), in the order of `names`."""
-        points = np.ascontiguousarray(theta, dtype=float)
+        points = np.ascontiguousarray(theta)
+        if points.dtype != float:
+            points = _numbers(points, "theta")
         if points.shape == (len(self.names),):
             value = self.kernel(points, self.state)
             if value < math.inf:
@@ -1276,9 +1316,8 @@ class _Likelihood:
         return values
 
     def _template(self, point: _Array) -> _Array:
-        h, live = np.zeros(self._f.size, complex), self._bins > 0
-        h[live] = self._model(self._f[live], point)
-        return h
+        live = self._bins > 0
+        return np.where(live, self._model(self._f, point, live), 0)
 
     def search(self, intrinsic: ArrayLike, tc_range: tuple[float, float] | None = None) -> _Array:
         """The paper's FFT search: complete each intrinsic point with its best tc and positive amplitude.
@@ -1317,7 +1356,8 @@ class _Likelihood:
 class FullLikelihood(_Likelihood):
     """The likelihood summed over every bin, by the same tuned waveform kernels as the ROQ.
 
-    `names` are the model's intrinsic parameters: by default, those without a default. `psd` is one-sided, a
+    `names` are the model's intrinsic parameters: by default, those without a default. Like a rule's, they
+    take the order of its signature. `psd` is one-sided, a
     number or an array on `f`, and inf drops a bin.
     """
 
@@ -1336,9 +1376,13 @@ class FullLikelihood(_Likelihood):
         self._assemble()
 
     def _assemble(self) -> None:
-        live = self._bins > 0
-        w = (self._data.conj() * self._bins * (self._model.unit or 1))[live]
-        self._pack(self._f[live], np.array([w.real, w.imag]), self._bins[live], 0.0, 0.0, 0.0)
+        w = self._data.conj() * self._bins * (self._model.unit or 1)
+        if self._model.family >= 0:
+            live = self._bins > 0
+            self._pack(self._f[live], np.array([w[live].real, w[live].imag]), self._bins[live], 0.0, 0.0, 0.0)
+        else:  # Nothing has shown that this model can do with less than the grid as it is.
+            limits, table = np.array(list(self.bounds.values())), np.array([w.real, w.imag])
+            self.state = (limits, self._f, table, np.repeat(self._bins, 2), 0.0, 0.0, 0.0, self._model.family)
 
 
 class ROQLikelihood(_Likelihood):
@@ -1376,7 +1420,8 @@ class ROQLikelihood(_Likelihood):
         _require(norm in ("auto", "closed", "quadrature"), f"unknown norm {norm!r}: auto, closed or quadrature")
         _require(accuracy is None or accuracy > 0, f"accuracy must be positive, not {accuracy}")
         super().__init__(rule._model, rule.f, data, psd)
-        rule._check_model(1)  # A plain model may read a global that has been set anew.
+        self._witness = rule._witnesses[-1], rule._waveforms[-1]
+        _check_unchanged(rule._model, rule.f, *self._witness)
         self.bounds |= {**rule.bounds, "tc": _time_range(rule.f, tc_range)}
         weighted, power = self._data.conj() * self._bins, (np.abs(self._data) ** 2 * self._bins)[self._bins > 0]
         noise = min(np.median(power) / math.log(2), 2.0) * power.size  # Its mean is 2 a bin, if there is any.
@@ -1409,23 +1454,48 @@ class ROQLikelihood(_Likelihood):
     def _certify(
         self, rule: Rule, weighted: _Array, quadrature: _Array, snr: float, accuracy: float
     ) -> tuple[float, float]:
-        """Pair the witnesses' largest errors under this data and PSD with the template that it hides most."""
-        residuals, power_residuals = rule._residuals
-        length = scipy.fft.next_fast_len(rule.f.size)
-        overlap_error = np.abs(scipy.fft.fft(residuals * weighted, length)).max()
-        norm_error = np.abs(np.einsum("jn,n->j", power_residuals, self._bins)).max()
+        """The largest error in log L under this data and PSD, and the least <h|h> of a unit-norm template."""
+
+        def faults(residuals: _Array, power_residuals: _Array) -> tuple[_Array, _Array]:
+            at_every_tc = scipy.fft.fft(residuals * weighted, scipy.fft.next_fast_len(rule.f.size))
+            return np.abs(at_every_tc).max(axis=1), np.abs(np.einsum("jn,n->j", power_residuals, self._bins))
+
+        def in_log_l(overlap_error: Any, norm_error: Any, size: Any) -> Any:
+            size = np.maximum(size, 1e-30 * self._bins.max())
+            return snr * overlap_error / np.sqrt(size) + snr**2 / 2 * norm_error / size
+
+        def measure(points: _Array) -> _Array:
+            h = _training_rows(rule._model, rule.f, False, points)
+            sizes = np.where(h.any(axis=1), _power(h) @ self._bins, math.inf)
+            return np.column_stack([in_log_l(*faults(*rule._residuals_of(h)), sizes), sizes])
+
+        # A quick bound pairs the witnesses' largest errors with the template that the PSD hides most.
+        overlap_error, norm_error = np.max(faults(*rule._residuals), axis=1)
         norms = np.einsum("jk,k->j", rule._powers, quadrature)
-        faintest = max(norms.min() - norm_error, 1e-30 * norms.max(), sys.float_info.min)
-        error = float(snr * overlap_error / math.sqrt(faintest) + snr**2 / 2 * norm_error / faintest)
-        _require(
-            error <= accuracy,
-            f"under this PSD and at the data's SNR of about {snr:.3g}, the rule could be off by {error:.2g} in "
-            f"log L, and {accuracy:.2g} is allowed. The PSD hides most at "
-            f"{rule._model.describe(rule._extremes[norms.argmin()])}, where <h|h> is "
-            f"{max(norms.min(), 0) / max(norms.max(), faintest):.1g} of its largest. Narrow the bounds to "
-            "templates in band, build the rule with a smaller tol, or pass a larger accuracy=",
-        )
-        return error, max(faintest, 1e-8 * norms.max())  # Under accuracy=inf, do not chase what is hidden.
+        faintest = norms.min() - norm_error
+        error, floor = float(in_log_l(overlap_error, norm_error, faintest)), 1e-8 * norms.max()
+        if error <= accuracy:
+            return error, max(faintest, floor)
+        # It can be 1,000 times too high, so measure templates one by one, closing in on the worst.
+        rng, box = np.random.default_rng(0), np.array(list(rule.bounds.values())).T
+        centres = np.vstack([rule._extremes[np.argsort(norms)[:24]], rule._witnesses])
+        points, faintest = np.vstack([centres, _draw(rng, box, 400, 0.3)]), math.inf
+        for _ in range(3):
+            steps = rng.standard_normal((300, box.shape[1])) * 10 ** rng.uniform(-3.5, -0.5, (300, 1))
+            points = np.vstack([points, (rng.choice(centres, 300) + steps * np.ptp(box, axis=0)).clip(*box)])
+            errors, sizes = _in_blocks(measure, _block(rule.f.size), points).T
+            error, faintest = 1.5 * errors.max(), min(faintest, sizes.min())  # With room for what was not tried.
+            share, centres = sizes[errors.argmax()] / norms.max(), points[np.argsort(-errors)[:16]]
+            hidden = f"The PSD hides that template: its <h|h> is {share:.1g} of the largest. Narrow the bounds, or "
+            _require(
+                error <= accuracy,
+                f"under this PSD and at the data's SNR of about {snr:.3g}, the rule could be off by {error:.3g} in "
+                f"log L at {_describe(self.names, centres[0])}, and {accuracy:.3g} is allowed. "
+                f"{hidden + 'else' if share < 0.01 else 'Either'} build the rule with a smaller tol (the error "
+                "falls as its square root) or pass a larger accuracy=",
+            )
+            points = centres
+        return float(error), max(faintest, floor)
 
     def _tabulate(self, rule: Rule, weighted: _Array, budget: float) -> tuple[_Array, tuple[float, float]]:
         """The weights as B-spline coefficients in tc, on the coarsest grid that aliases within the budget."""
@@ -1630,7 +1700,7 @@ def _flat(theta: _Array) -> float:
     return 0.0
 
 
-@functools.lru_cache(maxsize=32)
+@_remembered
 def _compiled_prior(log_prior: _Function) -> Any:
     def through_python(theta: _Array) -> float:
         with numba.objmode(value="float64"):
@@ -1640,7 +1710,9 @@ def _compiled_prior(log_prior: _Function) -> Any:
     def plain(theta: _Array) -> float:
         return float(log_prior(theta.copy()))
 
-    return numba.njit((lambda theta: np.float64(log_prior(theta))) if is_jitted(log_prior) else through_python)
+    return numba.njit(
+        (lambda theta: np.float64(log_prior(theta.copy()))) if _is_compiled(log_prior) else through_python
+    )
 
 
 @functools.lru_cache(maxsize=32)
@@ -1675,7 +1747,8 @@ def _refit(moves: _Moves, trace: _Array, rejections: _Array, periods: _Array) ->
     if betas.size > 1:
         distance = np.cumsum([0, *np.maximum(rejections, 0.01)])
         rungs = np.linspace(0, distance[-1], min(math.ceil(distance[-1] / 0.6) + 1, 40))
-        logs = np.log([*betas[:-1], betas[-2] / 1000])
+        hottest = np.abs(trace[-1, :, -1])  # As beta |log L| falls under 1, a temperature becomes the prior.
+        logs = np.log([*betas[:-1], min(betas[-2] / 100, 1 / hottest[hottest < 1e200].max(initial=1))])
         betas = np.append(np.exp(np.interp(rungs[:-1], distance, logs)), 0.0)
         old = np.interp(rungs, distance, np.arange(distance.size)).round().astype(int)
     past = _unwrap(trace[old, trace.shape[1] // 4 :, :-1], periods)
@@ -1720,6 +1793,8 @@ class _Sampler:
             _require(low <= self.start.get(name, low) <= high, f"the start of {name} lies outside its prior")
         if isinstance(like, _Likelihood):
             _time_range(like._f, self.box[:, -2])
+        if isinstance(like, ROQLikelihood):
+            _check_unchanged(like._model, like._f, *like._witness)
         self.free = np.flatnonzero(self.box[0] < self.box[1])
         _require(self.free.size, "the prior holds every parameter fixed; give one a (low, high)")
         _require(self.free.size <= _STACK, f"the sampler takes at most {_STACK} free parameters")
@@ -1878,9 +1953,11 @@ def metropolis(
     sampler = _Sampler(like, prior, {} if start is None else start, fisher, log_prior)
     shape = (chains, steps // thin, sampler.free.size)
     _affordable(8 * math.prod(shape), "the samples, unless thinned with thin=,")
-    callbacks = [log_prior, like._model.function if isinstance(like, _Likelihood) and like._model.family < 0 else None]
-    python = any(function and not is_jitted(function) for function in callbacks)
-    threads = _count((1 if python else os.cpu_count() or 1) if threads is None else threads, "threads")
+    own = isinstance(like, _Likelihood) and like._model.family < 0
+    callbacks: list[Any] = [log_prior, like._model.function if own else None]
+    # Python code gains nothing from threads, and Numba's own fallback thread pool aborts if two enter it.
+    alone = any(c is not None and (not _is_compiled(c) or c.targetoptions.get("parallel")) for c in callbacks)
+    threads = _count((1 if alone else os.cpu_count() or 1) if threads is None else threads, "threads")
 
     samples, values = np.empty(shape), np.empty(shape[:2])
     controls = np.zeros((chains, 32), np.int64)  # Rows far enough apart not to share a cache line.
@@ -2018,31 +2095,34 @@ class Chain:
             (ess, rhat), (low, high, kind) = _convergence(x), self.settings["prior"][name]
             if ess < 400 or rhat > 1.01:  # The thresholds that Vehtari et al. recommend.
                 found.append(f"{name} has not converged (ESS {ess:.0f}, R-hat {rhat:.3f}); run more steps")
-            if kind == "periodic" or not np.ptp(x):
+            if kind == "periodic":
                 continue
             scale: Any = np.log if kind == "log" else np.positive
-            counts, edges = np.histogram(scale(x), 20)
+            u = scale(x)
+            counts = np.histogram(u - u.min(), 20)[0]  # Unshifted, a stuck chain's range is too narrow to divide.
             peaked = counts.max() > 2 * counts.min() + 20  # Data that leave a parameter free press on nothing.
             for end, side, edge in ((0, "lower", low), (-1, "upper", high)):
-                touches = abs(edges[end] - scale(edge)) < (edges[1] - edges[0]) / 2
+                touches = np.abs(u - scale(edge)).min() <= np.ptp(u) / 40
                 if peaked and touches and counts[end] > counts.max() / 4:
                     cure = "unless that edge is physical, widen the prior and the rule"
                     found.append(f"{name} presses on the {side} edge of its range, {edge:g}; {cure}")
+        if self.log_evidence_error is not None and not self.log_evidence_error < 0.5:
+            found.append(f"ln Z is uncertain by {self.log_evidence_error:.2g}; run more steps, or narrow the prior")
         return found
 
     def summary(self) -> str:
         """A table of the posterior and its diagnostics, with any warnings."""
-        heads = ("mean", "std", "5%", "50%", "95%", "tau", "ESS", "R-hat")
         width = max(map(len, self.names))
-        lines = [" " * width + "".join(f"{head:>13}" for head in heads)]
+        heads = "".join(f"{head:>15}" for head in ("mean", "std", "5%", "50%", "95%"))
+        lines = [f"{'':{width}}{heads}{'tau':>9}{'ESS':>9}{'R-hat':>9}"]
         for i, (name, x) in enumerate(zip(self.names, np.moveaxis(self._unwrapped(), 2, 0), strict=True)):
             low, high, kind = self.settings["prior"][name]
-            where = np.array([x.mean(), *np.quantile(x, (0.05, 0.5, 0.95))])
-            mean, *quantiles = low + (where - low) % (high - low) if kind == "periodic" else where
-            cells = "".join(f"{value:13.6g}" for value in (mean, x.std(), *quantiles))
-            lines.append(
-                f"{name:<{width}}{cells}{self.autocorrelation_time[i]:13.1f}{self.ess[i]:13.0f}{self.rhat[i]:13.4f}"
-            )
+            where, std = np.array([x.mean(), *np.quantile(x, (0.05, 0.5, 0.95))]), x.std()
+            where = low + (where - low) % (high - low) if kind == "periodic" else where
+            digits = 4 + int(math.log10(1 + abs(where[0]) / std)) if std else 8  # Enough to resolve the width.
+            mean, *quantiles = (f" {value:14.{digits}g}" for value in where)
+            mixing = f" {self.autocorrelation_time[i]:8.1f} {self.ess[i]:8.0f} {self.rhat[i]:8.4f}"
+            lines.append(f"{name:<{width}}{mean}{std:15.3g}{''.join(quantiles)}{mixing}")
         lines.append(f"{len(self.samples)} samples, acceptance {self.acceptance:.2f}")
         if self.log_evidence is not None:
             lines[-1] += f", ln Z = {self.log_evidence:.2f} +/- {self.log_evidence_error:.2f}"

@@ -1,6 +1,7 @@
 """Tests of roq_burst.py. They need pytest; those that need Hypothesis, LAL, Dask or noise curves skip without."""
 
 import _thread
+import dataclasses
 import functools
 import json
 import math
@@ -17,6 +18,7 @@ from collections import namedtuple
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from numba import njit
@@ -379,6 +381,51 @@ def test_accurate_anywhere_in_the_papers_prior(rule, data, norm):
     assert abs(like.compare(np.vstack([uniform(PRIOR, 20_000), corners]))).max() <= 1e-3
 
 
+def test_full_likelihood_hands_a_model_the_whole_grid():
+    def by_fft(f, alpha, f0):
+        h = np.fft.rfft(rb.sine_gaussian_time(np.arange(2 * f.size - 2) / 16, alpha, f0, 8.0)) / 16
+        return np.where(f > 0, h, np.nan)
+
+    psd, data = np.where(SMALL_F > 0, 1.0, np.inf), signal(SMALL_F, 10, 8.1)
+    expected = direct(plain_model, SMALL_F, data, [1, 0.3, 8.1, 7], psd)
+    full = rb.FullLikelihood(by_fft, SMALL_F, data, psd)
+    assert full([1, 0.3, 0.1, 7]) == pytest.approx(expected, abs=1e-9)
+    assert full.search([1, 0.25])[2] == pytest.approx(0.1, abs=0.02)
+
+
+def bump(f, a, c=2.0, b=3.0, /):
+    return c * np.exp(-a * (f - b) ** 2)
+
+
+@dataclasses.dataclass(frozen=True)
+class Bump:
+    height: np.ndarray
+
+    def __call__(self, f, a, b):
+        return bump(f, a, self.height[0], b)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: bump,
+        lambda: Bump(np.array([2.0])),
+        lambda: njit("f8[:](f8[:], f8, f8, f8)")(bump),
+        lambda: functools.wraps(bump)(lambda *arguments: bump(*arguments)),
+        lambda: functools.partial(lambda f, a, c, b: bump(f, a, c, b), c=2.0),
+        lambda: numba.jit(forceobj=True)(bump),
+    ],
+)
+def test_any_kind_of_callable_is_a_model(make):
+    full = rb.FullLikelihood(make(), SMALL_F, noise(SMALL_F), names=["b", "a"])
+    assert full([0.7, 1.5, 0.2, 3]) == pytest.approx(direct(bump, SMALL_F, noise(SMALL_F), [0.7, 2, 1.5, 0.2, 3]))
+
+
+def test_single_precision_model_gets_no_nodes_for_its_rounding():
+    rule = rb.build_rule(lambda f, alpha, f0: plain_model(f, alpha, f0).astype("c8"), F, BOUNDS, 1e-10, training=1000)
+    assert rule.all_nodes.size < 100
+
+
 def test_closed_form_is_used_only_where_it_holds(rule, data, like):
     assert like.norm == "closed"
     assert rb.ROQLikelihood(rule, data, 1 + F / 1e6).norm == "quadrature"
@@ -419,12 +466,22 @@ def test_a_psd_that_hides_templates_is_accurate_or_refused(name, curve):
         try:
             assert worst_error(band_rule(name), psd, snr) <= 1e-4 * snr
         except ValueError as refusal:
-            assert "hides most at" in str(refusal)
+            assert "could be off by" in str(refusal)
 
 
 def test_refusal_says_where_and_what_to_do():
-    with pytest.raises(ValueError, match=r"hides most at f0=3\d.*Narrow the bounds"):
+    with pytest.raises(ValueError, match=r"log L at f0=3\d.*The PSD hides.*Narrow the bounds"):
         rb.ROQLikelihood(band_rule("q"), noise(BAND), np.where(BAND < 50, np.inf, 1.0))
+
+
+def test_loud_signal_is_refused_without_blaming_the_psd(rule):
+    with pytest.raises(ValueError, match="Either build the rule with a smaller tol"):
+        rb.ROQLikelihood(rule, signal(F, 1e5))
+
+
+@pytest.mark.parametrize(("curve", "gap"), [("LIGO_srd_asd.txt", 0), ("aLIGO_O4_high_asd.txt", 25)])
+def test_rule_that_is_accurate_is_not_refused(curve, gap):
+    assert worst_error(band_rule("q"), np.where(abs(BAND - 300) < gap, np.inf, noise_curve(curve)), 100) <= 1e-2
 
 
 def test_time_grid_follows_the_snr_and_the_bandwidth(like):
@@ -557,7 +614,10 @@ def test_failed_save_keeps_the_old_file(rule, tmp_path, monkeypatch):
 def test_model_that_changes_after_the_build_is_refused():
     scale = [1.0]
     rule = rb.build_rule(lambda f, a: np.exp(-scale[0] * a * f), SMALL_F, {"a": (1, 2)}, training=100, validation=100)
+    like = rb.ROQLikelihood(rule, noise(SMALL_F))
     scale[0] = 3.0
+    with pytest.raises(ValueError, match="model has changed"):
+        rb.metropolis(like, {"a": (1, 2), "tc": 0, "amplitude": 1}, 10)
     with pytest.raises(ValueError, match="model has changed"):
         rb.ROQLikelihood(rule, noise(SMALL_F))
 
@@ -605,6 +665,32 @@ def test_priors_are_sampled_and_normalised(wrap):
     for u in ((a - 1) / 99, np.log10(b) / 2, (c + 1) / 3, (1 - np.cos(d)) / 2):
         assert stats.kstest(u, "uniform").pvalue > 1e-3
     assert chain.log_evidence == pytest.approx(0, abs=1e-6)
+
+
+def test_prior_that_writes_to_theta_does_no_harm():
+    @njit
+    def log_prior(theta):
+        theta -= 5
+        return 0.0
+
+    chain = rb.metropolis(target([1, 0.1, 1, 2]), SQUARE, 5000, 1, log_prior=log_prior)
+    np.testing.assert_allclose(chain.samples.mean(axis=0), [1, 2], atol=0.02)
+
+
+def test_evidence_under_a_vast_prior_is_right_or_flagged():
+    chain = rb.metropolis(target([1, 1, 0], names="x"), {"x": (-1e12, 1e12)}, 50_000, 1, start={"x": 0})
+    assert chain.log_evidence == pytest.approx(-math.log(2e12), abs=0.3)
+    assert "ln Z is uncertain" in dataclasses.replace(chain, log_evidence_error=2.0).warnings[0]
+
+
+def test_stuck_chain_is_reported_and_narrow_one_is_resolved():
+    x = np.column_stack(
+        [0.1 + 1.4e-17 * (np.arange(1000) > 900), np.random.default_rng(0).normal(62.00003, 1e-5, 1000)]
+    )
+    settings = {"chains": 1, "prior": dict.fromkeys("xy", (0.1, 99, "uniform"))}
+    chain = rb.Chain(x, ("x", "y"), x[:, 0], 0.5, None, None, settings, {})
+    assert "x has not converged" in chain.warnings[0] and "lower edge" in chain.warnings[1]
+    assert float(chain.summary().splitlines()[2].split()[1]) == pytest.approx(62.00003, abs=1e-6)
 
 
 Dial = namedtuple("Dial", "kappa")
@@ -779,6 +865,8 @@ REFUSALS = {
     "longer than the 16 s segment": lambda: start_up(tc_range=(-9, 9)),
     "not in GPS time": lambda: start_up(tc_range=(1126259462.3, 1126259462.5)),
     "tc_range is reversed": lambda: start_up(tc_range=(1, -1)),
+    "theta must hold real numbers": lambda: start_up()([1, 0.5, 0, 1j]),
+    "tc must count from": lambda: rb.FullLikelihood(rb.sine_gaussian, F, F)([1, 0.5, 1126259462.4, 1]),
     "theta has shape": lambda: start_up()([1, 2, 3]),
     "NaN or .inf at alpha=1, f0=0.5, tc=nan": lambda: start_up()([1, 0.5, np.nan, 1]),
     "prior of f0.*wider": lambda: sample(f0=(0.1, 1)),
