@@ -431,7 +431,11 @@ class _Model:
     def rows(self, f: _Array, points: _Array) -> _Array:
         rows = np.empty((len(points), f.size), complex)
         for row, point in zip(rows, points, strict=True):
-            row[:] = self(f, point)
+            if self.family < 0:
+                row[:] = self(f, point)
+            else:  # Within checked bounds, more checks would cost ten times the waveform.
+                first, second, phase, *_ = *point.tolist(), 0.0, 0.0
+                row[:] = _shifted_burst(self.family, f, (first, second, 0.0, 1.0, phase))
         return rows
 
     @functools.cached_property
@@ -539,7 +543,9 @@ def _greedy(rows: _Array, given: _Array, tol: float, limit: int, seed: int | Non
         sigma.append(errors.max())
         if sigma[-1] <= tol or size == len(basis):
             return ReducedBasis(basis[:size], np.array(picks, dtype=int), np.array(sigma[1:]))
-        picks.append(int(errors.argmax()) if picks or seed is None else seed)
+        # Of rows that tie but for rounding, take the first: else the picks would depend on BLAS's threads.
+        tie = min(1e-9 * sigma[-1] + 1e-14 * (exact + math.sqrt(sigma[-1])), sigma[-1] / 2)
+        picks.append(int(np.argmax(errors >= sigma[-1] - tie)) if picks or seed is None else seed)
         vector = rows[picks[-1]].copy()
         for _ in range(2):  # One pass of Gram-Schmidt leaves a nearly dependent vector skew.
             vector -= (basis[:size] @ vector.conj()).conj() @ basis[:size]
@@ -616,7 +622,7 @@ class _Span:
         for numbers, coordinates in self.stored:
             rows[numbers, : coordinates.shape[1]] = coordinates
         target = max(tol * (1 - math.sqrt(_SLACK)) ** 2, _ROUNDING)  # Room for what the subspace misses.
-        found = _greedy(rows, rows[:0], target, self.limit, seed=int(rows.any(axis=1).argmax()))
+        found = _greedy(rows, rows[:0], target, self.limit, seed=next(i for i, row in enumerate(rows) if row.any()))
         q, r = np.linalg.qr(self.source(items[found.indices]).T)
         signs = np.where(r.diagonal().real < 0, -1, 1)  # As Gram-Schmidt would leave them.
         return ReducedBasis(np.ascontiguousarray((q * signs).T), found.indices, found.errors)
@@ -964,7 +970,7 @@ def build_rule(
     corners = np.array(list(itertools.product(*ranges.values())))
     points = np.vstack([corners, _draw(rng, box, training, 0.2)])
     scattered = rng.integers(grid.size, size=min(grid.size, 200))
-    _check_pointwise(waveform, grid, points[-8:], scattered, np.unique(scattered)[1::2])
+    _check_pointwise(waveform, grid, np.vstack([corners[0], points[-8:]]), scattered, np.unique(scattered)[1::2])
 
     goals = np.array([tol if basis is None else math.inf, tol / 100])
     targets = goals / 40  # Interpolation is less accurate than projection, and new points than old ones.

@@ -348,6 +348,12 @@ def test_pool_changes_nothing_and_passes_errors_on(pool, rule):
     assert [job.result() for job in jobs] == [each([1, 0.5, 0.3, 4]) for each in likes]
 
 
+@pytest.mark.parametrize("threads", ["1", "2"])
+def test_nodes_do_not_depend_on_the_threads_of_blas(threads):
+    code = f"print(rb.build_rule(rb.sine_gaussian_q, np.arange(20.0, 1025), {FAMILIES['q'][1]}).all_nodes.tolist())"
+    assert json.loads(run_python(code, OPENBLAS_NUM_THREADS=threads)) == band_rule("q").all_nodes.tolist()
+
+
 # ---- The likelihoods
 
 
@@ -481,7 +487,7 @@ def test_loud_signal_is_refused_without_blaming_the_psd(rule):
 
 @pytest.mark.parametrize(("curve", "gap"), [("LIGO_srd_asd.txt", 0), ("aLIGO_O4_high_asd.txt", 25)])
 def test_rule_that_is_accurate_is_not_refused(curve, gap):
-    assert worst_error(band_rule("q"), np.where(abs(BAND - 300) < gap, np.inf, noise_curve(curve)), 100) <= 1e-2
+    assert worst_error(band_rule("q"), np.where(abs(BAND - 300) < gap, np.inf, noise_curve(curve)), 30) <= 3e-3
 
 
 def test_time_grid_follows_the_snr_and_the_bandwidth(like):
@@ -841,6 +847,7 @@ REFUSALS = {
     "tol must lie between": lambda: rb.greedy_basis(np.eye(2), 0),
     "depends on the rows before": lambda: rb.empirical_interpolation([[1, 2, 3], [2, 4, 6]]),
     "vectors must be the rows": lambda: rb.empirical_interpolation(np.ones((5, 2))),
+    "alpha must be positive, not 0": lambda: build(bounds=SMALL | {"alpha": (0, 1)}),
     "is reversed": lambda: build(bounds=SMALL | {"f0": (1, 0.2)}),
     "unknown parameter 'beta'": lambda: build(bounds=SMALL | {"beta": (0, 1)}),
     "'f0' has no default": lambda: build(bounds={"alpha": (1, 2)}),

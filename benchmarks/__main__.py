@@ -26,8 +26,9 @@ def _heading() -> str:
     processor = f"{platform.machine()} ({llvmlite.binding.get_host_cpu_name()})"
     return f"""# Performance
 
-This page is written by `python -m benchmarks`, after `pip install -e ".[benchmarks]"`. Each row is the best of several
-turns, taken side by side in one run, after a check that both sides give the same answer.
+This page is written by `python -m benchmarks`, after `pip install -e ".[benchmarks]"`, in about ten minutes. A
+ratio is of the best of several turns, taken side by side in one run, after a check that both sides give the same
+answer. On a shared machine, ratios move by 10 to 30 % between runs.
 
 Machine: {os.cpu_count()} cores of {processor}, {", ".join(sorted(blas))},
 Python {platform.python_version()}, {versions}."""

@@ -60,7 +60,8 @@ def figure() -> bytes:
 def section() -> str:
     jobs = [(WAVEFORMS, problem.DURATION), (10 * WAVEFORMS, problem.DURATION), (WAVEFORMS, 10 * problem.DURATION)]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        runs = [pool.submit(_build, *job).result() for job in jobs]
+        turns = [[pool.submit(_build, *job).result() for job in jobs] for _ in range(3)]
+    runs = [min(tries, key=lambda run: run[2]) for tries in zip(*turns, strict=True)]
     (_, _, time0, peak0), (_, _, time1, peak1), (bins2, _, time2, peak2) = runs
     rows = [
         [f"{m:,}", f"{n:,}", nodes, duration(t), f"{t / time0:.1f}×", f"{peak / 1e6:.0f} MB", f"{peak / peak0:.1f}×"]
