@@ -595,6 +595,7 @@ class _Span:
         self.items.append(items)
         noise = rng.standard_normal((_SKETCH, self.bins)) / math.sqrt(_SKETCH)
         pending, batch = rng.permutation(len(items)), block
+        pending[max(len(items) // 8, 2048) :].sort()  # Once a shuffled sample is in, memory is best read in order.
         while pending.size:
             now, pending, size = pending[:batch], pending[batch:], len(self.vectors)
             _affordable(self.vectors.itemsize * size * max(offset + len(items), self.bins), "the basis")
