@@ -434,7 +434,7 @@ class _Model:
             if self.family < 0:
                 row[:] = self(f, point)
             else:  # Within checked bounds, more checks would cost ten times the waveform.
-                first, second, phase, *_ = *point.tolist(), 0.0, 0.0
+                first, second, phase = [*point.tolist(), 0.0, 0.0][:3]
                 row[:] = _shifted_burst(self.family, f, (first, second, 0.0, 1.0, phase))
         return rows
 
