@@ -85,7 +85,7 @@ def _p_values(case: Data, method: str) -> list[float]:
 
 def _consistent(claim: str, stated: str, p: list[float], source: str) -> Claim:
     test = f"no difference found: every p is above {FALSE_ALARM} / {len(p)}"
-    return Claim(claim, stated, f"{min(p):.2f} to {max(p):.2f}", min(p) >= FALSE_ALARM / len(p), test, source)
+    return Claim(claim, stated, f"{min(p):.2g} to {max(p):.2g}", min(p) >= FALSE_ALARM / len(p), test, source)
 
 
 def _ks(data: Data) -> Iterator[Claim]:
