@@ -73,7 +73,8 @@ def section() -> str:
     return f"""## Growth
 
 `build_rule` on the paper's problem, validation included, each in a new process. It never holds the training matrix:
-its time is O(M N m) and its memory O((M + N) m).
+its time is O(M N m) and its memory O((M + N) m). The smallest job fits in the processor's cache and the others do not,
+so their time can grow by somewhat more than ten.
 
 {table(["waveforms M", "bins N", "nodes m", "time", "growth", "peak memory", "growth"], rows)}
 

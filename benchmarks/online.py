@@ -80,10 +80,10 @@ def _own_models(like: rb.ROQLikelihood, data: Any) -> list[dict]:
 
 def _threads(like: rb.ROQLikelihood) -> dict:
     def chains(threads: int) -> rb.Chain:
-        return rb.metropolis(like, problem.PRIOR, 500_000, 1, chains=2, threads=threads)
+        return rb.metropolis(like, problem.PRIOR, 200_000, 1, chains=2, threads=threads)
 
     agree("chains on threads", chains(2).samples, chains(1).samples, 0)
-    two, one = side_by_side(lambda: chains(2), lambda: chains(1))
+    two, one = side_by_side(lambda: chains(2), lambda: chains(1), rounds=15)
     return faster("Two chains on two threads", "one after the other", two, one, 1.7)
 
 
@@ -147,7 +147,7 @@ def _vector_code(like: rb.ROQLikelihood) -> str:
         max(map(int, re.findall(pattern, code)), default=1)
         for pattern in (r"shl[a-z ]* <(\d+) x i64>", r"fmul reassoc[a-z ]* <(\d+) x double>")
     )
-    clock, call = side_by_side(lambda: _two_cycles(10**8), lambda: like(thetas))
+    clock, call = side_by_side(lambda: _two_cycles(10**8), lambda: like(thetas), rounds=30)
     cycle, call, nodes = clock / 2e8, call / len(thetas), like.weights.shape[1]
     return f"""In the compiled kernel the exponentials run {exponentials} doubles wide, and the sums {sums}.
 A call takes {duration(call)}, which at the measured {1e-9 / cycle:.1f} GHz is
