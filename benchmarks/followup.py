@@ -9,7 +9,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from benchmarks.timing import side_by_side
 from roq_followup.analysis import Job
 from roq_followup.conditioning import Segment
 from roq_followup.fit import Fitter
@@ -117,13 +117,13 @@ def _one_call(files: list[str], cache: Path) -> dict:
     # Points from the whole prior read the whole table of weights, which is the slower case.
     low, high = np.array([like.prior[name][:2] for name in like.names]).T
     thetas = np.random.default_rng(0).uniform(low, high, (20 * POINTS, len(low)))
-    calls = {
-        "compiled": (lambda: loop(thetas, like.state), len(thetas)),
-        "python": (lambda: [kernel(theta, like.state) for theta in thetas], len(thetas)),
-        "bilby": (lambda: [peer.log_likelihood_ratio(point) for point in theirs], len(theirs)),
-    }
-    rounds = [[_seconds(work) / count for work, count in calls.values()] for _ in range(ROUNDS)]
-    compiled, python, full = 1e6 * np.min(rounds, axis=0)
+    times = side_by_side(
+        lambda: loop(thetas, like.state),
+        lambda: [kernel(theta, like.state) for theta in thetas],
+        lambda: [peer.log_likelihood_ratio(point) for point in theirs],
+        rounds=ROUNDS,
+    )
+    compiled, python, full = 1e6 * np.divide(times, (len(thetas), len(thetas), len(theirs)))
     return {
         "work": "One H1-L1 likelihood call on GW150914, as the sampler makes it",
         "beside": f"bilby {bilby.__version__}, full likelihood",
@@ -133,12 +133,6 @@ def _one_call(files: list[str], cache: Path) -> dict:
         "result": f"{full / compiled:.0f} times faster; ln L differs by at most {gap:.1g}",
         "met": bool(full / compiled >= SPEED_UP and gap < AGREEMENT),
     }
-
-
-def _seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
 
 
 if __name__ == "__main__":
