@@ -1364,8 +1364,7 @@ class FullLikelihood(_Likelihood):
     """The likelihood summed over every bin, by the same tuned waveform kernels as the ROQ.
 
     `names` are the model's intrinsic parameters: by default, those without a default. Like a rule's, they
-    take the order of its signature. `psd` is one-sided, a
-    number or an array on `f`, and inf drops a bin.
+    take the order of its signature. `psd` is one-sided, a number or an array on `f`, and inf drops a bin.
     """
 
     def __init__(
@@ -1439,10 +1438,9 @@ class ROQLikelihood(_Likelihood):
         # einsum, unlike BLAS, gives the same bits on any number of threads.
         quadrature = np.einsum("kn,n->k", rule.quadratic.matrix, self._bins)
         self.error, faintest = self._certify(rule, weighted, quadrature, snr, accuracy)
-        order = np.argsort(rule._indices)
-        self.norm_weights = np.zeros(order.size)
-        self.norm_weights[order[np.searchsorted(rule._indices[order], rule.quadratic.indices)]] = quadrature
-        self._nodes = rule.all_nodes
+        on_grid = np.zeros(rule.f.size)
+        on_grid[rule.quadratic.indices] = quadrature
+        self._nodes, self.norm_weights = rule.all_nodes, on_grid[rule._indices]
         self._recipe = {"tol": rule.tol, "bounds": {name: list(self.bounds[name]) for name in self.names[:-1]}}
 
         inverse_psd = self._bins / _bin_weights(rule.f, 1.0)
@@ -1540,9 +1538,8 @@ class ROQLikelihood(_Likelihood):
             samples = np.column_stack([np.broadcast_to(values[name], len(rows)) for name in self.names])
         with np.errstate(divide="ignore"):
             psd = _bin_weights(self._f, 1.0) / self._bins
-        return self(samples) - FullLikelihood(self._model.function, self._f, self._data, psd, self._model.names)(
-            samples
-        )
+        full = FullLikelihood(self._model.function, self._f, self._data, psd, self._model.names)
+        return self(samples) - full(samples)
 
 
 # ---- Online: the sampler ---------------------------------------------------------------------------------
