@@ -21,6 +21,7 @@ DURATION = 64
 RATE = 4096.0
 F = np.fft.rfftfreq(round(DURATION * RATE), 1 / RATE)
 IN_BAND = (F >= 20) & (F <= 1024)
+MIN_AREA = 0.7  # A noise burst's duration times its bandwidth. LAL refuses less than 2 / π.
 
 Polarisations = tuple[NDArray, NDArray]  # Plus and cross on F, about time zero.
 
@@ -48,7 +49,8 @@ def binary(rng: np.random.Generator) -> Polarisations:
 
 def noise_burst(rng: np.random.Generator) -> Polarisations:
     """Unpolarised white noise of 10 to 50 ms and 30 to 150 Hz, centred on 80 to 300 Hz."""
-    shape = (rng.uniform(0.01, 0.05), rng.uniform(80, 300), rng.uniform(30, 150))
+    duration, centre, bandwidth = rng.uniform(0.01, 0.05), rng.uniform(80, 300), rng.uniform(30, 150)
+    shape = (max(duration, MIN_AREA / bandwidth), centre, bandwidth)
     generator = lal.gsl_rng("mt19937", int(rng.integers(1, 2**31)))
     return _spectra(lalsimulation.GenerateBandAndTimeLimitedWhiteNoiseBurst(*shape, 0, 0, 1e-40, 1 / RATE, generator))
 
