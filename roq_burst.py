@@ -1514,7 +1514,8 @@ def _warn_of_wrapping(model: _Model, f: _Array, wrapping_points: _Array, stackle
     if len(wrapping_points):
         message = (
             f"the waveform at {_describe(model.names, wrapping_points[0])} lasts longer than the {_duration(f):g} s "
-            "segment, so it wraps round, unlike a real signal; use a longer segment, or narrow the range"
+            "segment or all but fills it, so it wraps round, unlike a real signal; use a longer segment, or narrow "
+            "the range"
         )
         warnings.warn(message, RuleWarning, stacklevel=stacklevel)
 
@@ -3977,7 +3978,9 @@ class _Problem:
         self.prior = {name: _prior_entry(name, held | dict(prior), name in held) for name in self.names}
         self.start = {name: float(_numbers(value, f"start[{name!r}]")) for name, value in start.items()}
         ranges = {name: entry[:2] if isinstance(entry, tuple) else (entry, entry) for name, entry in self.prior.items()}
-        self._check_ranges(ranges, bounds)
+        _check_ranges(like, ranges, bounds)
+        for name, value in self.start.items():
+            _require(ranges[name][0] <= value <= ranges[name][1], f"the start of {name} lies outside its prior")
         self.box = np.array(list(ranges.values())).T
         self.space = self._make_space()
 
@@ -3985,18 +3988,6 @@ class _Problem:
         self.batch = _bind(_evaluate, like.state, np.empty((2, 2)))
         self.log_prior = _flat if log_prior is None else _compiled_prior(log_prior)
         self.search = _Search(self)
-
-    def _check_ranges(
-        self, ranges: Mapping[str, tuple[float, float]], bounds: Mapping[str, tuple[float, float]]
-    ) -> None:
-        for name, (low, high) in ranges.items():
-            least, most = bounds.get(name, (low, high))
-            wider = f"the prior of {name}, ({low:g}, {high:g}), is wider than the likelihood's range"
-            cure = "widen tc_range" if name == "tc" else "widen the rule's bounds"
-            _require(least <= low and high <= most, f"{wider} ({least:g}, {most:g}); narrow it, or {cure}")
-            _require(low <= self.start.get(name, low) <= high, f"the start of {name} lies outside its prior")
-        if hasattr(self.like, "check_prior"):
-            self.like.check_prior(ranges)
 
     def _make_space(self) -> _Space:
         free = np.flatnonzero(self.box[0] < self.box[1])
@@ -4400,6 +4391,19 @@ def _provenance(like: Any, log_prior: _Function | None) -> dict[str, Any]:
     if callable(getattr(like, "provenance", None)):
         record |= like.provenance()
     return record
+
+
+def _check_ranges(
+    like: Any, ranges: Mapping[str, tuple[float, float]], bounds: Mapping[str, tuple[float, float]]
+) -> None:
+    """A prior's ranges must pass the likelihood's own check, which knows the cause best, and lie within its bounds."""
+    if hasattr(like, "check_prior"):
+        like.check_prior(ranges)
+    for name, (low, high) in ranges.items():
+        least, most = bounds.get(name, (low, high))
+        wider = f"the prior of {name}, ({low:g}, {high:g}), is wider than the likelihood's range"
+        cure = "widen tc_range" if name == "tc" else "widen the rule's bounds"
+        _require(least <= low and high <= most, f"{wider} ({least:g}, {most:g}); narrow it, or {cure}")
 
 
 def _prior_entry(name: str, prior: Mapping[str, Any], held: bool) -> Any:

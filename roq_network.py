@@ -829,6 +829,9 @@ class NetworkLikelihood:
 
     def check_prior(self, ranges: Mapping[str, tuple[float, float]]) -> None:
         """Raise ValueError if a run over these ranges, one for each name, would be wrong. `metropolis` calls it."""
+        for name, most in zip(_SKY, (2 * math.pi, math.pi / 2, 2 * math.pi), strict=True):
+            for end in filter(math.isfinite, ranges.get(name, ())):
+                _require(abs(end) <= 1.01 * most, f"the prior of {name} reaches {end:g}; give it in radians")
         for name, like in self._likes.items():
             with _about(name):
                 like.check_prior({"mixing": _MIXING, **ranges})
@@ -1664,18 +1667,10 @@ def _checked_priors(like: NetworkLikelihood, given: Mapping[str, Any]) -> dict[s
     for name in _SKY:
         fixed = name not in priors or priors[name].kind == "fixed"
         _require(fixed, f"leave {name} out of the prior to have it isotropic, or give it a number. {other}")
-    for name, most in zip(_SKY, (2 * math.pi, math.pi / 2, 2 * math.pi), strict=True):
-        if name in priors:
-            _require(abs(priors[name].range[0]) <= most, f"{name} is {given[name]}; give it in radians")
     _require(("ra" in priors) == ("dec" in priors), f"hold both ra and dec fixed, or neither. {other}")
     _require(priors["tc"].kind == "uniform", f"the prior of tc must be (low, high). {other}")
     ranges = {name: priors[name].range if name in priors else like.bounds[name] for name in like.names}
-    for name, (low, high) in ranges.items():
-        least, most = like.bounds[name]
-        cure = "widen tc_range" if name == "tc" else "widen the rule's bounds"
-        wider = f"the prior of {name}, ({low:g}, {high:g}), is wider than the likelihood's range"
-        _require(least <= low and high <= most, f"{wider} ({least:g}, {most:g}); narrow it, or {cure}")
-    like.check_prior(ranges)
+    rb._check_ranges(like, ranges, like.bounds)
     return priors
 
 

@@ -5,7 +5,6 @@ python examples/inspiral.py [SECONDS]    # The segment's length: 64 by default.
 
 import math
 import sys
-import warnings
 
 import numba
 import numpy as np
@@ -51,7 +50,7 @@ def taylor_f2(f: NDArray, chirp_mass: float, mass_ratio: float, phase: float) ->
 def problem(duration: int = 64, snr: float = 20.0) -> tuple[NDArray, NDArray, NDArray, NDArray]:
     """Frequencies, data, PSD and the injected parameters. The band starts where the chirp fits the segment."""
     tc = duration - 0.25
-    lowest = math.ceil(20 * (63.75 / tc) ** (3 / 8))  # The time left to merger goes as f^(-8/3).
+    lowest = math.ceil(20.5 * (63.75 / tc) ** (3 / 8))  # The time left to merger goes as f^(-8/3).
     f = np.arange(lowest * duration, 1024 * duration + 1) / duration
     psd = 1.4e-47 * ((45 / f) ** 4 + 1 + (f / 800) ** 2)  # Roughly Advanced LIGO's design.
     h = taylor_f2(f, 2.2, 0.7, 1.0)
@@ -65,11 +64,8 @@ def likelihoods(duration: int = 64) -> tuple[rb.Rule, rb.ROQLikelihood, rb.FullL
     f, data, psd, (*_, tc, amplitude) = problem(duration)
     prior: dict[str, tuple] = {**BOUNDS, "tc": (tc - 0.02, tc + 0.02), "amplitude": (0.0, 2 * amplitude)}
     prior["phase"] += ("periodic",)
-    with warnings.catch_warnings():
-        # The longest chirp fits the segment, but leaves too short a silence for the library to see that.
-        warnings.filterwarnings("ignore", ".*wraps round", rb.RuleWarning)
-        rule = rb.build_rule(taylor_f2, f, BOUNDS)
-        like = rb.ROQLikelihood(rule, data, psd, prior["tc"])
+    rule = rb.build_rule(taylor_f2, f, BOUNDS)
+    like = rb.ROQLikelihood(rule, data, psd, prior["tc"])
     return rule, like, rb.FullLikelihood(taylor_f2, f, data, psd), prior
 
 

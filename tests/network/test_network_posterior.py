@@ -193,8 +193,8 @@ def test_a_short_run_and_a_posterior_at_an_edge_are_warned_of():
         ({"amplitude": (-1, 1)}, "must be positive"),
         ({"amplitude": (0, 1, lambda a: a - 0.5)}, "nowhere negative"),
         ({"amplitude": (1, 2, math.log)}, r"density in prior\['amplitude'\] must take an array"),
-        ({"ra": 197.4, "dec": -0.4}, "ra is 197.4; give it in radians"),
-        ({"ra": 3.4, "dec": -23.4}, "dec is -23.4; give it in radians"),
+        ({"ra": 197.4, "dec": -0.4}, "ra reaches 197.4; give it in radians"),
+        ({"ra": 3.4, "dec": -23.4}, "dec reaches -23.4; give it in radians"),
         ({"ra": 1.0}, "both ra and dec"),
         ({"psi": (0, 1)}, "leave psi out"),
     ],
@@ -203,3 +203,11 @@ def test_a_bad_prior_is_refused(changes, message):
     prior = {name: entry for name, entry in (PACKET_BOUNDS | {"amplitude": 1} | changes).items() if entry is not None}
     with pytest.raises(ValueError, match=message):
         rn.sample(packet_like(["H1"], 1.0)[0], prior)
+
+
+@pytest.mark.parametrize("degrees", [{"ra": 197.4}, {"dec": (-90, 90)}, {"psi": (0, 180)}])
+def test_metropolis_refuses_a_sky_in_degrees(degrees):
+    like, _ = packet_like(["H1"], 1.0)
+    prior = dict(like.bounds) | {"ra": 1.0, "dec": 0.5, "psi": 0.2, "amplitude": 1} | degrees
+    with pytest.raises(ValueError, match="give it in radians"):
+        rb.metropolis(like, prior, steps=10)
