@@ -14,6 +14,9 @@ from .scan import Tile, loudest_tile
 
 SIGNAL = 5.0  # ln B against noise, 150 to 1. Gaussian noise exceeds it at most once in 150 triggers.
 COHERENT = 3.0  # ln B against glitches, 20 to 1.
+# ln B for glitches of wavelets against a signal, 400 to 1. A signal that is called a glitch is thrown away, so this
+# asks as much as a lone burst of SNR 16 can give.
+WAVELET_GLITCH = 6.0
 SIGNAL_VERDICTS = ("coherent", "partial")
 EDGE_WIDTH = 0.02  # The outermost share of a prior's range...
 MAX_EDGE_SHARE = 0.1  # ...and the share of the posterior in it that shows that the range cuts the posterior off.
@@ -23,8 +26,13 @@ SAME_FEATURE = 0.1  # s within which two detectors' features get one warning.
 WINDOW_ROOM = 0.05  # s that a suggested window reaches beyond a feature, at the least.
 
 
-def decide(log_bayes: float, log_bayes_coherent: float | None, without: Sequence[float] = ()) -> str:
-    """The verdict. `without` are the ln B against glitches of networks that lack a suspect detector."""
+def decide(
+    log_bayes: float, log_bayes_coherent: float | None, without: Sequence[float] = (), glitch: float = COHERENT
+) -> str:
+    """The verdict. `without` are the ln B against glitches of networks that lack a suspect detector.
+
+    `glitch` is the ln B by which glitches must beat a signal.
+    """
     if log_bayes_coherent is None:
         return "single" if log_bayes >= SIGNAL else "noise"
     if max(log_bayes, log_bayes - log_bayes_coherent) < SIGNAL:
@@ -33,7 +41,7 @@ def decide(log_bayes: float, log_bayes_coherent: float | None, without: Sequence
         return "coherent"
     if any(value >= COHERENT for value in without):
         return "partial"
-    return "glitch" if log_bayes_coherent <= -COHERENT else "undecided"
+    return "glitch" if log_bayes_coherent <= -glitch else "undecided"
 
 
 def suspects(comparison: Comparison) -> list[str]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..records import Residual, Trial
 from . import background
 from .lone_feature import LoneFeature, find_lone_feature
 from .residual import judge_residual
-from .verdict import COHERENT, SIGNAL, SIGNAL_VERDICTS, decide
+from .verdict import COHERENT, SIGNAL, SIGNAL_VERDICTS, WAVELET_GLITCH, decide
 
 DRAWS = 200  # Samples whose waveforms make the mean and the band of a fit...
 TRIAL_DRAWS = 40  # ...and of one in the background, which needs only its residual.
@@ -60,12 +61,12 @@ class Signal:
         """Whether the sampling error alone could have made the verdict."""
         if self.log_bayes_coherent is None or self.log_bayes_coherent_error is None:
             return False
-        error = self.log_bayes_coherent_error
-        return error > MAX_ERROR and abs(self.log_bayes_coherent) < COHERENT + SIGMAS * (error - MAX_ERROR)
+        margin = SIGMAS * (self.log_bayes_coherent_error - MAX_ERROR)
+        return margin > 0 and -WAVELET_GLITCH - margin < self.log_bayes_coherent < COHERENT + margin
 
     @property
     def verdict(self) -> str:
-        verdict = decide(self.log_bayes, self.log_bayes_coherent)
+        verdict = decide(self.log_bayes, self.log_bayes_coherent, glitch=WAVELET_GLITCH)
         return "undecided" if verdict != "noise" and self.is_uncertain else verdict
 
 
@@ -96,14 +97,19 @@ class WaveletComparison:
         return self.network.verdict
 
     @property
+    def may_be_signal(self) -> bool:
+        """Whether a signal is the verdict, or is at least not 20 times less likely than glitches."""
+        log_bayes = self.signal.log_bayes_coherent
+        return self.verdict in (*SIGNAL_VERDICTS, "undecided") and log_bayes is not None and log_bayes > -COHERENT
+
+    @cached_property
     def lone_feature(self) -> LoneFeature | None:
         """What may be a glitch, in a fit that may be a signal."""
-        if self.verdict not in (*SIGNAL_VERDICTS, "undecided"):
+        if not self.may_be_signal:
             return None
         fit = self.signal.fit
-        return find_lone_feature(
-            fit.posterior.segments, {name: draws.mean(axis=0) for name, draws in fit.draws.items()}
-        )
+        means = {name: draws.mean(axis=0) for name, draws in fit.draws.items()}
+        return find_lone_feature(fit.posterior.segments, means)
 
     @property
     def fits(self) -> dict[str, WaveletFit]:
@@ -158,9 +164,11 @@ class WaveletFitter:
         A detector that hears nothing then counts for neither side.
         """
         own = {detector: alone[detector].posterior for detector in prepared}
-        fit = self._fit(prepared, goal, {detector: glitch.network_snr for detector, glitch in own.items()})
         glitches = sorted((each for each in own.values() if each.log_bayes > 0), key=lambda each: -each.log_bayes)
-        log_bayes = fit.posterior.log_bayes - sum(glitch.log_bayes for glitch in glitches)
+        rival = sum(glitch.log_bayes for glitch in glitches)
+        snrs = {detector: glitch.network_snr for detector, glitch in own.items()}
+        fit = self._fit(prepared, goal, snrs, ruled_out_below=rival - WAVELET_GLITCH)
+        log_bayes = fit.posterior.log_bayes - rival
         error = math.hypot(fit.posterior.log_bayes_error, *(glitch.log_bayes_error for glitch in glitches))
         plainly_coherent = sum(each.log_bayes >= SIGNAL for each in glitches) > 1 and log_bayes > SIGMAS * error
         if glitches and error > MAX_ERROR and not plainly_coherent:
@@ -172,10 +180,15 @@ class WaveletFitter:
         return Signal(fit, log_bayes, error)
 
     def _fit(
-        self, prepared: Mapping[str, Any], goal: int | None = None, snrs: Mapping[str, float] | None = None
+        self,
+        prepared: Mapping[str, Any],
+        goal: int | None = None,
+        snrs: Mapping[str, float] | None = None,
+        ruled_out_below: float = -math.inf,
     ) -> WaveletFit:
         with showing_progress(f"Sampling wavelets in {', '.join(prepared)}") as count:
-            posterior = self.model.sample(prepared, Attempt(goal, 1, snrs or {}, self._rng(*prepared), count))
+            attempt = Attempt(goal, 1, snrs or {}, self._rng(*prepared), count, ruled_out_below)
+            posterior = self.model.sample(prepared, attempt)
         waveforms = posterior.waveforms(posterior.spread(self.draws))
         draws = dict(zip(posterior.detectors, waveforms.swapaxes(0, 1), strict=True))
         residuals = {

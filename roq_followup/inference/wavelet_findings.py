@@ -64,7 +64,7 @@ def find(comparison: WaveletComparison, prior: WaveletPrior, segments: Sequence[
     signal = comparison.signal.fit
     posterior = signal.posterior
     time, duration, frequency, bandwidth = _shape(posterior.segments[0], signal.draws[posterior.detectors[0]])
-    may_be_signal = signal.leaves_noise and comparison.verdict in (*SIGNAL_VERDICTS, "undecided")
+    is_explained = comparison.may_be_signal and signal.leaves_noise and not comparison.lone_feature
     summary = WaveletSummary(
         log_bayes=comparison.network.log_bayes,
         log_bayes_error=comparison.network.fit.posterior.log_bayes_error,
@@ -84,7 +84,7 @@ def find(comparison: WaveletComparison, prior: WaveletPrior, segments: Sequence[
         rhat=posterior.rhat,
         quadrature_error=max(fit.posterior.quadrature_error for fit in comparison.fits.values()),
         residual_is_noise=not _unexplained(comparison),
-        sky_is_trusted=may_be_signal and posterior.rhat <= MAX_SKY_RHAT and not comparison.lone_feature,
+        sky_is_trusted=is_explained and posterior.rhat <= MAX_SKY_RHAT,
         detectors={segment.detector: _detector(comparison, segment.detector) for segment in segments},
     )
     sky_map = make_sky_map(posterior.samples["ra"], posterior.samples["dec"], posterior.detectors, gps)
@@ -177,8 +177,7 @@ def warnings(findings: Findings, subtracted: Sequence[str]) -> Iterator[str]:
 def _fit_warnings(label: str, posterior: WaveletPosterior, prior: WaveletPrior) -> Iterator[str]:
     if not posterior.converged:
         yield (
-            f"{label} has not converged ({posterior.ess:.0f} effective samples, R-hat {posterior.rhat:.3f}, "
-            f"ln B ± {posterior.log_bayes_error:.1f}), so its intervals or its ln B may be off. "
+            f"{label} has not converged ({'; '.join(posterior.missed)}), so its intervals or its ln B may be off. "
             f"{option('effective_samples')} above {USUAL_SAMPLES} allows longer chains."
         )
     full = np.mean(posterior.samples["count"] == prior.max_count)

@@ -5,6 +5,7 @@ may change from sample to sample. Given one detector it is also the model of a g
 warnings and the report what the samples mean, and needs no compiled code.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
@@ -43,7 +44,8 @@ class Attempt:
     `goal` is the effective sample size wanted, or None for a quick fit, of which only the evidence and the burst's
     shape are used. `effort` multiplies the length that is usually enough. `snrs` is a guess at each detector's SNR,
     which may choose the coordinates and must leave the posterior alone. The sampler tells `progress` of the steps
-    that are done, and their total.
+    that are done, and their total. Where ln B against noise is plainly under `ruled_out_below`, a rival has won, and
+    a quick fit is enough.
     """
 
     goal: int | None
@@ -51,6 +53,7 @@ class Attempt:
     snrs: Mapping[str, float]
     rng: np.random.Generator
     progress: Callable[[int, int], None] | None = None
+    ruled_out_below: float = -math.inf
 
 
 @dataclass(frozen=True)

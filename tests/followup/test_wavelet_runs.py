@@ -41,7 +41,7 @@ def signal(snr, detectors=("H1", "L1")):
 
 @pytest.fixture
 def short_chains(monkeypatch):
-    """A signal's fit to a glitch never converges, so the chains are stopped sooner than a user's are."""
+    """A signal's fit to a glitch is slow to converge, so the chains are stopped sooner than a user's are."""
     for limit in ("MAX_WORK", "QUICK_WORK", "HELD_WORK"):
         monkeypatch.setattr(wavelet_model, limit, 2.0)
 

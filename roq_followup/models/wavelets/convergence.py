@@ -23,29 +23,49 @@ MIN_GROWTH = 1.15
 BURN_SHARE = 0.3  # Of the work allowed.
 LOG_BAYES_ERROR = 0.4  # The error in ln B that is aimed at...
 RELATIVE_LOG_BAYES_ERROR = 1e-3  # ...or this share of ln B, if that is more.
+QUICK_SAMPLES = 100  # Enough for the evidence and the burst's shape.
 
 
 class Goal(NamedTuple):
-    """The effective samples wanted, and the work that may be spent on them."""
+    """The effective samples wanted, the work that may be spent on them, and the ln B under which few are needed."""
 
     samples: int
     max_work: float
+    ruled_out_below: float = -math.inf
 
     @property
     def rhat(self) -> float:
         """Vehtari et al.'s 1.01, or what chains that agree give by chance with so few effective samples."""
         return 1 + min(max(0.01, 8 / self.samples), 0.05)
 
+    def given(self, evidence: rb.Evidence) -> "Goal":
+        """Nobody reads the sky map of a signal that is ruled out, and it is the slowest thing to converge."""
+        if evidence.log_z + evidence.error < self.ruled_out_below:
+            return self._replace(samples=min(self.samples, QUICK_SAMPLES))
+        return self
+
+    def shortfalls(self, ess: float, rhat: float, evidence: rb.Evidence) -> dict[str, float]:
+        """Each measure in words, and how many times too short the chains are by it."""
+        error = max(LOG_BAYES_ERROR, RELATIVE_LOG_BAYES_ERROR * evidence.log_z)
+        return {
+            f"{ess:.0f} effective samples, not {self.samples}": self.samples / ess,
+            f"R-hat {rhat:.3f}, above {self.rhat:.3f}": (rhat - 1) / (self.rhat - 1),
+            f"ln B ± {evidence.error:.2f}, above {error:.2f}": (evidence.error / error) ** 2,
+        }
+
 
 class Run(NamedTuple):
-    """The diagnostics are those of the worst quantity. `samples` has one chain after another."""
+    """The diagnostics are those of the worst quantity. `samples` has one chain after another.
+
+    `missed` has, in words, each measure that fell short of its goal.
+    """
 
     samples: Samples
     chains: int
     evidence: rb.Evidence
     ess: float
     rhat: float
-    converged: bool
+    missed: list[str]
 
 
 def run_to_goal(sampler: Sampler, goal: Goal, progress: Callable[[int, int], None] | None = None) -> Run:
@@ -56,9 +76,8 @@ def run_to_goal(sampler: Sampler, goal: Goal, progress: Callable[[int, int], Non
     while True:
         ess, rhat = _diagnose(stretch, len(sampler.problem.segments) > 1)
         evidence = pooled_evidence(sampler.betas, stretch.log_l)
-        wanted_error = max(LOG_BAYES_ERROR, RELATIVE_LOG_BAYES_ERROR * evidence.log_z)
-        # How many times too short the chains are, by each measure.
-        shortfall = max(goal.samples / ess, (rhat - 1) / (goal.rhat - 1), (evidence.error / wanted_error) ** 2)
+        shortfalls = goal.given(evidence).shortfalls(ess, rhat, evidence)
+        shortfall = max(shortfalls.values())
         kept = stretch.samples.shared.shape[1]
         affordable = (goal.max_work - sampler.work) / (thin * sampler.sweep_work)
         if shortfall <= 1 or affordable < (MIN_GROWTH - 1) * kept:
@@ -74,7 +93,8 @@ def run_to_goal(sampler: Sampler, goal: Goal, progress: Callable[[int, int], Non
     most = stretch.samples.shared["count"].max()
     shared, wavelets, amplitudes = (array.reshape(-1, *array.shape[2:]) for array in stretch.samples)
     samples = Samples(shared, wavelets[:, :most].copy(), amplitudes[:, :most].copy())
-    return Run(samples, chains, evidence, ess, rhat, converged=bool(shortfall <= 1))
+    missed = [measure for measure, times in shortfalls.items() if not times <= 1]
+    return Run(samples, chains, evidence, ess, rhat, missed)
 
 
 def pooled_evidence(betas: NDArray, log_l: NDArray) -> rb.Evidence:

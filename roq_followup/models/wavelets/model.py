@@ -17,7 +17,7 @@ from ...data.conditioning import Segment
 from ...errors import InputError, option
 from ..interface import Attempt, Context, Posterior
 from . import all_bins, quadrature
-from .convergence import Goal, Run, run_to_goal, weighted_mean
+from .convergence import QUICK_SAMPLES, Goal, Run, run_to_goal, weighted_mean
 from .prior import WaveletPrior
 from .problem import Problem, make_problem
 from .quadrature import WeightedSegment
@@ -30,7 +30,6 @@ MAX_WORK = 50.0
 USUAL_SAMPLES = 1000  # If more effective samples are asked for, every fit may work longer in proportion.
 QUICK_CHAINS = 2
 QUICK_COLD_SHARE = 2
-QUICK_SAMPLES = 100
 QUICK_WORK = 25.0
 MAX_DATA_SNR = 20_000.0  # The quadrature's error grows as its square, until 1 + M is no longer positive.
 CHECKED_SAMPLES = 12  # Evaluated on all bins, beside those of the highest likelihood and the highest count.
@@ -48,8 +47,12 @@ class WaveletPosterior(Posterior):
 
     wavelets: Samples
     chains: int
-    converged: bool
+    missed: list[str]  # See `Run`.
     quadrature_error: float
+
+    @property
+    def converged(self) -> bool:
+        return not self.missed
 
     @property
     def detectors(self) -> list[str]:
@@ -99,7 +102,7 @@ class Wavelets:
             goal = Goal(QUICK_SAMPLES, QUICK_WORK * allowance)
         else:
             sampler = Sampler(problem, CHAINS, attempt.rng, self.context.threads, COLD_SHARE)
-            goal = Goal(attempt.goal, MAX_WORK * allowance)
+            goal = Goal(attempt.goal, MAX_WORK * allowance, attempt.ruled_out_below)
         run = run_to_goal(sampler, goal, attempt.progress)
         return WaveletPosterior(
             segments=problem.segments,
@@ -111,7 +114,7 @@ class Wavelets:
             waveforms=partial(all_bins.waveforms, self.context.layout.frequencies, run.samples),
             wavelets=run.samples,
             chains=run.chains,
-            converged=run.converged,
+            missed=run.missed,
             quadrature_error=_quadrature_error(problem, run),
         )
 
