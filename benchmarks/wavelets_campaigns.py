@@ -9,10 +9,11 @@ that is cut short has some of each. It ends by printing the tables of docs/wavel
 import argparse
 import itertools
 import json
+import multiprocessing
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -99,13 +100,15 @@ def burst(model: Wavelets, job: Job, kind: str, snr: int, seed: int) -> Case:
     rng = np.random.default_rng([1, list(injections.KINDS).index(kind), snr, seed])
     detectors = NETWORKS[seed % 2]
     ra, dec = injections.any_direction(rng)
-    seen = injections.project(injections.KINDS[kind](rng), detectors, ra, dec, rng.uniform(0, np.pi))
+    wave = injections.KINDS[kind](rng)
+    seen = injections.project(wave, detectors, ra, dec, rng.uniform(0, np.pi))
     spectra = injections.scaled(seen, snr)
     comparison, case = _compare(model, job, detectors, spectra, int(rng.integers(2**31)))
     fit = comparison.signal.fit
     means = {detector: draws.mean(axis=0) for detector, draws in fit.draws.items()}
     level, area = sky_level(fit.posterior, ra, dec)
-    return case | {"match": injections.match(fit.posterior.segments, spectra, means), "level": level, "area": area}
+    match = injections.match(fit.posterior.segments, spectra, means)
+    return case | {"match": match, "level": level, "area": area, "response": injections.response(wave, seen)}
 
 
 def blips(model: Wavelets, job: Job, count: int, seed: int) -> Case:
@@ -119,8 +122,10 @@ def blips(model: Wavelets, job: Job, count: int, seed: int) -> Case:
     return _compare(model, job, NETWORKS[0], spectra, int(rng.integers(2**31)))[1]
 
 
-def campaigns(cache: Path) -> dict[str, tuple[int, Callable[[int], Case]]]:
+@lru_cache(maxsize=1)
+def campaigns() -> dict[str, tuple[int, Callable[[int], Case]]]:
     """Each campaign's size, and its case for a seed."""
+    cache = default_folder()
     found: dict[str, tuple[int, Callable[[int], Case]]] = {}
     found["prior"] = (200, partial(from_prior, *make_model(NARROW, cache)))
     model, job = make_model(Settings(), cache)
@@ -131,28 +136,45 @@ def campaigns(cache: Path) -> dict[str, tuple[int, Callable[[int], Case]]]:
     return found
 
 
+def run_case(turn: tuple[str, int]) -> Case:
+    name, seed = turn
+    _, case_of = campaigns()[name]
+    began = time.process_time()
+    case = case_of(seed)
+    return {"campaign": name, "seed": seed, **case, "seconds": time.process_time() - began}
+
+
 def read_cases(path: Path) -> list[Case]:
     """A last line that was cut short is left out."""
     return [json.loads(line) for line in path.read_text().split("\n")[:-1]] if path.exists() else []
+
+
+def _verdict_counts(group: Sequence[Case]) -> list[int]:
+    return [sum(case["verdict"] == verdict for case in group) for verdict in VERDICTS]
+
+
+def _burst_row(name: str, group: Sequence[Case]) -> list[Any]:
+    """Sources that are uniform in volume come from each direction as often as the cube of the response to it."""
+    match, area = (np.median([case[key] for case in group]) for key in ("match", "area"))
+    held = [case["level"] < 0.9 for case in group]
+    by_volume = np.average(held, weights=[case["response"] ** 3 for case in group])
+    return [name, len(group), f"{match:.3f}", f"{area:,.0f}", sum(held), f"{by_volume:.0%}", *_verdict_counts(group)]
 
 
 def tables(cases: Sequence[Case]) -> Iterator[str]:
     groups: dict[str, list[Case]] = {}
     for case in cases:
         groups.setdefault(case["campaign"], []).append(case)
-    bursts, others = [], []
-    for name, group in sorted(groups.items()):
-        if name == "prior":
-            continue
-        counts = [sum(case["verdict"] == verdict for case in group) for verdict in VERDICTS]
-        if "match" not in group[0]:
-            others.append([name, len(group), *counts])
-            continue
-        match, area = (np.median([case[key] for case in group]) for key in ("match", "area"))
-        held = sum(case["level"] < 0.9 for case in group)
-        bursts.append([name, len(group), f"{match:.3f}", held, f"{area:.0f}", *counts[:-1]])
-    yield table(["burst", "cases", "median match", "in the 90 % region", "median area, deg²", *VERDICTS[:-1]], bursts)
-    yield table(["data", "cases", *VERDICTS], others)
+    bursts = [case for case in cases if "match" in case]
+    sets = {name: group for name, group in sorted(groups.items()) if "match" in group[0]}
+    for snr in SNRS:
+        sets[f"all of SNR {snr}"] = [case for case in bursts if case["campaign"].endswith(f"SNR {snr}")]
+    for network in NETWORKS:
+        sets[f"all in {' '.join(network)}"] = [case for case in bursts if tuple(case["true_snrs"]) == network]
+    heads = ["bursts", "cases", "median match", "median area, deg²", "in the 90 % region", "by volume", *VERDICTS]
+    yield table(heads, [_burst_row(name, group) for name, group in sets.items() if group])
+    others = {name: group for name, group in sorted(groups.items()) if name not in (*sets, "prior")}
+    yield table(["data", "cases", *VERDICTS], [[name, len(g), *_verdict_counts(g)] for name, g in others.items()])
     for name, group in sorted(groups.items()):
         unconverged = sum(not case["converged"] for case in group)
         dirty = sum(not (case.get("signal_leaves_noise", True) or case["glitches_leave_noise"]) for case in group)
@@ -175,8 +197,9 @@ def draw_pp(cases: Sequence[Case], path: Path) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--out", type=Path, required=True, metavar="FOLDER")
-    parser.add_argument("--minutes", type=float, default=np.inf, help="start no case after so long")
+    parser.add_argument("--minutes", type=float, default=np.inf, help="stop at the first case that ends after so long")
     parser.add_argument("--only", default="", metavar="WORD", help="run the campaigns whose names hold this")
+    parser.add_argument("--processes", type=int, help="by default, one for each core")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
     path = args.out / "cases.jsonl"
@@ -185,16 +208,15 @@ def main() -> None:
     done = {(case["campaign"], case["seed"]) for case in cases}
 
     deadline = time.monotonic() + 60 * args.minutes
-    planned = campaigns(default_folder())
-    turns = sorted((seed / size, name, seed) for name, (size, _) in planned.items() for seed in range(size))
-    for _, name, seed in turns:
-        if (name, seed) in done or args.only not in name or time.monotonic() > deadline:
-            continue
-        began = time.process_time()
-        case = {"campaign": name, "seed": seed} | planned[name][1](seed)
-        cases.append(case | {"seconds": time.process_time() - began})
-        with path.open("a") as stream:
-            stream.write(json.dumps(cases[-1]) + "\n")
+    planned = sorted((seed / size, name, seed) for name, (size, _) in campaigns().items() for seed in range(size))
+    turns = [(name, seed) for _, name, seed in planned if args.only in name and (name, seed) not in done]
+    with multiprocessing.get_context("spawn").Pool(args.processes) as pool:
+        for case in pool.imap_unordered(run_case, turns):
+            cases.append(case)
+            with path.open("a") as stream:
+                stream.write(json.dumps(case) + "\n")
+            if time.monotonic() > deadline:
+                break
     print(*tables(cases), sep="\n\n")
     if any(case["campaign"] == "prior" for case in cases):
         print(draw_pp(cases, args.out / "pp.png"))

@@ -109,6 +109,13 @@ def snr_in(detector: str, spectrum: NDArray) -> float:
     return math.sqrt(4 / DURATION * np.sum(np.abs(spectrum[IN_BAND]) ** 2 / design_psd(detector, F[IN_BAND])))
 
 
+def response(wave: Polarisations, seen: Mapping[str, NDArray]) -> float:
+    """The network's SNR, over what it would be if each detector heard all of both polarisations."""
+    heard = [snr_in(detector, spectrum) for detector, spectrum in seen.items()]
+    whole = [snr_in(detector, part) for detector in seen for part in wave]
+    return math.hypot(*heard) / math.hypot(*whole)
+
+
 def scaled(spectra: Mapping[str, NDArray], snr: float) -> dict[str, NDArray]:
     """To this network SNR."""
     now = math.hypot(*(snr_in(detector, spectrum) for detector, spectrum in spectra.items()))
