@@ -37,7 +37,8 @@ from roq_followup.settings import Settings
 NETWORKS = (("H1", "L1"), ("H1", "L1", "V1"))
 SNRS = (20, 50)
 BLIP_SNRS = (8, 50)
-COINCIDENCE = 0.01  # s
+COINCIDENCE = 0.01  # s between two blips, at the most...
+OVERLAP = 0.05  # ...and between a blip and the signal that it overlaps.
 # Signals from the prior have these ranges, whose weights are quicker to make. The rest have the defaults.
 NARROW = Settings.from_options({"f0": (50, 300), "q": (2, 16), "window": 0.1})
 GOAL = 200  # Effective samples, for signals from the prior. The rest have quick fits, of 100.
@@ -91,6 +92,7 @@ def _compare(
         "signal_leaves_noise": comparison.signal.fit.leaves_noise,
         "glitches_leave_noise": comparison.glitches_leave_noise,
         "lone_feature": comparison.lone_feature is not None,
+        "odd_shape": comparison.odd_shape is not None,
         "converged": comparison.signal.fit.posterior.converged,
     }
 
@@ -105,10 +107,15 @@ def burst(model: Wavelets, job: Job, kind: str, snr: int, seed: int) -> Case:
     spectra = injections.scaled(seen, snr)
     comparison, case = _compare(model, job, detectors, spectra, int(rng.integers(2**31)))
     fit = comparison.signal.fit
-    means = {detector: draws.mean(axis=0) for detector, draws in fit.draws.items()}
     level, area = sky_level(fit.posterior, ra, dec)
-    match = injections.match(fit.posterior.segments, spectra, means)
+    match = injections.match(fit.posterior.segments, spectra, fit.means)
     return case | {"match": match, "level": level, "area": area, "response": injections.response(wave, seen)}
+
+
+def _blip_in(detector: str, time: float, rng: np.random.Generator) -> NDArray:
+    snr = np.exp(rng.uniform(*np.log(BLIP_SNRS)))
+    delayed = injections.blip(rng) * np.exp(-2j * np.pi * injections.F * time)
+    return injections.scaled({detector: delayed}, snr)[detector]
 
 
 def blips(model: Wavelets, job: Job, count: int, seed: int) -> Case:
@@ -116,10 +123,26 @@ def blips(model: Wavelets, job: Job, count: int, seed: int) -> Case:
     rng = np.random.default_rng([2, count, seed])
     spectra: dict[str, NDArray] = {}
     for n, detector in enumerate(rng.permutation(NETWORKS[0])[:count].tolist()):
-        delay = np.exp(-2j * np.pi * injections.F * n * rng.uniform(-COINCIDENCE, COINCIDENCE))
-        snr = np.exp(rng.uniform(*np.log(BLIP_SNRS)))
-        spectra |= injections.scaled({detector: injections.blip(rng) * delay}, snr)
+        spectra[detector] = _blip_in(detector, n * rng.uniform(-COINCIDENCE, COINCIDENCE), rng)
     return _compare(model, job, NETWORKS[0], spectra, int(rng.integers(2**31)))[1]
+
+
+def blip_on_binary(model: Wavelets, job: Job, seed: int) -> Case:
+    """A binary from sources that are uniform in volume, and a blip on top of it in one detector of two or three."""
+    rng = np.random.default_rng([3, seed])
+    detectors = NETWORKS[seed % 2]
+    wave = injections.binary(rng)
+    while True:
+        ra, dec = injections.any_direction(rng)
+        seen = injections.project(wave, detectors, ra, dec, rng.uniform(0, np.pi))
+        if rng.random() < injections.response(wave, seen) ** 3:
+            break
+    spectra = injections.scaled(seen, SNRS[0])
+    hit = detectors[rng.integers(len(detectors))]
+    spectra[hit] = spectra[hit] + _blip_in(hit, rng.uniform(-OVERLAP, OVERLAP), rng)
+    comparison, case = _compare(model, job, detectors, spectra, int(rng.integers(2**31)))
+    level, _ = sky_level(comparison.signal.fit.posterior, ra, dec)
+    return case | {"level": level, "trusted": comparison.is_explained}
 
 
 @lru_cache(maxsize=1)
@@ -133,6 +156,7 @@ def campaigns() -> dict[str, tuple[int, Callable[[int], Case]]]:
         found[f"{kind}, SNR {snr}"] = (20, partial(burst, model, job, kind, snr))
     for count, name in enumerate(("quiet", "one blip", "two blips")):
         found[name] = (50, partial(blips, model, job, count))
+    found["blip on a binary"] = (50, partial(blip_on_binary, model, job))
     return found
 
 
@@ -175,14 +199,18 @@ def tables(cases: Sequence[Case]) -> Iterator[str]:
     yield table(heads, [_burst_row(name, group) for name, group in sets.items() if group])
     others = {name: group for name, group in sorted(groups.items()) if name not in (*sets, "prior")}
     yield table(["data", "cases", *VERDICTS], [[name, len(g), *_verdict_counts(g)] for name, g in others.items()])
+    if overlapped := groups.get("blip on a binary"):
+        for trusted in (True, False):
+            held = [case["level"] < 0.9 for case in overlapped if case["trusted"] == trusted]
+            yield f"blip on a binary, map trusted: {trusted}. The 90 % region holds {sum(held)} of {len(held)}."
     for name, group in sorted(groups.items()):
         unconverged = sum(not case["converged"] for case in group)
         dirty = sum(not (case.get("signal_leaves_noise", True) or case["glitches_leave_noise"]) for case in group)
         seconds = np.mean([case["seconds"] for case in group])
-        lone = sum(case.get("lone_feature", False) for case in group)
+        lone, odd = (sum(case.get(key, False) for case in group) for key in ("lone_feature", "odd_shape"))
         yield (
             f"{name}: {unconverged} not converged, {dirty} not fitted by either model, {lone} with a lone feature, "
-            f"{seconds:.1f} s each"
+            f"{odd} with an odd shape, {seconds:.1f} s each"
         )
 
 

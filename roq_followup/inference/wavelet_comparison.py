@@ -17,6 +17,7 @@ from ..records import Residual, Trial
 from . import background
 from .lone_feature import LoneFeature, find_lone_feature
 from .residual import judge_residual
+from .shapes import OddShape, best_match, find_odd_shape
 from .verdict import COHERENT, SIGNAL, SIGNAL_VERDICTS, WAVELET_GLITCH, decide
 
 DRAWS = 200  # Samples whose waveforms make the mean and the band of a fit...
@@ -38,6 +39,10 @@ class WaveletFit:
     @property
     def leaves_noise(self) -> bool:
         return all(residual.is_noise for residual in self.residuals.values())
+
+    @property
+    def means(self) -> dict[str, NDArray]:
+        return {detector: draws.mean(axis=0) for detector, draws in self.draws.items()}
 
 
 @dataclass(frozen=True)
@@ -72,12 +77,16 @@ class Signal:
 
 @dataclass(frozen=True)
 class WaveletComparison:
-    """A signal in all detectors, a glitch in each, and perhaps a better signal in all but the one `left_out`."""
+    """A signal in all detectors, a glitch in each, and perhaps a better signal in all but the one `left_out`.
+
+    `where_heard` is a coherent signal in the detectors that have a burst, if only the others' silence tells against it.
+    """
 
     network: Signal
     alone: dict[str, WaveletFit]
     left_out: str | None = None
     subnetwork: Signal | None = None
+    where_heard: Signal | None = None
 
     @property
     def signal(self) -> Signal:
@@ -92,6 +101,8 @@ class WaveletComparison:
     def verdict(self) -> str:
         if self.subnetwork:
             return "partial"
+        if self.where_heard:
+            return "undecided"
         if self.network.verdict == "glitch" and not self.glitches_leave_noise:
             return "undecided"  # Of two models that both fail, the better has shown nothing.
         return self.network.verdict
@@ -105,11 +116,19 @@ class WaveletComparison:
     @cached_property
     def lone_feature(self) -> LoneFeature | None:
         """What may be a glitch, in a fit that may be a signal."""
-        if not self.may_be_signal:
-            return None
         fit = self.signal.fit
-        means = {name: draws.mean(axis=0) for name, draws in fit.draws.items()}
-        return find_lone_feature(fit.posterior.segments, means)
+        return find_lone_feature(fit.posterior.segments, fit.means) if self.may_be_signal else None
+
+    @cached_property
+    def odd_shape(self) -> OddShape | None:
+        """Likewise, where the glitch would overlap the signal."""
+        fit = self.signal.fit
+        return find_odd_shape(fit.posterior.segments, fit.means) if self.may_be_signal else None
+
+    @property
+    def is_explained(self) -> bool:
+        """Whether a signal may be the cause, leaves only noise, and shows no sign of having taken in a glitch."""
+        return self.may_be_signal and self.signal.fit.leaves_noise and not (self.lone_feature or self.odd_shape)
 
     @property
     def fits(self) -> dict[str, WaveletFit]:
@@ -141,7 +160,7 @@ class WaveletFitter:
         rivals = {detector: without(detector) for detector in _suspects(comparison)}
         better = [detector for detector, rival in rivals.items() if _is_better(rival, comparison.network)]
         if not better:
-            return comparison
+            return replace(comparison, where_heard=self._signal_where_heard(prepared, comparison))
         left_out = max(better, key=lambda detector: rivals[detector].statistic)
         return replace(comparison, left_out=left_out, subnetwork=without(left_out, goal) if goal else rivals[left_out])
 
@@ -178,6 +197,14 @@ class WaveletFitter:
             if direct_error < error:
                 return Signal(fit, direct.log_z - sum(glitch.log_bayes for glitch in others), direct_error)
         return Signal(fit, log_bayes, error)
+
+    def _signal_where_heard(self, prepared: Mapping[str, Any], comparison: WaveletComparison) -> Signal | None:
+        """A linearly polarised signal falls in a detector's null more often than the prior expects."""
+        heard = [detector for detector, fit in comparison.alone.items() if fit.posterior.log_bayes >= SIGNAL]
+        if comparison.network.verdict != "glitch" or not 2 <= len(heard) < len(prepared):
+            return None
+        signal = self._signal({detector: prepared[detector] for detector in heard}, comparison.alone, None)
+        return signal if _is_sound(signal) else None
 
     def _fit(
         self,
@@ -216,20 +243,9 @@ def _suspects(comparison: WaveletComparison) -> list[str]:
     if len(heard) < 3:
         return []
     fit = comparison.network.fit
-    return [
-        detector
-        for detector in heard
-        if log_bayes[detector] >= CLEAR_BURST
-        and all(_likeness(fit, detector, other) < SAME_SHAPE for other in heard if other != detector)
-    ]
-
-
-def _likeness(fit: WaveletFit, detector: str, other: str) -> float:
-    """The match of a signal's means in two detectors, at the best delay and phase, under the sum of their PSDs."""
-    psd = sum(segment.psd for segment in fit.posterior.segments if segment.detector in (detector, other))
-    a, b = (fit.draws[name].mean(axis=0) / np.sqrt(psd) for name in (detector, other))
-    overlaps = np.fft.fft(a * b.conj(), 4 * a.size)
-    return float(np.abs(overlaps).max() / (np.linalg.norm(a) * np.linalg.norm(b)))
+    segments = [segment for segment in fit.posterior.segments if segment.detector in heard]
+    clear = [detector for detector in heard if log_bayes[detector] >= CLEAR_BURST]
+    return [detector for detector in clear if best_match(segments, fit.means, detector) < SAME_SHAPE]
 
 
 def _is_sound(signal: Signal) -> bool:
@@ -241,5 +257,5 @@ def _is_better(subnetwork: Signal, network: Signal) -> bool:
     assert subnetwork.log_bayes_coherent is not None and network.log_bayes_coherent is not None
     if subnetwork.verdict != "coherent":
         return False
-    margin = SIGNAL if _is_sound(network) else 0.0
+    margin = SIGNAL if network.fit.leaves_noise else 0.0
     return subnetwork.log_bayes_coherent > network.log_bayes_coherent + margin

@@ -64,7 +64,6 @@ def find(comparison: WaveletComparison, prior: WaveletPrior, segments: Sequence[
     signal = comparison.signal.fit
     posterior = signal.posterior
     time, duration, frequency, bandwidth = _shape(posterior.segments[0], signal.draws[posterior.detectors[0]])
-    is_explained = comparison.may_be_signal and signal.leaves_noise and not comparison.lone_feature
     summary = WaveletSummary(
         log_bayes=comparison.network.log_bayes,
         log_bayes_error=comparison.network.fit.posterior.log_bayes_error,
@@ -84,7 +83,7 @@ def find(comparison: WaveletComparison, prior: WaveletPrior, segments: Sequence[
         rhat=posterior.rhat,
         quadrature_error=max(fit.posterior.quadrature_error for fit in comparison.fits.values()),
         residual_is_noise=not _unexplained(comparison),
-        sky_is_trusted=is_explained and posterior.rhat <= MAX_SKY_RHAT,
+        sky_is_trusted=comparison.is_explained and posterior.rhat <= MAX_SKY_RHAT,
         detectors={segment.detector: _detector(comparison, segment.detector) for segment in segments},
     )
     sky_map = make_sky_map(posterior.samples["ra"], posterior.samples["dec"], posterior.detectors, gps)
@@ -156,6 +155,12 @@ def warnings(findings: Findings, subtracted: Sequence[str]) -> Iterator[str]:
             f"{comparison.left_out} has a burst of SNR {snr:.1f} that is not the others' signal. "
             "It may be a glitch: the reconstruction and the sky map are without it."
         )
+    elif heard := comparison.where_heard:
+        yield (
+            f"{' and '.join(sorted(heard.fit.draws))} agree on one signal, with ln B = {heard.log_bayes_coherent:.1f} "
+            "against glitches, but the rest of the network lacks it. Few sources lie in such a direction, so it is "
+            "left undecided."
+        )
     elif comparison.network.is_uncertain and comparison.verdict == "undecided":
         yield "ln B against glitches is too uncertain for a verdict, so it is left undecided."
     if lone := comparison.lone_feature:
@@ -164,6 +169,12 @@ def warnings(findings: Findings, subtracted: Sequence[str]) -> Iterator[str]:
             "elsewhere, unlike the rest. It may be a glitch, which would spoil the SNR, the reconstruction and the sky "
             f"map. To remove it, run at its time with a {option('window')} that holds it alone, and "
             f"{option('subtract', lone.detector)}."
+        )
+    elif odd := comparison.odd_shape:
+        yield (
+            f"The waveform in {odd.detector} matches no other detector's to more than {odd.match:.2f}, and the "
+            f"difference has SNR {odd.snr:.1f}. If the burst is unpolarised, the fit and its sky map hold. If a glitch "
+            "overlaps it, they do not."
         )
     if comparison.signal.log_bayes >= SIGNAL:
         yield from _edge_warnings(comparison.signal.fit.posterior, findings.prior)

@@ -208,6 +208,22 @@ def test_a_glitch_that_a_signal_takes_in_is_named_and_can_be_removed(run, cache,
 
 
 @pytest.mark.slow
+def test_a_glitch_on_top_of_a_signal_is_named(run):
+    spectra = signal(25)
+    spectra["L1"] = spectra["L1"] + injections.scaled({"L1": wavelet(0.02, 110, 6)}, 15)["L1"]
+    result = run(["H1", "L1"], spectra)
+    assert result.verdict == "coherent" and not result.wavelets.sky_is_trusted
+    assert result.warnings[0].startswith("The waveform in L1 matches no other detector's")
+
+
+@pytest.mark.slow
+def test_a_signal_in_one_detectors_null_is_no_glitch(cache, short_chains):
+    case = campaigns.burst(*campaigns.make_model(Settings(), cache), "cusp", 50, seed=5)
+    assert case["true_snrs"]["L1"] < 1 and case["log_bayes_coherent"] < -6
+    assert case["verdict"] == "undecided"
+
+
+@pytest.mark.slow
 def test_a_detector_that_hears_nothing_counts_for_neither_side(run):
     with_geo, without = run(["H1", "L1", "G1"], signal(16, ("H1", "L1", "G1"))), run(["H1", "L1"], signal(16))
     assert with_geo.verdict == without.verdict == "coherent"

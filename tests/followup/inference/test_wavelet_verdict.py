@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 import roq_burst as rb
-from roq_followup.inference.wavelet_comparison import Signal, WaveletComparison
+from roq_followup.inference.wavelet_comparison import Signal, WaveletComparison, _is_better
 from roq_followup.models.wavelets.convergence import Goal
 
 
@@ -25,6 +25,12 @@ def test_a_glitch_needs_longer_odds_than_a_signal(log_bayes, error, verdict, may
     fit = SimpleNamespace(posterior=SimpleNamespace(log_bayes=100.0), leaves_noise=True)
     comparison = WaveletComparison(Signal(fit, log_bayes, error), {"H1": fit, "L1": fit})
     assert (comparison.verdict, comparison.may_be_signal) == (verdict, may_be_signal)
+
+
+@pytest.mark.parametrize(("leaves_noise", "gain", "better"), [(True, 4.9, False), (True, 5.1, True), (False, 2, True)])
+def test_a_detector_is_left_out_of_a_fit_that_explains_it_only_at_long_odds(leaves_noise, gain, better):
+    fit = SimpleNamespace(posterior=SimpleNamespace(log_bayes=100.0), leaves_noise=leaves_noise)
+    assert _is_better(Signal(fit, 2.0 + gain, 0.4), Signal(fit, 2.0, 0.4)) == better
 
 
 @pytest.mark.parametrize(("log_z", "error", "samples"), [(93.0, 0.3, 100), (93.0, 2.0, 1000), (95.0, 0.3, 1000)])
