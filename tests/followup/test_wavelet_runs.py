@@ -279,7 +279,7 @@ def test_a_case_of_each_campaign(cache, short_chains):
     model, job = campaigns.make_model(Settings(), cache)
     burst = campaigns.burst(model, job, "ringdown", 20, seed=0)
     assert burst["verdict"] == "coherent" and burst["match"] > 0.92 and burst["level"] < 0.9
-    assert [campaigns.blips(model, job, count, seed=0)["verdict"] for count in (0, 1)] == ["noise", "glitch"]
+    assert [campaigns.blips(model, job, count, seed=1)["verdict"] for count in (0, 1)] == ["noise", "glitch"]
 
 
 def test_gw150914(shared_data, cache):
