@@ -119,3 +119,4 @@ class WaveletSummary:
     residual_is_noise: bool
     sky_is_trusted: bool
     detectors: dict[str, WaveletDetector]
+    log_bayes_without: float | None = None  # Against noise, as `log_bayes_coherent_without` is against glitches.

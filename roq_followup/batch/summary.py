@@ -25,6 +25,8 @@ def result_row(result: Mapping[str, Any]) -> Row:
     medians = {name: Interval(*result[name]).median for name in MEDIANS}
     wavelets = {f"wavelets_{key}": value for key, value in (result.get("wavelets") or {}).items()}
     cells = {**result, **medians, **wavelets, "warnings": len(result["warnings"])}
+    if not wavelets.get("wavelets_sky_is_trusted"):
+        cells["sky_area_90"] = None
     return {name: cells.get(name) for name in SUMMARY_COLUMNS}
 
 

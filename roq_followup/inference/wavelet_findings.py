@@ -57,7 +57,10 @@ class Findings:
         time, frequency = summary.time.median, summary.frequency.median
         half = min(summary.duration.median, self.prior.window)
         top = frequency + 1.5 * summary.bandwidth.median
-        return Extent(begin=time - half, end=time + half, frequency=frequency, top=top, q=VIEW_Q)
+        times = [time]
+        if self.comparison.left_out:
+            times.append(_peak_time(self.comparison.alone[self.comparison.left_out]))
+        return Extent(begin=min(times) - half, end=max(times) + half, frequency=frequency, top=top, q=VIEW_Q)
 
 
 def find(comparison: WaveletComparison, prior: WaveletPrior, segments: Sequence[Segment], gps: float) -> Findings:
@@ -70,6 +73,7 @@ def find(comparison: WaveletComparison, prior: WaveletPrior, segments: Sequence[
         log_bayes_coherent=comparison.network.log_bayes_coherent,
         log_bayes_coherent_error=comparison.network.log_bayes_coherent_error,
         left_out=comparison.left_out,
+        log_bayes_without=comparison.subnetwork.log_bayes if comparison.subnetwork else None,
         log_bayes_coherent_without=comparison.subnetwork.log_bayes_coherent if comparison.subnetwork else None,
         network_snr=posterior.network_snr,
         count=posterior.quantiles("count"),
@@ -116,6 +120,13 @@ def _shape(segment: Segment, draws: NDArray) -> list[Interval]:
     return [Interval(*column) for column in np.quantile(rows, [0.05, 0.5, 0.95], axis=0).T.tolist()]
 
 
+def _peak_time(glitch: WaveletFit) -> float:
+    """When one detector's own fit is loudest, in seconds after the trigger."""
+    (segment,) = glitch.posterior.segments
+    times, white = segment.whiten(glitch.means[segment.detector])
+    return float(times[np.abs(white).argmax()])
+
+
 def _energy_quantiles(x: NDArray, energy: NDArray) -> NDArray:
     sums = np.cumsum(energy)
     return np.interp(np.multiply(ENERGY_SHARES, sums[-1]), sums, x)
@@ -150,10 +161,11 @@ def warnings(findings: Findings, subtracted: Sequence[str]) -> Iterator[str]:
     """Reasons to doubt the wavelets, other than their residual."""
     comparison = findings.comparison
     if comparison.left_out:
-        snr = comparison.alone[comparison.left_out].posterior.network_snr
+        glitch = comparison.alone[comparison.left_out]
         yield (
-            f"{comparison.left_out} has a burst of SNR {snr:.1f} that is not the others' signal. "
-            "It may be a glitch: the reconstruction and the sky map are without it."
+            f"{comparison.left_out} has a burst at {_peak_time(glitch):+.2f} s that is not the others' signal, and an "
+            f"SNR of {glitch.posterior.network_snr:.1f} in all. It may be a glitch: the reconstruction and the sky map "
+            f"are without {comparison.left_out}."
         )
     elif heard := comparison.where_heard:
         yield (
@@ -171,10 +183,11 @@ def warnings(findings: Findings, subtracted: Sequence[str]) -> Iterator[str]:
             f"{option('subtract', lone.detector)}."
         )
     elif odd := comparison.odd_shape:
+        cure = f" Compare with a run without {odd.detector}." if len(comparison.signal.fit.draws) > 2 else ""
         yield (
             f"The waveform in {odd.detector} matches no other detector's to more than {odd.match:.2f}, and the "
             f"difference has SNR {odd.snr:.1f}. If the burst is unpolarised, the fit and its sky map hold. If a glitch "
-            "overlaps it, they do not."
+            f"overlaps it, they do not.{cure}"
         )
     if comparison.signal.log_bayes >= SIGNAL:
         yield from _edge_warnings(comparison.signal.fit.posterior, findings.prior)

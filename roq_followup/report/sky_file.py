@@ -28,6 +28,9 @@ def sky_map_fits(sky_map: SkyMap, result: "Result") -> bytes:
 
     summary = result.wavelets
     assert summary is not None
+    against_noise, against_glitches = summary.log_bayes, summary.log_bayes_coherent
+    if summary.left_out and summary.log_bayes_without is not None:
+        against_noise, against_glitches = summary.log_bayes_without, summary.log_bayes_coherent_without
     when = utc(result.gps)
     columns = [
         fits.Column("UNIQ", "K", array=sky_map.uniq),
@@ -48,13 +51,13 @@ def sky_map_fits(sky_map: SkyMap, result: "Result") -> bytes:
         ("CREATOR", CREATOR, "The program"),
         ("ORIGIN", "roq-burst", "The package"),
         ("VCSVERS", f"roq-burst {rb.__version__}", "Its version"),
-        ("LOGBSN", summary.log_bayes, "ln B, signal against noise"),
+        ("LOGBSN", against_noise, "ln B, signal against noise"),
         ("VERDICT", result.verdict, "As in result.json"),
         ("TRUSTED", summary.sky_is_trusted, "False unless a signal may explain the data"),
         ("FORMATV", FORMAT_VERSION, "The version of this layout"),
     ]
-    if summary.log_bayes_coherent is not None:
-        cards.append(("LOGBCI", summary.log_bayes_coherent, "ln B, signal against glitches"))
+    if against_glitches is not None:
+        cards.append(("LOGBCI", against_glitches, "ln B, signal against glitches"))
     table.header.extend(cards)
     primary = fits.PrimaryHDU(header=fits.Header([("CREATOR", CREATOR)]))
     buffer = io.BytesIO()

@@ -54,7 +54,11 @@ def _evidence_rows(fit: "Result | WaveletSummary") -> dict[str, str]:
 def _wavelet_rows(result: "Result", wavelets: WaveletSummary) -> dict[str, str]:
     rows = _evidence_rows(wavelets)
     if wavelets.left_out:
-        rows[f"  without {wavelets.left_out}"] = f"{wavelets.log_bayes_coherent_without:.1f}"
+        without = {"noise": wavelets.log_bayes_without, "glitches": wavelets.log_bayes_coherent_without}
+        for rival, log_bayes in without.items():
+            if log_bayes is not None:
+                label = f"ln B against {rival}"
+                rows[label] = f"{log_bayes:.1f} without {wavelets.left_out}, and {rows[label]} with it"
     low, median, high = wavelets.count
     rows["wavelets"] = f"{median:.0f} (90 %: {low:.0f} to {high:.0f})"
     if wavelets.sky_is_trusted and result.sky_area_90 is not None:

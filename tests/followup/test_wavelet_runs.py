@@ -156,6 +156,7 @@ def test_a_batch_writes_the_wavelets_files(files, flags, short_chains, tmp_path)
     (row,) = pandas.read_csv(tmp_path / "summary.csv").itertuples()
     assert row.wavelets_log_bayes == pytest.approx(result["wavelets"]["log_bayes"])
     assert row.log_bayes == pytest.approx(result["log_bayes"])
+    assert np.isnan(row.sky_area_90) and result["sky_area_90"] > 0
 
 
 @pytest.mark.parametrize(
@@ -184,13 +185,22 @@ def test_the_wavelets_ranges_are_wider_unless_they_are_given():
     assert ranges(band=(25, 900))[0] == pytest.approx((27.5, 512))
 
 
-def test_a_glitch_in_one_of_three_does_not_hide_the_signal(run):
+def test_a_glitch_in_one_of_three_does_not_hide_the_signal(run, tmp_path):
+    from astropy.io import fits
+
     spectra = signal(20) | injections.scaled({"V1": wavelet(0.0, 110, 8)}, 30)
     result = run(["H1", "L1", "V1"], spectra, subtract="V1")
     assert (result.verdict, result.wavelets.left_out, result.wavelets.sky_is_trusted) == ("partial", "V1", True)
     assert result.wavelets.network_snr == pytest.approx(20, abs=2.5)
     assert not any("taken it out" in warning for warning in result.warnings)
     assert len({axes.get_ylim() for axes in result.figures()["reconstruction"].axes}) == 3
+    assert any(re.match(r"V1 has a burst at [+-]0.00 s", warning) for warning in result.warnings)
+
+    result.save(tmp_path)
+    header = fits.getheader(tmp_path / "skymap.fits", 1)
+    assert header["LOGBSN"] < result.wavelets.network_snr**2 / 2 < result.wavelets.log_bayes  # Without V1's glitch.
+    assert header["LOGBCI"] == pytest.approx(result.wavelets.log_bayes_coherent_without)
+    assert f"{header['LOGBSN']:.1f} without V1" in result.summary()
 
 
 def test_a_glitch_that_a_signal_takes_in_is_named_and_can_be_removed(run, cache, tmp_path):
