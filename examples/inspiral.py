@@ -50,7 +50,7 @@ def taylor_f2(f: NDArray, chirp_mass: float, mass_ratio: float, phase: float) ->
 def problem(duration: int = 64, snr: float = 20.0) -> tuple[NDArray, NDArray, NDArray, NDArray]:
     """Frequencies, data, PSD and the injected parameters. The band starts where the chirp fits the segment."""
     tc = duration - 0.25
-    lowest = math.ceil(20.5 * (63.75 / tc) ** (3 / 8))  # The time left to merger goes as f^(-8/3).
+    lowest = math.ceil(20.4 * (63.75 / tc) ** (3 / 8))  # The time left to merger goes as f^(-8/3).
     f = np.arange(lowest * duration, 1024 * duration + 1) / duration
     psd = 1.4e-47 * ((45 / f) ** 4 + 1 + (f / 800) ** 2)  # Roughly Advanced LIGO's design.
     h = taylor_f2(f, 2.2, 0.7, 1.0)
