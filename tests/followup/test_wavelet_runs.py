@@ -251,13 +251,14 @@ def test_a_lone_burst_is_a_glitch_only_if_the_fit_explains_it(run, tmp_path):
     )
 
     result = run(["H1", "L1"], spectra, wavelets=1)
-    assert result.wavelets.log_bayes_coherent < -3
+    assert result.wavelets.log_bayes_coherent < -6
     assert (result.verdict, result.sky_area_90, result.wavelets.sky_is_trusted) == ("undecided", None, False)
     assert result.warnings[0].startswith("What is left after the wavelets' fit is not noise: L1")
     assert any("reaches the largest count" in warning for warning in result.warnings)
     assert result.summary().startswith("What is left after the fit is not noise")
     result.save(tmp_path)
-    assert "Do not point a telescope" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Do not point a telescope by this map:\none signal does not explain the data." in page
 
 
 def test_what_a_subtraction_leaves_below_the_band_is_named(run):
