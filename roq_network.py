@@ -830,7 +830,7 @@ class NetworkLikelihood:
     def check_prior(self, ranges: Mapping[str, tuple[float, float]]) -> None:
         """Raise ValueError if a run over these ranges, one for each name, would be wrong. `metropolis` calls it."""
         for name, most in zip(_SKY, (2 * math.pi, math.pi / 2, 2 * math.pi), strict=True):
-            for end in filter(math.isfinite, ranges.get(name, ())):
+            for end in filter(math.isfinite, ranges.get(name, ())):  # The 1 % lets a rounded 2π pass.
                 _require(abs(end) <= 1.01 * most, f"the prior of {name} reaches {end:g}; give it in radians")
         for name, like in self._likes.items():
             with _about(name):

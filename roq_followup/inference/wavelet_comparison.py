@@ -40,7 +40,7 @@ class WaveletFit:
     def leaves_noise(self) -> bool:
         return all(residual.is_noise for residual in self.residuals.values())
 
-    @property
+    @cached_property
     def means(self) -> dict[str, NDArray]:
         return {detector: draws.mean(axis=0) for detector, draws in self.draws.items()}
 

@@ -29,14 +29,15 @@ def reconstruction_h5(findings: Findings, gps: float) -> bytes:
     with _marked_file(buffer, gps) as file:
         for segment in findings.segments:
             detector = segment.detector
-            draws = findings.signal_or_glitch(detector).draws[detector]
+            fit = findings.signal_or_glitch(detector)
+            draws = fit.draws[detector]
             group = file.create_group(detector)
             group.attrs["model"] = "glitch" if detector == findings.comparison.left_out else "signal"
             times, data = segment.whiten(segment.data)
             group["time"] = times
-            group["strain"] = _in_time(segment, draws.mean(axis=0), times.size)
-            own = findings.comparison.alone[detector].draws[detector]
-            group["glitch_strain"] = _in_time(segment, own.mean(axis=0), times.size)
+            group["strain"] = _in_time(segment, fit.means[detector], times.size)
+            own = findings.comparison.alone[detector]
+            group["glitch_strain"] = _in_time(segment, own.means[detector], times.size)
             group["whitened_data"] = data.real
             whitened = np.sort([segment.whiten(draw)[1].real.astype(np.float32) for draw in draws], axis=0)
             for percentile in PERCENTILES:
