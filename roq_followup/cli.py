@@ -222,5 +222,9 @@ def _run(args: argparse.Namespace, command: str) -> int:
         return FAILED_TRIGGERS if failures else 0
     result = analyse(job, gps, _say)
     result.save(args.out.absolute())
-    _say(f"\n{result.summary()}\n\nWrote {args.out / output.PAGE}")
+    _say(f"\n{result.summary()}\n")
+    if result.wavelets:
+        for detector in settings.subtract:
+            _say(f"Wrote {args.out / output.SUBTRACTED.format(detector)}")
+    _say(f"Wrote {args.out / output.PAGE}")
     return 0

@@ -1,7 +1,9 @@
 """The follow-up with its wavelets, from strain to files."""
 
+import io
 import re
 import shutil
+from contextlib import redirect_stdout
 from dataclasses import replace
 
 import h5py
@@ -23,10 +25,16 @@ WITH_WAVELETS = ["--wavelets", "60"]
 
 
 @pytest.fixture(scope="module")
-def folder(files, flags, tmp_path_factory):
+def terminal():
+    return io.StringIO()
+
+
+@pytest.fixture(scope="module")
+def folder(files, flags, terminal, tmp_path_factory):
     out = tmp_path_factory.mktemp("wavelets")
     more = ["--background", "2", "--subtract", "h1", *WITH_WAVELETS]
-    assert main([*files, "--gps", str(GPS), "--out", str(out), *flags, *more]) == 0
+    with redirect_stdout(terminal):
+        assert main([*files, "--gps", str(GPS), "--out", str(out), *flags, *more]) == 0
     return out
 
 
@@ -111,6 +119,10 @@ def test_gwpy_opens_the_subtracted_strain_which_differs_only_by_the_burst(folder
     np.testing.assert_array_equal(cleaned.value[30 * 4096 :], given[30 * 4096 :])  # With its NaN.
     truth = project("H1", SIGNAL, GPS, start, 4096, given.size)
     assert np.linalg.norm(np.nan_to_num(given - cleaned.value) - truth) < 0.3 * np.linalg.norm(truth)
+
+
+def test_the_command_says_where_the_subtracted_strain_is(folder, terminal):
+    assert terminal.getvalue().endswith(f"Wrote {folder / 'subtracted_H1.hdf5'}\nWrote {folder / 'report.html'}\n")
 
 
 def test_a_loaded_result_is_saved_again_whole(folder, tmp_path):
