@@ -223,8 +223,7 @@ def _run(args: argparse.Namespace, command: str) -> int:
     result = analyse(job, gps, _say)
     result.save(args.out.absolute())
     _say(f"\n{result.summary()}\n")
-    if result.wavelets:
-        for detector in settings.subtract:
-            _say(f"Wrote {args.out / output.SUBTRACTED.format(detector)}")
+    for detector in settings.subtract:
+        _say(f"Wrote {args.out / output.SUBTRACTED.format(detector)}")
     _say(f"Wrote {args.out / output.PAGE}")
     return 0
