@@ -18,6 +18,8 @@ import types
 from collections import namedtuple
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
+from signal import SIGINT, default_int_handler
+from signal import signal as set_handler
 
 import numba
 import numpy as np
@@ -893,6 +895,7 @@ def test_stored_chain_repeats_itself(like, tmp_path):
 
 
 def test_progress_and_ctrl_c(like):
+    set_handler(SIGINT, default_int_handler)  # A script's background job would ignore it.
     seen, before = [], set(threading.enumerate())
     rb.metropolis(like, PRIOR, 100, 1, chains=2, burn=50, progress=lambda *counts: seen.append(counts))
     assert seen[-1] == (300, 300)
