@@ -7,29 +7,23 @@ over N frequency bins by one over m << N of them::
     like = ROQLikelihood(rule, data, psd, tc_range)     # stage 3, start-up: the weights
     chain = metropolis(like, prior, steps)              # stage 4, online: the posterior
 
-A map from the paper to this file. Equations have the numbers that they have in the paper's arXiv source.
+Part I is the paper, from top to bottom, and works when the rest is cut off. Equations have the numbers that they have
+in the paper's arXiv source.
 
-    =======  ===========================================  =====================  ===============================
-    stage    in the paper                                 read this first        its refinements
-    =======  ===========================================  =====================  ===============================
-    model    the sine-Gaussian, Eqs. (7) to (9)           `sine_gaussian`        `_Family`, to add another
-    1        the greedy basis, Algorithm 1 and Eq. (6)    `_greedy`              streaming: `_Subspace`
-    2        the nodes, Algorithm 2                       `_select_nodes`        validation: `_RuleBuilder`
-             the interpolant, Eqs. (16) to (20)           `_interpolant`         local rules: `_Splitter`
-    3        the inner product, Eqs. (4) and (21)         `_bin_weights`
-             the weights, Eqs. (22) to (24)               `_roq_weights`         splines in tc: `_weight_spline`
-             the quadrature, Eq. (25)                     `_quadrature`          its error: `_ErrorEstimate`
-             the norm in closed form, Eq. (32)            `_gaussian_norm`       by a quadrature: `norm`
-             the likelihood, Eqs. (2), (3) and (31)       `_log_likelihood`
-             the search over tc, Eq. (30)                 `_Likelihood.search`   over the prior: `_Search`
-    4        the Metropolis step, Eq. (35)                `_metropolis_step`     tempering: `_swap_neighbours`
-             its proposal, Sec. VI                        `_random_walk`         `_long_range_move`
-             with the Fisher matrix's covariance          `_use_fisher_matrix`   or a fitted one: `_Run._tune`
-             the chain                                    `_walk`                from start to end: `metropolis`
-    =======  ===========================================  =====================  ===============================
+    =======  ===========================================  ===========================  =======================
+    stage    in the paper                                 in Part I                    built on it later
+    =======  ===========================================  ===========================  =======================
+    model    the sine-Gaussian, Eqs. (7) to (9)           `sine_gaussian`              any model
+             the inner product, Eqs. (4) and (21)         `inner_product`
+    1        the greedy basis, Algorithm 1                `greedy_basis`               `build_rule`
+    2        the nodes, Algorithm 2                       `empirical_interpolation`    `build_rule`
+    3        the weights, Eqs. (22) to (24)               `roq_weights`                `ROQLikelihood`
+             the likelihood, Eqs. (25) and (31)           `PaperLikelihood`            `ROQLikelihood`
+    4        the chain, Eq. (35)                          `fisher_metropolis`          `metropolis`
+    =======  ===========================================  ===========================  =======================
 
-The sections follow in that order, each with the paper's algorithm first. The one before them is about Numba, and can
-be skipped. Those after them are the diagnostics, files, input checks and two elementary functions.
+Part II has rules for any model, which are validated or local, and the likelihoods on them. Part III has the adaptive
+sampler, the evidence and the diagnostics. Part IV has files, and all that leans on Numba's internals.
 
 Transforms are NumPy's, so ``data = np.fft.rfft(strain) / fs``, and <a|b> = 4 df Re sum a b* / S, with S one-sided
 and half weight at 0 Hz. The file stands alone. It is part of roq-burst, under the MIT licence.
@@ -47,6 +41,7 @@ import os
 import pickle
 import pkgutil
 import sys
+import threading
 import uuid
 import warnings
 import zipfile
@@ -64,247 +59,855 @@ from numba.extending import intrinsic, is_jitted, overload, register_jitable
 from numpy.typing import ArrayLike, NDArray
 
 __version__ = "0.1.0"
+
+# ======================================================================================================================
+# PART I. THE PAPER
+# ======================================================================================================================
+
 __all__ = [
     "MAX_BYTES",
-    "Chain",
-    "ChainWarning",
-    "Diagnostics",
-    "Evidence",
-    "FullLikelihood",
     "Interpolant",
-    "Ladder",
+    "PaperLikelihood",
+    "ReducedBasis",
+    "empirical_interpolation",
+    "fisher_metropolis",
+    "gaussian_noise",
+    "greedy_basis",
+    "inner_product",
+    "roq_weights",
+    "sine_gaussian",
+    "sine_gaussian_norm",
+    "sine_gaussian_time",
+]
+
+_Array = NDArray[Any]
+_Function = Callable[..., Any]
+
+MAX_BYTES = 4e9  # A job that needs a larger array is refused. Raise it on a machine that has the memory.
+
+_KERNELS: list[tuple[Any, bool]] = []  # Part IV caches these on disk, and tunes them. They work without that.
+
+
+def _options(sums: bool, inline: bool) -> dict[str, Any]:
+    """Numba's options. `sums` lets it reorder additions, which a sum needs to be vectorised.
+
+    Plain ``fastmath=True`` would hide NaN and -inf, so the flags are picked one by one.
+    """
+    flags = {"contract", "reassoc", "nsz"} if sums else {"contract"}
+    return {"nogil": True, "error_model": "numpy", "fastmath": flags, "forceinline": inline}
+
+
+def _njit(sums: bool = False, inline: bool = False, allocates: bool = False) -> _Function:
+    """``numba.njit``, for a kernel that Python calls. One that makes or returns an array must say that it allocates."""
+
+    def decorate(function: _Function) -> Any:
+        kernel = numba.njit(**_options(sums, inline))(function)
+        _KERNELS.append((kernel, allocates))
+        return kernel
+
+    return decorate
+
+
+def _inlined(sums: bool = False) -> _Function:
+    """For a step that is compiled into the kernels that call it. It stays a plain function too."""
+    return register_jitable(**_options(sums, inline=True))
+
+
+# Part II puts polynomials in the place of these, since Numba can vectorise a loop over those.
+_exp: _Function = math.exp
+_expm1: _Function = math.expm1
+_sincos: _Function = _inlined()(lambda x: (math.sin(x), math.cos(x)))
+_MAX_ANGLE = 8e8  # The largest that they take.
+
+
+# ---- The waveform ----------------------------------------------------------------------------------------------------
+
+
+def sine_gaussian_time(
+    t: ArrayLike, alpha: float, f0: float, tc: float = 0.0, amplitude: float = 1.0, phase: float = 0.0
+) -> _Array:
+    """The paper's burst, Eq. (7): h(t) = A exp(-(t - tc)^2 / 2 alpha^2) sin(2 pi f0 (t - tc) + phase)."""
+    _check_sine_gaussian(alpha, f0, tc, amplitude, phase)
+    lag = _numbers(t, "t") - tc
+    return amplitude * np.exp(-0.5 * (lag / alpha) ** 2) * np.sin(2 * np.pi * f0 * lag + phase)
+
+
+def sine_gaussian(
+    f: ArrayLike, alpha: float, f0: float, tc: float = 0.0, amplitude: float = 1.0, phase: float = 0.0
+) -> _Array:
+    """The Fourier transform of A exp(-(t - tc)^2 / 2 alpha^2) sin(2 pi f0 (t - tc) + phase), the paper's Eq. (7)."""
+    _check_sine_gaussian(alpha, f0, tc, amplitude, phase)
+    grid = _frequencies(f, tc)
+    h = _sine_gaussian(grid.ravel(), float(alpha), float(f0), float(tc), float(amplitude), float(phase))
+    return h.reshape(grid.shape)
+
+
+@register_jitable
+def _sine_gaussian(f: _Array, alpha: float, f0: float, tc: float, amplitude: float, phase: float) -> _Array:
+    h = np.empty(f.size, np.complex128)
+    _gaussian_spectrum(np.abs(f), alpha, f0, math.sin(phase), math.cos(phase), h.view(np.float64))
+    _scale_and_delay(f, tc, amplitude, h.view(np.float64))
+    return h
+
+
+@overload(sine_gaussian, strict=False)
+def _sine_gaussian_in_a_kernel(*types: Any, **named_types: Any) -> _Function:
+    """Compiled code can call `sine_gaussian` too, without its checks."""
+    return lambda f, alpha, f0, tc=0.0, amplitude=1.0, phase=0.0: _sine_gaussian(
+        f, float(alpha), float(f0), float(tc), float(amplitude), float(phase)
+    )
+
+
+@_njit(inline=True)
+def _gaussian_spectrum(f: _Array, alpha: float, f0: float, sin: float, cos: float, h: _Array) -> None:
+    """Write the transform at f >= 0 into h, as (real, imaginary) pairs, given the sine and cosine of the phase.
+
+        h = alpha sqrt(pi / 2) [sin(phase) (G(f - f0) + G(f + f0)) - i cos(phase) (G(f - f0) - G(f + f0))]
+
+    At phase 0 this is the paper's Eq. (9), which as printed is -2 times too large, and whose sinh overflows.
+    """
+    height = alpha * math.sqrt(math.pi / 2)
+    for k in range(f.size):
+        peak, mirror = _two_gaussians(f[k], alpha, f0)
+        h[2 * k] = height * sin * peak * (2 + mirror)
+        h[2 * k + 1] = height * cos * peak * mirror
+
+
+@_inlined()
+def _two_gaussians(f: float, alpha: float, f0: float) -> tuple[float, float]:
+    """G(f - f0) and G(f + f0) / G(f - f0) - 1, with G(x) = exp(-2 pi^2 alpha^2 x^2). Neither can overflow."""
+    rate = -2 * math.pi**2 * alpha * alpha
+    return _exp(rate * ((f - f0) * (f - f0))), _expm1(4 * rate * f0 * f)
+
+
+@_njit()
+def _scale_and_delay(f: _Array, tc: float, amplitude: float, h: _Array) -> None:
+    """h(f) -> A h(f) exp(-2 pi i f tc), which is Eq. (8) in NumPy's sign. A real signal has h(-f) = h(f)*."""
+    for k in range(f.size):
+        h[2 * k] *= amplitude
+        h[2 * k + 1] *= -amplitude if f[k] < 0 else amplitude
+    for k in range(f.size if tc != 0 else 0):
+        sin, cos = _sincos(2 * math.pi * tc * f[k])
+        real, imaginary = h[2 * k], h[2 * k + 1]
+        h[2 * k] = real * cos + imaginary * sin
+        h[2 * k + 1] = imaginary * cos - real * sin
+
+
+def sine_gaussian_norm(alpha: float, f0: float, *, amplitude: float = 1.0, phase: float = 0.0) -> float:
+    """<h|h> of `sine_gaussian` over all frequencies, for S = 1: A^2 alpha sqrt(pi) (1 - cos(2 phase) exp(-Q^2))."""
+    _check_sine_gaussian(alpha, f0, 0.0, amplitude, phase)
+    return float(amplitude**2 * _gaussian_norm(float(alpha), float(f0), math.sin(phase)))
+
+
+@_inlined()
+def _gaussian_norm(alpha: float, f0: float, sin: float) -> float:
+    """The same, written so that nothing cancels. At phase 0 it is Eq. (32), which as printed is 4 times too large."""
+    q = 2 * math.pi * f0 * alpha
+    exp_less_one = _expm1(-q * q)
+    return alpha * math.sqrt(math.pi) * (2 * sin * sin * (1 + exp_less_one) - exp_less_one)
+
+
+# ---- The inner product, and noise ------------------------------------------------------------------------------------
+
+
+def _bin_weights(f: _Array, psd: ArrayLike) -> _Array:
+    """4 df / S in each bin. The bin at 0 Hz has no mirror image at negative frequency, so it has half weight."""
+    return np.where(f == 0, 2.0, 4.0) * (f[-1] - f[0]) / (f.size - 1) / _psd_on(f, psd)
+
+
+def inner_product(a: ArrayLike, b: ArrayLike, f: ArrayLike, psd: ArrayLike = 1.0) -> Any:
+    """<a|b> = 4 df Re sum a b* / S, the paper's Eq. (21). The square root of <h|h> is the SNR of h.
+
+    Parameters
+    ----------
+    a, b : Transforms on `f`, such as ``np.fft.rfft(strain) / fs``. Rows of them give an array of products.
+    f : Evenly spaced frequencies. A bin at 0 Hz has half weight.
+    psd : The one-sided S: a number, or an array on `f`. inf drops a bin.
+    """
+    grid = _grid(f)
+    products = _series(a, "a", grid.size) * _series(b, "b", grid.size).conj()
+    return np.sum(products.real * _bin_weights(grid, psd), axis=-1)
+
+
+def gaussian_noise(f: ArrayLike, psd: ArrayLike = 1.0, seed: Any = None) -> _Array:
+    """The transform n of one draw of stationary Gaussian noise, such that <n|h> has the variance <h|h> for any h.
+
+    Parameters
+    ----------
+    f, psd : As for `inner_product`. A bin that the PSD drops gets no noise.
+    seed : A whole number or a NumPy generator. If it is left out, each call gives another draw.
+    """
+    grid = _grid(f)
+    weights = _bin_weights(grid, psd)
+    real, imaginary = np.random.default_rng(seed).standard_normal((2, grid.size))
+    imaginary[grid == 0] = 0
+    return (real + 1j * imaginary) / np.sqrt(np.where(weights > 0, weights, math.inf))
+
+
+# ---- Stage 1, offline: the greedy basis ------------------------------------------------------------------------------
+
+_ROUNDING = 1e-28  # A squared residual of a unit vector below this is rounding error.
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedBasis:
+    """The result of `greedy_basis`.
+
+    Attributes
+    ----------
+    basis : The orthonormal vectors e_i, as rows.
+    indices : The training row that each was made from.
+    errors : The largest squared projection error after each pick: sigma_m of the paper's Eq. (6).
+    """
+
+    basis: _Array
+    indices: _Array
+    errors: _Array
+
+
+def greedy_basis(training: ArrayLike, tol: float = 1e-12) -> ReducedBasis:
+    """The greedy reduced basis of a training set: the paper's Algorithm 1.
+
+    Parameters
+    ----------
+    training : One waveform in each row, real or complex, and of any scale. The first non-zero row is the seed.
+    tol : It stops when no row, scaled to unit norm, has a squared projection error above this, or above rounding
+        error (1e-28) if that comes first.
+    """
+    return _greedy_of_training_set(_matrix(training, "training"), _tolerance(tol))
+
+
+def _greedy_on_all_rows(training: _Array, tol: float) -> ReducedBasis:
+    rows = _unit_rows(training.copy())
+    _require(rows.any(), "every training waveform is zero")
+    return _greedy(rows, rows[:0], max(tol, _ROUNDING), len(rows), seed=int(rows.any(axis=1).argmax()))
+
+
+_greedy_of_training_set = _greedy_on_all_rows  # Part II puts a faster route to the same picks in its place.
+
+
+def _greedy(rows: _Array, given: _Array, tol: float, limit: int, seed: int | None = None) -> ReducedBasis:
+    """The paper's Algorithm 1: add the worst represented row to the basis, until none is off by more than tol.
+
+        sigma_m = max_h |h - P_m h|^2,    where P_m h = sum_i <e_i|h> e_i.
+
+    The basis starts as the `given` vectors and may grow to `limit`. The first pick is the row `seed`, if there is
+    one. `rows` is overwritten.
+    """
+    m = len(given)
+    capacity = max(m, min(limit, m + len(rows), rows.shape[1]))
+    basis = np.empty((capacity, rows.shape[1]), rows.dtype)
+    basis[:m] = given
+    errors = _exact_projection_errors(rows, basis[:m])
+    last_exact = errors.max()
+    picks: list[int] = []
+    sigma: list[float] = []
+    while errors.max() > tol and m < capacity:
+        pick = _worst_row(errors, last_exact) if picks or seed is None else seed
+        basis[m] = _orthonormalise(rows[pick], basis[:m])
+        _project(rows, basis[m], errors)
+        m += 1
+        if errors.max() < 1e-8 * last_exact:  # Half the digits have cancelled.
+            errors = _exact_projection_errors(rows, basis[:m])
+            last_exact = errors.max()
+        picks.append(pick)
+        sigma.append(errors.max())
+    return ReducedBasis(basis[:m], np.array(picks, dtype=int), np.array(sigma))
+
+
+def _worst_row(errors: _Array, last_exact: float) -> int:
+    """Of rows that tie but for rounding, the first. Otherwise the picks would depend on BLAS's threads."""
+    worst = errors.max()
+    rounding = 1e-9 * worst + 1e-14 * (last_exact + math.sqrt(worst))
+    return int(np.argmax(errors >= worst - min(rounding, worst / 2)))
+
+
+def _orthonormalise(row: _Array, basis: _Array) -> _Array:
+    """Gram-Schmidt, twice over: one pass leaves a nearly dependent vector skew."""
+    vector = row.copy()
+    for _ in range(2):
+        vector -= (basis @ vector.conj()).conj() @ basis
+    return vector / np.linalg.norm(vector)
+
+
+@_njit(sums=True)
+def _project(rows: _Array, vector: _Array, errors: _Array) -> None:
+    """Lower each row's squared error by |<e|h>|^2, its projection on one more basis vector."""
+    for i in range(rows.shape[0]):
+        c = 0 * vector[0]
+        for k in range(vector.size):
+            c += np.conj(vector[k]) * rows[i, k]
+        errors[i] -= c.real * c.real + c.imag * c.imag
+
+
+def _exact_projection_errors(rows: _Array, basis: _Array) -> _Array:
+    """Replace each row h by h - P h, and return its squared norm."""
+    if len(basis):
+        for block in np.array_split(rows, len(rows) // 4096 + 1):
+            block -= (block @ basis.conj().T) @ basis
+    return _squared_norms(rows)
+
+
+def _squared_norms(rows: _Array) -> _Array:
+    parts = np.ascontiguousarray(rows).view(float)
+    return np.einsum("ij,ij->i", parts, parts)
+
+
+def _unit_rows(rows: _Array) -> _Array:
+    """Rows of unit norm, in double precision. The argument may be overwritten."""
+    rows = np.ascontiguousarray(rows, dtype=complex if rows.dtype.kind == "c" else float)
+    _require(_normalise(rows.view(float)), "a waveform holds NaN or infinity")
+    return rows
+
+
+@_njit(sums=True)
+def _normalise(rows: _Array) -> bool:
+    """Scale real rows to unit norm, and flush tails that would slow BLAS. Return whether all were finite."""
+    for i in range(rows.shape[0]):
+        for _ in range(3):
+            total = 0.0
+            for k in range(rows.shape[1]):
+                total += rows[i, k] * rows[i, k]
+            if 1e-200 < total < 1e200:
+                break
+            for k in range(rows.shape[1]):  # Bring the squares into range.
+                rows[i, k] *= 1e150 if total < 1 else 1e-150
+        if not total < 1e200:
+            return False
+        scale = 1 / math.sqrt(total) if total > 0 else 0.0
+        for k in range(rows.shape[1]):
+            value = rows[i, k] * scale
+            rows[i, k] = value if abs(value) > 1e-100 else 0.0
+    return True
+
+
+# ---- Stage 2, offline: empirical interpolation -----------------------------------------------------------------------
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolant:
+    """An empirical interpolant: ``h[indices] @ matrix`` approximates h, as in the paper's Eq. (19).
+
+    Attributes
+    ----------
+    indices : The bins of the m nodes F_k.
+    matrix : (m, N). Row k is B_k(f) = sum_j e_j(f) (A^-1)_jk, which is 1 at F_k and 0 at the other nodes.
+    """
+
+    indices: _Array
+    matrix: _Array
+
+    @functools.cached_property
+    def lebesgue(self) -> float:
+        """The Lebesgue constant of Eq. (20): in norm, interpolation errs at most so many times projection."""
+        return math.sqrt(np.linalg.eigvalsh(self.matrix @ self.matrix.conj().T)[-1])
+
+    def _residuals(self, rows: _Array) -> _Array:
+        return rows - rows[:, self.indices] @ self.matrix
+
+
+def empirical_interpolation(basis: ArrayLike) -> Interpolant:
+    """The empirical interpolant of any basis (m, N) with independent rows: the paper's Algorithm 2."""
+    rows = _matrix(basis, "basis")
+    _require(len(rows) <= rows.shape[1], f"the basis has shape {rows.shape}; its vectors must be the rows")
+    _check_memory(16 * rows.size, "the interpolant")
+    return _interpolant(rows)
+
+
+def _interpolant(basis: _Array, reuse: Sequence[int] | _Array = ()) -> Interpolant:
+    """The interpolant through the nodes of Algorithm 2.
+
+    A node among `reuse` comes for free, so it is taken if the error there is a fifth of the largest.
+    """
+    rows = _unit_rows(basis.copy())
+    preference = np.ones(basis.shape[1])
+    preference[list(reuse)] = 5**2
+    nodes = np.zeros(len(basis), np.int64)
+    dependent = _select_nodes(rows, preference, nodes)
+    _require(dependent < 0, f"row {dependent} of the basis is zero or depends on the rows before it")
+    return _through_nodes(rows, nodes)
+
+
+@_njit()
+def _select_nodes(basis: _Array, preference: _Array, nodes: _Array) -> int:
+    """The paper's Algorithm 2: put each node where the nodes so far interpolate the next basis vector worst.
+
+        r_j = e_j - I_(j-1)[e_j],    F_j = argmax |r_j(f)|.
+
+    Each e_j is replaced by r_j / r_j(F_j). That spans the same space and is zero at the earlier nodes, so the next
+    interpolant needs no matrix solved. `preference` multiplies |r_j|^2, and is 1 in the paper. Return the first
+    row that depends on those before it, or -1.
+    """
+    for j in range(basis.shape[0]):
+        residual = basis[j]
+        for i in range(j):
+            earlier = basis[i]
+            coefficient = residual[nodes[i]]
+            for k in range(residual.size):
+                residual[k] -= coefficient * earlier[k]
+            residual[nodes[i]] = 0
+        largest = 0.0
+        for k in range(residual.size):
+            size = preference[k] * (residual[k].real ** 2 + residual[k].imag ** 2)
+            if size > largest:
+                largest = size
+                nodes[j] = k
+        if largest < _ROUNDING:
+            return j
+        scale = 1 / residual[nodes[j]]
+        for k in range(residual.size):
+            residual[k] *= scale
+    return -1
+
+
+def _through_nodes(basis: _Array, nodes: _Array) -> Interpolant:
+    """B = e A^-1 for the matrix A_kj = e_j(F_k) of Eq. (18). Any basis of the same space gives the same B.
+
+    The basis is overwritten.
+    """
+    at_nodes = basis[:, nodes]
+    for first in range(0, basis.shape[1], 2**13):  # All the bins at once would need three copies.
+        basis[:, first : first + 2**13] = np.linalg.solve(at_nodes, basis[:, first : first + 2**13])
+    basis[:, nodes] = np.eye(len(nodes))
+    return Interpolant(nodes, basis)
+
+
+# ---- Stage 3, start-up: the weights ----------------------------------------------------------------------------------
+
+
+def roq_weights(interpolant: Interpolant, data: ArrayLike, bin_weights: ArrayLike = 1.0) -> _Array:
+    """The data-specific weights omega of the paper's Eqs. (22) to (24).
+
+    Put the interpolant h = sum_k h(F_k) B_k into a sum over the bins n, and do that sum first::
+
+        sum_n bin_weights_n data_n* h_n = sum_k omega_k h(F_k),    omega_k = sum_n bin_weights_n data_n* B_k(f_n).
+
+    So ``omega @ h[interpolant.indices]`` stands for the whole sum. Nothing is asked of the grid, which may be uneven,
+    or in time: for noise of any covariance C, pass C^-1 s as `data`.
+
+    Parameters
+    ----------
+    interpolant : From `empirical_interpolation`.
+    data : A value for each bin. Rows of data give rows of weights.
+    bin_weights : A number, or one for each bin. With 4 df / S, the real part of the sum is <s|h>.
+    """
+    _require(isinstance(interpolant, Interpolant), "interpolant must come from empirical_interpolation")
+    bins = interpolant.matrix.shape[1]
+    factors = _series(bin_weights if np.ndim(bin_weights) else np.full(bins, bin_weights), "bin_weights", bins)
+    weighted_data = factors * _series(data, "data", bins).conj()
+    return np.einsum("kn,...n->...k", interpolant.matrix, weighted_data)  # BLAS's bits would depend on its threads.
+
+
+# ---- Stage 3, online: the likelihood ---------------------------------------------------------------------------------
+
+
+@_inlined(sums=True)
+def _quadrature(weights: _Array, h: _Array) -> Any:
+    """The paper's Eq. (25): sum_k omega_k h(F_k), whose real part is <s|h>."""
+    total = 0 * weights[0] * h[0]
+    for k in range(weights.size):
+        total += weights[k] * h[k]
+    return total
+
+
+@_inlined(sums=True)
+def _norm(norm_weights: _Array, h: _Array) -> float:
+    """<h|h> = sum_k q_k |h(F_k)|^2, the quadrature for the norm that the paper's Sec. V D suggests."""
+    total = 0.0
+    for k in range(h.size):
+        total += norm_weights[k] * (h[k].real * h[k].real + h[k].imag * h[k].imag)
+    return total
+
+
+@_inlined()
+def _log_likelihood(s_h: float, h_h: float, amplitude: float) -> float:
+    """log L = A <s|h> - A^2 <h|h> / 2. This is -chi^2 / 2 of Eqs. (2) and (31), less the constant <s|s> / 2."""
+    return amplitude * (s_h - 0.5 * amplitude * h_h)
+
+
+@_njit(allocates=True)
+def _paper_kernel(theta: _Array, state: Any) -> float:
+    limits, nodes, weights, quadratic_nodes, norm_weights, white_psd = state
+    alpha, f0, tc, amplitude = theta[0], theta[1], theta[2], theta[3]
+    if _uniform_prior(theta, limits) < 0:
+        return -math.inf
+    s_h = _quadrature(weights, sine_gaussian(nodes, alpha, f0, tc)).real
+    if quadratic_nodes.size:
+        h_h = _norm(norm_weights, sine_gaussian(quadratic_nodes, alpha, f0))
+    else:
+        h_h = _gaussian_norm(alpha, f0, 0.0) / white_psd
+    return _log_likelihood(s_h, h_h, amplitude)
+
+
+class PaperLikelihood:
+    """The sine-Gaussian's likelihood as the paper has it, on interpolants of your own. `ROQLikelihood` does more.
+
+    The waveform is shifted to tc at the nodes (Sec. V C). On noisy data that is accurate only if the training set had
+    such shifts too.
+
+    Parameters
+    ----------
+    linear : The interpolant of h.
+    f, data, psd : The frequencies, ``np.fft.rfft(strain) / fs`` on them, and the one-sided PSD. inf drops a bin.
+    bounds : ``(low, high)`` or a number, for each of alpha, f0, tc and amplitude. Outside them log L is -inf.
+    quadratic : The interpolant of |h|^2. Without it, <h|h> is the closed form of Eq. (32), which needs white noise.
+    accuracy : The `error` above which to refuse.
+
+    Attributes
+    ----------
+    names, kernel, state : What a sampler needs: ``kernel(theta, state)`` is log L, for theta in the order of `names`.
+    error : The largest error in log L at the corners of `bounds`, and at 200 random points within them.
+    """
+
+    names = ("alpha", "f0", "tc", "amplitude")
+
+    def __init__(
+        self,
+        linear: Interpolant,
+        f: ArrayLike,
+        data: ArrayLike,
+        psd: ArrayLike,
+        bounds: Mapping[str, Any],
+        quadratic: Interpolant | None = None,
+        accuracy: float = 0.1,
+    ) -> None:
+        self._f = f = _grid(f)
+        self._data = _series(data, "data", f.size)
+        self._psd = _psd_on(f, psd)
+        limits = _limits(self.names, bounds, "bounds")
+        self.bounds = dict(zip(self.names, map(tuple, limits.tolist()), strict=True))
+
+        weights = roq_weights(linear, self._data, _bin_weights(f, psd)).astype(complex)
+        quadratic_nodes = norm_weights = np.zeros(0)
+        if quadratic is None:
+            _require(self._psd.min() == self._psd.max(), "the noise is not white, so <h|h> needs quadratic=")
+        else:
+            quadratic_nodes = f[quadratic.indices]
+            norm_weights = roq_weights(quadratic, np.ones(f.size), _bin_weights(f, psd)).real.copy()
+        self.kernel = _paper_kernel
+        self.state = (limits, f[linear.indices], weights, quadratic_nodes, norm_weights, float(self._psd.min()))
+
+        within = np.random.default_rng(0).uniform(limits[:, 0], limits[:, 1], (200, 4))
+        trials = [*itertools.product(*limits), *within]
+        self.error = float(np.max([abs(self(theta) - self.on_all_bins(theta)) for theta in trials]))
+        cure = "train on waveforms from all over the bounds, tc included, more densely or to a smaller tol"
+        _require(self.error <= accuracy, f"the quadrature is off by {self.error:.2g} in log L; {cure}")
+
+    def __call__(self, theta: ArrayLike) -> float:
+        """log L at one point, by the quadrature."""
+        return self.kernel(_point(theta, self.names), self.state)
+
+    def on_all_bins(self, theta: ArrayLike) -> float:
+        """log L = <s|h> - <h|h> / 2 at one point, without the quadrature."""
+        h = sine_gaussian(self._f, *_point(theta, self.names))
+        return float(inner_product(self._data - h / 2, h, self._f, self._psd))
+
+    def fisher(self, theta: ArrayLike) -> _Array:
+        """The Fisher matrix <dh/dtheta_j|dh/dtheta_k> at one point."""
+
+        def templates(shapes: _Array) -> _Array:
+            return np.array([sine_gaussian(self._f, alpha, f0) for alpha, f0 in shapes])
+
+        bin_weights = _bin_weights(self._f, self._psd)
+        return _fisher_matrix(templates, self._f, bin_weights, _point(theta, self.names), lowest=[0, 0])
+
+
+def _fisher_matrix(templates: _Function, f: _Array, bin_weights: _Array, theta: _Array, lowest: ArrayLike) -> _Array:
+    """By finite differences, for theta = (shape..., tc, amplitude). No shape below `lowest` is asked for."""
+    shape, amplitude = theta[:-2], theta[-1]
+    steps = 1e-7 * np.where(shape != 0, np.abs(shape), 1.0)
+    moved = shape + np.diag(np.where(shape - steps > lowest, -steps, steps))
+    h, *others = templates(np.vstack([shape, moved]))
+    by_shape = amplitude * (np.array(others) - h) / (moved.diagonal() - shape)[:, None]
+    by_tc = -2j * np.pi * f * amplitude * h
+    slopes = np.vstack([by_shape, by_tc, h])
+    return ((slopes * bin_weights) @ slopes.conj().T).real
+
+
+# ---- Stage 4, online: the Metropolis chain ---------------------------------------------------------------------------
+
+
+def fisher_metropolis(
+    like: Any, prior: Mapping[str, Any], steps: int, seed: Any = None, *, start: Mapping[str, float]
+) -> dict[str, _Array]:
+    """The paper's sampler (Sec. VI): Gaussian steps whose covariance is the inverse of the Fisher matrix at `start`.
+
+    It returns each parameter's samples by name. It neither searches nor judges convergence, as `metropolis` does.
+
+    Parameters
+    ----------
+    like : Anything with `names`, `state`, an ``@njit`` ``kernel(theta, state)`` for log L, and ``fisher(theta)``.
+    prior : For each name ``(low, high)``, over which it is uniform, or a number to hold it fixed.
+    steps : The length of the chain.
+    seed : A whole number or a NumPy generator.
+    start : A value for each free parameter, near the posterior's peak.
+    """
+    limits = _limits(like.names, prior, "prior")
+    for name, (low, high) in zip(like.names, limits, strict=True):
+        least, most = getattr(like, "bounds", {}).get(name, (low, high))
+        _require(least <= low and high <= most, f"the prior of {name} is wider than the likelihood's bounds")
+    fixed = {name: low for name, (low, high) in zip(like.names, limits, strict=True) if low == high}
+    x = _limits(like.names, fixed | dict(start), "start")[:, 0].copy()
+    can_start = _uniform_prior(x, limits) == 0 and math.isfinite(like.kernel(x, like.state))
+    _require(can_start, f"the posterior is zero or NaN at the start, {_describe(like.names, x)}")
+    steps = _count(steps, "steps")
+    _check_memory(16 * steps * x.size, "the chain")
+
+    factor = _fisher_proposal(like.fisher(x), limits)
+    rng = np.random.default_rng(seed)
+    z = rng.standard_normal(x.size)
+    samples = np.empty((steps, x.size))
+    log_l = np.empty(steps)
+    accepted = _metropolis_chain(like.kernel, like.state, _uniform_prior, limits, factor, rng, z, x, samples, log_l)
+    _require(accepted >= 0, f"the likelihood is NaN or +inf at {_describe(like.names, x)}")
+    return dict(zip(like.names, samples.T, strict=True))
+
+
+def _fisher_proposal(fisher: _Array, limits: _Array) -> _Array:
+    """The lower triangular C such that C C^T is the inverse of the Fisher matrix. Fixed parameters get rows of zeros.
+
+    The prior's own variance, width^2 / 12, keeps the steps finite in a direction that the data do not measure.
+    """
+    widths = limits[:, 1] - limits[:, 0]
+    information = fisher * np.outer(widths, widths) + 12 * np.eye(widths.size)
+    return widths[:, None] * np.linalg.cholesky(np.linalg.inv(information))
+
+
+@_njit()
+def _metropolis_chain(
+    kernel: _Function,
+    state: Any,
+    log_prior: _Function,
+    limits: _Array,
+    factor: _Array,
+    rng: np.random.Generator,
+    z: _Array,
+    x: _Array,
+    samples: _Array,
+    log_l: _Array,
+) -> int:
+    """Fill `samples` and `log_l` with a chain from x, which follows it. Each step proposes y = x + C z for normal z.
+
+    Return the number of accepted steps; or -1 at a point where the posterior is NaN or +inf, which is left in x.
+    """
+    log_l_x = kernel(x, state)
+    log_prior_x = log_prior(x, limits)
+    accepted = 0
+    for step in range(log_l.size):
+        y = samples[step]
+        for i in range(x.size):
+            jump = 0.0
+            for j in range(i + 1):
+                jump += factor[i, j] * z[j]
+            y[i] = x[i] + jump
+        log_prior_y = log_prior(y, limits)
+        log_l_y = kernel(y, state) if log_prior_y > -math.inf else 0.0
+        log_r = -rng.standard_exponential()
+        for i in range(x.size):  # Drawn here, the next step's z overlaps in the processor with the kernel's last work.
+            z[i] = rng.standard_normal()
+        if not log_l_y + log_prior_y < math.inf:
+            _copy(y, x)
+            return -1
+        if _is_accepted(log_r, log_l_y - log_l_x, log_prior_y - log_prior_x, 0.0):
+            _copy(y, x)
+            log_l_x = log_l_y
+            log_prior_x = log_prior_y
+            accepted += 1
+        else:
+            _copy(x, y)
+        log_l[step] = log_l_x
+    return accepted
+
+
+@_inlined()
+def _is_accepted(log_r: float, log_l_ratio: float, log_prior_ratio: float, log_hastings: float) -> bool:
+    """The paper's Eq. (35), for y proposed from x with the density q(y|x), and r uniform on (0, 1).
+
+    Move to y if r < (L(y) / L(x)) (prior(y) / prior(x)) (q(x|y) / q(y|x)). A Gaussian jump has q(x|y) = q(y|x).
+    """
+    return log_r < log_l_ratio + log_prior_ratio + log_hastings
+
+
+@_njit()
+def _uniform_prior(theta: _Array, limits: _Array) -> float:
+    """0 within the limits, which are a (low, high) for each parameter, and -inf beyond them."""
+    for i in range(theta.size):
+        if not limits[i, 0] <= theta[i] <= limits[i, 1]:
+            return -math.inf
+    return 0.0
+
+
+@_inlined()
+def _copy(source: _Array, target: _Array) -> None:
+    for i in range(source.size):
+        target[i] = source[i]
+
+
+# ---- Input checks ----------------------------------------------------------------------------------------------------
+
+
+def _require(condition: Any, message: str) -> None:
+    if not condition:
+        raise ValueError(message)
+
+
+def _check_memory(size: float, what: str) -> None:
+    _require(size <= MAX_BYTES, f"{what} would take {size / 1e9:.3g} GB; MAX_BYTES is {MAX_BYTES / 1e9:g} GB")
+
+
+def _describe(names: Sequence[str], point: _Array) -> str:
+    return ", ".join(f"{name}={value:.6g}" for name, value in zip(names, point, strict=False))
+
+
+def _count(value: Any, name: str, least: int = 1) -> int:
+    whole = isinstance(value, int | float | np.integer | np.floating) and float(value).is_integer()
+    _require(whole and value >= least, f"{name} must be a whole number, at least {least}, not {value!r}")
+    return int(value)
+
+
+def _numbers(values: Any, name: str, dtype: type = float) -> _Array:
+    """A fresh array of finite numbers."""
+    _require(not np.ma.is_masked(values), f"{name} has masked values; fill them")
+    array = np.asarray(values)
+    kinds, words = ("iufc", "numbers") if dtype is complex else ("iuf", "real numbers")
+    if array.dtype.kind not in kinds:
+        raise ValueError(f"{name} must hold {words}, not {array.dtype}")
+    _require(np.isfinite(array).all(), f"{name} holds NaN or infinity")
+    return np.array(array, dtype=dtype, order="C")
+
+
+def _series(values: Any, name: str, bins: int) -> _Array:
+    """Real or complex numbers, with one for each bin on their last axis."""
+    array = _numbers(values, name, complex if np.iscomplexobj(values) else float)
+    _require(array.shape[-1:] == (bins,), f"{name} has shape {array.shape}, but there are {bins} bins")
+    return array
+
+
+def _point(theta: ArrayLike, names: Sequence[str]) -> _Array:
+    point = _numbers(theta, "theta")
+    _require(point.shape == (len(names),), f"theta must hold {names}")
+    return point
+
+
+def _matrix(values: ArrayLike, name: str) -> _Array:
+    array = np.asarray(values)
+    _require(array.dtype.kind in "iufc", f"{name} must hold numbers, not {array.dtype}")
+    _require(array.ndim == 2 and array.size, f"{name} must have one waveform per row, not shape {array.shape}")
+    return array
+
+
+def _tolerance(tol: float) -> float:
+    _require(_numbers(tol, "tol").ndim == 0 and 0 < tol < 1, f"tol must lie between 0 and 1, not {tol}")
+    return float(tol)
+
+
+def _interval(pair: Any, name: str, may_be_a_point: bool = False) -> tuple[float, float]:
+    _require(isinstance(pair, Sequence | np.ndarray) and np.shape(pair) == (2,), f"{name} must be (low, high)")
+    low, high = _numbers(pair, name).tolist()
+    _require(low <= high, f"{name} is reversed: ({low:g}, {high:g}); give (low, high)")
+    _require(may_be_a_point or low < high, f"{name} is empty: low and high are both {low:g}")
+    return low, high
+
+
+def _range_or_number(entry: Any, name: str) -> tuple[float, float]:
+    is_number = not isinstance(entry, tuple | list) and np.ndim(entry) == 0
+    return _interval((entry, entry) if is_number else entry, name, may_be_a_point=True)
+
+
+def _limits(names: Sequence[str], ranges: Mapping[str, Any], label: str) -> _Array:
+    """A row (low, high) for each name."""
+    _require(set(ranges) == set(names), f"{label} must have {', '.join(names)}, and has {', '.join(ranges)}")
+    return np.array([_range_or_number(ranges[name], f"{label}[{name!r}]") for name in names])
+
+
+def _check_parameters(values: Mapping[str, Any], positive: Sequence[str], non_negative: Sequence[str]) -> None:
+    """Refuse what a waveform is not defined for."""
+    for name, value in values.items():
+        if not (isinstance(value, float | int) and math.isfinite(value)):
+            _require(_numbers(value, name).ndim == 0, f"{name} must be one number")
+        if (name in positive and value <= 0) or (name in non_negative and value < 0):
+            raise ValueError(f"{name} must be positive, not {value}")
+
+
+def _check_sine_gaussian(alpha: float, f0: float, tc: float, amplitude: float, phase: float) -> None:
+    _check_parameters({"alpha": alpha, "f0": f0, "tc": tc, "amplitude": amplitude, "phase": phase}, ["alpha"], ["f0"])
+
+
+def _frequencies(f: ArrayLike, tc: float) -> _Array:
+    """Frequencies of any shape, at which a delay of tc can be applied."""
+    grid = _numbers(f, "f")
+    if tc != 0 and 2 * math.pi * abs(tc) * np.abs(grid).max(initial=0) > _MAX_ANGLE:
+        raise ValueError(f"tc={tc} is too large: count it from the segment's start, not as a GPS time")
+    return grid
+
+
+def _grid(f: ArrayLike) -> _Array:
+    """Evenly spaced frequencies."""
+    _check_memory(16 * np.size(f), "one waveform on f")
+    grid = _numbers(f, "f")
+    _require(grid.ndim == 1 and grid.size > 1, f"f must be a row of two or more frequencies, not {grid.shape}")
+    step = (grid[-1] - grid[0]) / (grid.size - 1)
+    _require(step > 0 and grid[0] >= 0, "f must increase, from 0 Hz or above; use np.fft.rfftfreq")
+    even = np.abs(grid - np.linspace(grid[0], grid[-1], grid.size)).max() <= 1e-9 * step + 1e-15 * grid[-1]
+    _require(even, "f must be evenly spaced, in double precision; to drop bins, set their PSD to inf")
+    return grid
+
+
+def _duration(f: _Array) -> float:
+    """The length of the segment, 1 / df."""
+    return float((f.size - 1) / (f[-1] - f[0]))
+
+
+def _psd_on(f: _Array, psd: ArrayLike) -> _Array:
+    """The PSD in double precision. A series in units of 1 / sqrt(Hz), such as gwpy makes, is an ASD."""
+    noise = np.asarray(psd)
+    _require(noise.dtype.kind in "iuf" and not np.ma.is_masked(psd), "psd must be real numbers on the grid f")
+    _require(noise.shape in ((), f.shape), f"psd has shape {noise.shape} but there are {f.size} frequencies")
+    bad = np.broadcast_to(~(noise > 0), f.shape)
+    _require(not bad.any(), f"psd must be positive, but is NaN or not at {f[bad.argmax()]:g} Hz; inf drops a bin")
+    _require(np.isfinite(noise).any(), "psd is inf at every frequency")
+    return noise.astype(float) ** 2 if _power_of_seconds(psd) == 0.5 else noise.astype(float)
+
+
+def _power_of_seconds(series: Any) -> float | None:
+    """The power of time in an astropy unit: 1 for strain / Hz. None if the series has no such unit."""
+    unit: Any = getattr(series, "unit", None)
+    if not hasattr(unit, "decompose"):
+        return None
+    with contextlib.suppress(ValueError):  # A unit that astropy does not know.
+        parts = unit.decompose()
+        return float(sum(power for base, power in zip(parts.bases, parts.powers, strict=True) if base.name == "s"))
+    return None
+
+
+# End of Part I. Cut the file here, and what is above is a working module.
+
+# ======================================================================================================================
+# PART II. RULES FOR ANY MODEL, AND THE LIKELIHOODS ON THEM
+# ======================================================================================================================
+
+__all__ += [
+    "FullLikelihood",
     "Part",
     "ROQLikelihood",
-    "ReducedBasis",
     "Rule",
     "RuleWarning",
     "build_rule",
     "damped_sinusoid",
-    "diagnose",
-    "empirical_interpolation",
-    "evidence",
     "fast_exp",
     "fast_sincos",
     "find_part",
     "gaussian_pulse",
-    "greedy_basis",
-    "load_chain",
-    "load_rule",
-    "metropolis",
     "norm",
     "overlap",
     "part_nodes",
     "part_norm",
     "part_overlap",
-    "sine_gaussian",
-    "sine_gaussian_norm",
     "sine_gaussian_q",
-    "sine_gaussian_time",
-    "tune_ladder",
 ]
 
-_Array = NDArray[Any]
-_Function = Callable[..., Any]
 _Path = str | os.PathLike[str]
-
-MAX_BYTES = 4e9  # A job that needs a larger array is refused. Raise it on a machine that has the memory.
-
-
-# ======================================================================================================================
-# Compilation
-# ======================================================================================================================
-
-_INTERPRETED = not is_jitted(numba.njit(lambda: 0))  # As under NUMBA_DISABLE_JIT=1.
 _STACK = 2048  # Arrays of up to so many numbers stay off the heap, which would add a fifth to a step.
-
-# ---- Begin: what leans on Numba's internals --------------------------------------------------------------------------
-# Nothing outside this fence does. Each piece falls back on the public API, which gives the same results more slowly.
-
-
-def _internal(*path: str) -> Any:
-    """What Numba has at this path of attributes, or None."""
-    found: Any = numba
-    for name in path:
-        found = getattr(found, name, None)
-    return found
-
-
-def _internal_options(inline: bool, allocates: bool) -> dict[str, bool]:
-    """Inlining, and no reference counts in a kernel that allocates nothing: they double the cost of a call."""
-    options = {"forceinline": inline, "_nrt": allocates or not _HAS_STACK}
-    return {name: value for name, value in options.items() if _internal("core", "cpu", "CPUTargetOptions", name)}
-
-
-def _stack_array(_: Any, size: Any) -> Any:
-    """An array of up to _STACK numbers in the caller's own frame."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        with builder.goto_entry_block():
-            pointer = builder.alloca(context.get_value_type(numba.types.float64), size=_STACK)
-        pointer.align = 64
-        eight = context.get_constant(numba.types.intp, 8)
-        array = context.make_array(signature.return_type)(context, builder)
-        context.populate_array(array, data=pointer, shape=arguments, strides=[eight], itemsize=eight, meminfo=None)
-        return array._getvalue()
-
-    return numba.types.float64[::1](numba.types.intp), generate
-
-
-_CONTEXT = _internal("core", "base", "BaseContext")
-_NEEDED_FOR_STACK = ("get_value_type", "get_constant", "make_array", "populate_array")
-_HAS_STACK = all(callable(getattr(_CONTEXT, name, None)) for name in _NEEDED_FOR_STACK)
-# `_scratch(size)` is an array that lasts until its caller returns.
-_scratch: Any = intrinsic(_stack_array) if _HAS_STACK and not _INTERPRETED else np.empty
-
-
-def _jit_option(function: Any, name: str) -> Any:
-    """An option that a user's function was compiled with, or None if Numba does not tell."""
-    return getattr(function, "targetoptions", {}).get(name)
-
-
-def _entry_point(function: Any, signature: tuple[Any, ...]) -> _Function:
-    """Compile for one signature. What comes back checks no types, which saves most of the cost of a call."""
-    compiled = function.compile(signature) if hasattr(function, "compile") else None
-    return compiled if callable(compiled) else function
-
-
-def _returns_float(kernel: Any, arguments: tuple[Any, ...]) -> bool:
-    """Whether the kernel is known to take exactly these types and to return a double."""
-    if getattr(kernel, "_can_compile", False):
-        kernel.compile(arguments)
-    signatures = getattr(kernel, "nopython_signatures", ())
-    return any(s.args == arguments and s.return_type == numba.types.float64 for s in signatures)
-
-
-def _forgive_damaged_cache(function: Any) -> Any:
-    """Make a kernel compile again if its cache on disk cannot be read, as after a crash or a full disk."""
-    cache: Any = getattr(function, "_cache", None)
-    if hasattr(cache, "load_overload") and hasattr(cache, "flush"):
-        load = cache.load_overload
-
-        def load_or_forget(*arguments: Any) -> Any:
-            try:
-                return load(*arguments)
-            except Exception:  # Unpickling can fail in any way.
-                with contextlib.suppress(OSError):
-                    cache.flush()
-                return None
-
-        cache.load_overload = load_or_forget
-    return function
-
-
-def _pickle_function(function: _Function) -> bytes:
-    """Numba's copy of cloudpickle takes lambdas and closures too."""
-    return getattr(numba, "cloudpickle", pickle).dumps(function)
-
-
-# ---- End: what leans on Numba's internals ----------------------------------------------------------------------------
-
-
-def _options(sums: bool = False, inline: bool = True, allocates: bool = False) -> dict[str, Any]:
-    """Numba's options for a kernel. `sums` lets it reorder additions, which a sum needs to be vectorised.
-
-    Plain ``fastmath=True`` would hide NaN and -inf, so the flags are picked one by one.
-    """
-    flags = {"contract", "reassoc", "nsz"} if sums else {"contract"}
-    return {"nogil": True, "error_model": "numpy", "fastmath": flags, **_internal_options(inline, allocates)}
-
-
-def _jit(**kind: bool) -> _Function:
-    """``numba.njit`` with `_options`, cached on disk wherever that is safe."""
-    options = _options(**kind)
-
-    def decorate(function: _Function) -> Any:
-        imported = "__file__" in globals() and getattr(sys.modules.get(__name__), "__dict__", None) is globals()
-        if not imported:  # Pasted or exec'd: a cache could not find us again.
-            return numba.njit(**options)(function)
-        # A cache entry imports the module that wrote it, so each import name needs entries of its own.
-        name = function.__qualname__
-        function.__qualname__ = f"{__name__}.{name}"
-        try:
-            return _forgive_damaged_cache(numba.njit(cache=True, **options)(function))
-        except RuntimeError:  # There is no writable folder.
-            return numba.njit(**options)(function)
-        finally:
-            function.__qualname__ = name
-
-    return decorate
-
-
-def _variant(function: _Function, *choices: Any) -> _Function:
-    """Name a closure after what it closes over. Two processes could otherwise cache two variants in one file."""
-    function.__qualname__ = "_".join(map(str, (function.__name__, *choices)))
-    return function
-
-
-def _inlined(**kind: bool) -> _Function:
-    """Like `_jit`, for a step that is only ever compiled into other kernels. It stays a plain function.
-
-    Neither kind may return an array unless it `allocates`: a caller that counts references would free it twice.
-    """
-    return register_jitable(**_options(**kind))
-
-
-def _bind(loop: Any, state: Any, *rest: Any) -> _Function:
-    """Compile ``loop(kernel, state, *rest)`` for every kernel at once, so that it can be cached.
-
-    The kernel, and a log prior among `rest`, are typed as function pointers.
-    """
-    if _INTERPRETED:
-        return loop
-    if not _is_plain(state):  # A user's class in the cache's index would break it for other scripts.
-        loop = _uncached(loop)
-    return _bound(loop, _typeof(state), *(None if callable(argument) else _typeof(argument) for argument in rest))
-
-
-@functools.lru_cache(maxsize=64)
-def _bound(loop: Any, state_type: Any, *other_types: Any) -> _Function:
-    double, vector = numba.types.float64, numba.types.float64[::1]
-    kernel_type = numba.types.FunctionType(double(vector, state_type))
-    prior_type = numba.types.FunctionType(double(vector))
-    return _entry_point(
-        loop, (kernel_type, state_type, *(prior_type if each is None else each for each in other_types))
-    )
-
-
-_KNOWN_TYPES: dict[Any, Any] = {}
-
-
-def _typeof(value: Any) -> Any:
-    """``numba.typeof``, remembered: for a tuple of arrays it takes longer than a short chain."""
-
-    def outline(part: Any) -> Any:
-        if type(part) is tuple:
-            return tuple(map(outline, part))
-        if type(part) is np.ndarray:
-            return part.dtype, part.ndim, part.flags.num
-        return type(part) if type(part) in (bool, float) else numba.typeof(part)
-
-    key = outline(value)
-    if key not in _KNOWN_TYPES:
-        _KNOWN_TYPES[key] = numba.typeof(value)
-    return _KNOWN_TYPES[key]
-
-
-def _is_plain(state: Any) -> bool:
-    if type(state) is tuple:
-        return all(map(_is_plain, state))
-    return state is None or isinstance(state, np.ndarray | np.generic | int | float | complex)
-
-
-@functools.cache
-def _uncached(loop: Any) -> Any:
-    return numba.njit(**_options(inline=False, allocates=True))(loop.py_func)
-
-
-def _is_compiled(function: Any) -> bool:
-    return is_jitted(function) and not _jit_option(function, "forceobj")
-
-
-def _suits_threads(function: Any) -> bool:
-    """Python code gains nothing from threads, and Numba's own fallback thread pool aborts if two enter it."""
-    return _is_compiled(function) and not _jit_option(function, "parallel")
 
 
 def _cached_if_hashable(make: _Function) -> _Function:
@@ -321,9 +924,93 @@ def _cached_if_hashable(make: _Function) -> _Function:
     return lookup
 
 
-# ======================================================================================================================
-# Waveforms
-# ======================================================================================================================
+# ---- Exponentials and sines that vectorise ---------------------------------------------------------------------------
+# Numba has no vector exp or sin without Intel's SVML. These are polynomials without branches, which LLVM vectorises.
+
+_ROUND = 1.5 * 2.0**52  # Adding this rounds to an integer, and leaves it in the low bits.
+_HALF_PI = (1.5707963705062866, -4.371138828673793e-08, -1.7151244994428829e-15)  # In parts, whose multiples are exact.
+_LN2 = math.log(2)
+_LN2_IN_PARTS = (0.6931471803691238, 1.9082149292705877e-10)
+# (exp(r) - 1) / r for |r| < ln 2 / 2. Cut off as a Chebyshev series, it needs two terms fewer than Taylor's.
+_TAYLOR = np.polynomial.Polynomial([1 / math.factorial(n) for n in range(1, 16)])
+_CHEBYSHEV = _TAYLOR.convert([-_LN2 / 2, _LN2 / 2], np.polynomial.Chebyshev).truncate(10)
+_EXP = tuple(_CHEBYSHEV.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist())
+_EXP_ODD, _EXP_EVEN = _EXP[::2], _EXP[1::2]
+_SIN = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(7, -1, -1))
+_COS = tuple((-1) ** n / math.factorial(2 * n) for n in range(8, -1, -1))
+
+
+@_inlined()
+def _horner(coefficients: tuple[float, ...], x: float) -> float:
+    """A polynomial, with its highest coefficient first."""
+    total = coefficients[0]
+    for n in range(1, len(coefficients)):
+        total = total * x + coefficients[n]
+    return total
+
+
+@_inlined()
+def _power_and_fraction(x: float) -> tuple[float, float]:
+    """exp(x) as power (1 + fraction), for x < 709. power is a power of two, or 0 on underflow."""
+    x = -1023 * _LN2 if x < -1023 * _LN2 else x
+    rounded = x * (1 / _LN2) + (_ROUND + 1023)  # Its low bits are the biased exponent of the power.
+    power = np.int64(np.float64(rounded).view(np.int64) << 52).view(np.float64)
+    r = x - (rounded - (_ROUND + 1023)) * _LN2
+    square = r * r  # The processor works on the even and the odd terms at the same time.
+    return power, r * _horner(_EXP_EVEN, square) + square * _horner(_EXP_ODD, square)
+
+
+@_inlined()
+def _polynomial_exp(x: float) -> float:
+    power, fraction = _power_and_fraction(x)
+    return power + power * fraction
+
+
+@_inlined()
+def _polynomial_expm1(x: float) -> float:
+    power, fraction = _power_and_fraction(x)
+    return (power - 1) + power * fraction
+
+
+@_inlined()
+def _polynomial_sincos(x: float) -> tuple[float, float]:
+    """(sin x, cos x) to 1e-14. Both are NaN beyond |x| = _MAX_ANGLE."""
+    x = x if abs(x) <= _MAX_ANGLE else math.nan
+    rounded = x * (2 / math.pi) + _ROUND
+    quadrant = np.float64(rounded).view(np.int64)
+    k = rounded - _ROUND
+    remainder = ((x - k * _HALF_PI[0]) - k * _HALF_PI[1]) - k * _HALF_PI[2]
+    sin = remainder * _horner(_SIN, remainder * remainder)
+    cos = _horner(_COS, remainder * remainder)
+    if quadrant & 1:
+        sin, cos = cos, -sin
+    return (-sin, -cos) if quadrant & 2 else (sin, cos)
+
+
+_exp = _polynomial_exp
+_expm1 = _polynomial_expm1
+_sincos = _polynomial_sincos
+
+
+@_njit(inline=True)
+def fast_exp(x: float) -> float:
+    """exp(x) to 1e-14, for loops in compiled models. Results under 2.3e-308 are flushed to zero."""
+    capped = 711.0 if x > 711.0 else float(x)
+    k = (capped * (1 / _LN2) + _ROUND) - _ROUND
+    remainder = (capped - k * _LN2_IN_PARTS[0]) - k * _LN2_IN_PARTS[1]
+    # 2^k itself may overflow where exp(x) does not, so a factor of 16 is held back.
+    power = _power_and_fraction((k - 4 if k > 0 else k) * _LN2)[0]
+    held_back = 16.0 if k > 0 else 1.0
+    return 0.0 if x < -708.39 else power * (1 + remainder * _horner(_EXP, remainder)) * held_back
+
+
+@_njit(inline=True)
+def fast_sincos(x: float) -> tuple[float, float]:
+    """(sin x, cos x) to 1e-14, for loops in compiled models. Both are NaN beyond |x| = 8e8."""
+    return _sincos(float(x))
+
+
+# ---- Models ----------------------------------------------------------------------------------------------------------
 # Any function model(f, p1, p2, ...) is a model, and needs nothing from this section. A built-in family is faster,
 # since it writes straight into the likelihood's own memory. To add one, copy `damped_sinusoid` and its spectrum.
 
@@ -339,9 +1026,9 @@ class _Family:
         (real, imaginary) pairs. `shape` is an array in the function's order, and may lack parameters that have
         defaults, at its end.
     positive, non_negative : Parameters that are only defined above 0, or from 0 up.
-    unit : 1 or 1j, if the waveform is that times a real function while its optional parameters keep their
-        defaults. That halves the work. `spectrum` must then test for ``h.size == f.size``, and write that real
-        function into such an h, as `_gaussian_spectrum` does.
+    unit, real_spectrum : 1 or 1j, if the waveform is that times a real function while its optional parameters keep
+        their defaults; and ``real_spectrum(f, shape, h)``, which writes that function. It halves the work, which is
+        why it is not `spectrum` itself. `verify` holds the two equal.
     closed_norm : ``closed_norm(shape)`` is <h|h> for S = 1, if there is a formula.
     """
 
@@ -350,6 +1037,7 @@ class _Family:
     positive: tuple[str, ...] = ()
     non_negative: tuple[str, ...] = ()
     unit: complex | None = None
+    real_spectrum: Any = None
     closed_norm: _Function | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -361,41 +1049,33 @@ class _Family:
         return tuple(p.name for p in _parameters(self.function) if p.name not in _EXTRINSIC)
 
     @functools.cached_property
-    def waveforms(self) -> Any:
-        """``waveforms(f, shapes, tc, amplitude)``, compiled: a row for each shape, at frequencies of either sign."""
+    def _write_rows(self) -> Any:
         spectrum = self.spectrum
 
-        def waveforms(f: _Array, shapes: _Array, tc: float, amplitude: float) -> _Array:
-            rows = np.empty((shapes.shape[0], f.size), np.complex128)
-            magnitudes = np.abs(f)
+        def write_rows(f: _Array, shapes: _Array, rows: _Array) -> None:
             for n in range(shapes.shape[0]):
-                spectrum(magnitudes, shapes[n], rows[n].view(np.float64))
-                _scale_and_delay(rows[n], f, tc, amplitude)
-            return rows
+                spectrum(f, shapes[n], rows[n])
 
-        return _jit(inline=False, allocates=True)(_variant(waveforms, self.function.__name__))
+        return _cached_kernel(_variant(write_rows, self.function.__name__))
 
-    def check(self, shape: Sequence[float], tc: float, amplitude: float) -> None:
-        """Refuse what the waveform is not defined for."""
-        for name, value in zip((*self.shape_names, *_EXTRINSIC), (*shape, tc, amplitude), strict=True):
-            if not (isinstance(value, float | int) and math.isfinite(value)):
-                _require(_numbers(value, name).ndim == 0, f"{name} must be one number")
-            if (name in self.positive and value <= 0) or (name in self.non_negative and value < 0):
-                raise ValueError(f"{name} must be positive, not {value}")
+    def rows(self, f: _Array, shapes: _Array) -> _Array:
+        """The waveform at f >= 0 for each row of shapes, with tc = 0 and unit amplitude."""
+        rows = np.empty((len(shapes), f.size), complex)
+        self._write_rows(np.ascontiguousarray(f), np.ascontiguousarray(shapes), rows.view(float))
+        return rows
 
     def verify(self, f: _Array, shape: _Array, real: bool) -> None:
         """Catch the slips of a new family, which would give a wrong likelihood in silence."""
         name = self.function.__name__
-        h = self.waveforms(f, shape[None], 0.0, 1.0)[0]
+        h = self.rows(f, shape[None])[0]
         public = self.function(f, **dict(zip(self.shape_names, shape, strict=False)))
         _require(
             _agree(public, h, np.abs(h).max()), f"{name} is not its own spectrum: it must call _waveform({name!r})"
         )
         if real:
             halved = np.full(f.size, math.nan)
-            with contextlib.suppress(IndexError), np.errstate(all="ignore"):  # As plain Python, which checks indices.
-                self.spectrum(f, shape, halved)
-            cure = "its spectrum must write h / unit if h.size == f.size"
+            self.real_spectrum(f, shape, halved)
+            cure = "its real_spectrum must be its spectrum over that"
             _require(_agree(halved * self.unit, h, np.abs(h).max()), f"{name} has unit={self.unit}, so {cure}")
 
 
@@ -404,23 +1084,24 @@ _FAMILIES: dict[str, _Family] = {}
 
 
 def _built_in(spectrum: _Function, **facts: Any) -> Callable[[_Function], _Function]:
-    """Enter a model in _FAMILIES, with the fields of its `_Family`, and let compiled code call it."""
+    """Enter a model in _FAMILIES, with the fields of its `_Family`."""
 
     def register(function: _Function) -> _Function:
         _FAMILIES[function.__name__] = vars(function)["family"] = _Family(function, spectrum, **facts)
-        return register_jitable(function)
+        return function if function is sine_gaussian else register_jitable(function)  # Compiled code can call it.
 
     return register
 
 
 def _waveform(name: str, f: ArrayLike, shape: tuple[float, ...], tc: float, amplitude: float) -> _Array:
     """The waveform of the family of this name, with its arguments checked."""
-    _FAMILIES[name].check(shape, tc, amplitude)
-    grid = _numbers(f, "f")
-    late = tc != 0 and 2 * math.pi * abs(tc) * np.abs(grid).max(initial=0) > _MAX_ANGLE
-    _require(not late, f"tc={tc} is too large: count it from the segment's start, not as a GPS time")
-    rows = _FAMILIES[name].waveforms(grid.ravel(), np.array([shape], float), float(tc), float(amplitude))
-    return rows.reshape(grid.shape)
+    family = _FAMILIES[name]
+    values = dict(zip((*family.shape_names, *_EXTRINSIC), (*shape, tc, amplitude), strict=True))
+    _check_parameters(values, family.positive, family.non_negative)
+    grid = _frequencies(f, tc)
+    h = family.rows(np.abs(grid.ravel()), np.array([shape], float))[0]
+    _scale_and_delay(grid.ravel(), float(tc), float(amplitude), h.view(float))
+    return h.reshape(grid.shape)
 
 
 @overload(_waveform, prefer_literal=True)
@@ -428,25 +1109,15 @@ def _compiled_waveform(name: Any, f: Any, shape: Any, tc: Any, amplitude: Any) -
     """What `_waveform` means inside a user's compiled model."""
     if not hasattr(name, "literal_value"):
         return None
-    waveforms = _FAMILIES[name.literal_value].waveforms
+    spectrum = _FAMILIES[name.literal_value].spectrum
 
     def waveform(name: Any, f: Any, shape: Any, tc: Any, amplitude: Any) -> Any:
-        shapes = np.array((shape,), np.float64)
-        return waveforms(f, shapes, float(tc), float(amplitude))[0]
+        h = np.empty(f.size, np.complex128)
+        spectrum(np.abs(f), np.array(shape, np.float64), h.view(np.float64))
+        _scale_and_delay(f, float(tc), float(amplitude), h.view(np.float64))
+        return h
 
     return waveform
-
-
-@_inlined()
-def _scale_and_delay(h: _Array, f: _Array, tc: float, amplitude: float) -> None:
-    """h(f) -> A h(f) exp(-2 pi i f tc), which is Eq. (8) in NumPy's sign. A real signal has h(-f) = h(f)*."""
-    for k in range(f.size):
-        signed = -amplitude if f[k] < 0 else amplitude
-        h[k] = complex(amplitude * h[k].real, signed * h[k].imag)
-    if tc != 0:
-        for k in range(f.size):
-            sin, cos = _fast_sincos(2 * math.pi * tc * f[k])
-            h[k] *= complex(cos, -sin)
 
 
 @_inlined()
@@ -455,46 +1126,6 @@ def _sin_cos_phase(shape: _Array, place: int) -> tuple[float, float]:
     if shape.size <= place or shape[place] == 0:
         return 0.0, 1.0
     return math.sin(shape[place]), math.cos(shape[place])
-
-
-@_inlined()
-def _two_gaussians(f: float, alpha: float, f0: float) -> tuple[float, float]:
-    """G(f - f0) and G(f + f0) / G(f - f0) - 1, with G(x) = exp(-2 pi^2 alpha^2 x^2). Neither can overflow."""
-    rate = -2 * math.pi**2 * _LOG2E * alpha * alpha
-    power, fraction = _exp2(rate * ((f - f0) * (f - f0)))
-    peak = power + power * fraction
-    power, fraction = _exp2(4 * rate * f0 * f)
-    return peak, (power - 1) + power * fraction
-
-
-@_inlined()
-def _gaussian_spectrum(f: _Array, alpha: float, f0: float, sin: float, cos: float, h: _Array) -> None:
-    """h = alpha sqrt(pi / 2) [sin(phase) (G(f - f0) + G(f + f0)) - i cos(phase) (G(f - f0) - G(f + f0))].
-
-    At phase 0 this is the paper's Eq. (9), which as printed is -2 times too large, and whose sinh overflows.
-    """
-    height = alpha * math.sqrt(math.pi / 2)
-    if h.size == f.size:  # The real or the imaginary part is zero, so their sum is the other.
-        for k in range(f.size):
-            peak, mirror = _two_gaussians(f[k], alpha, f0)
-            h[k] = peak * (2 * height * sin + height * (sin + cos) * mirror)
-    else:
-        for k in range(f.size):
-            peak, mirror = _two_gaussians(f[k], alpha, f0)
-            h[2 * k] = height * sin * peak * (2 + mirror)
-            h[2 * k + 1] = height * cos * peak * mirror
-
-
-@_inlined()
-def _gaussian_norm(alpha: float, f0: float, sin: float) -> float:
-    """<h|h> = alpha sqrt(pi) (1 - cos(2 phase) exp(-Q^2)) for S = 1, written so that nothing cancels.
-
-    At phase 0 this is the paper's Eq. (32), which as printed is 4 times too large.
-    """
-    power, fraction = _exp2(-_LOG2E * (2 * math.pi * f0 * alpha) ** 2)
-    exp = power + power * fraction
-    exp_less_one = (power - 1) + power * fraction
-    return alpha * math.sqrt(math.pi) * (2 * sin * sin * exp - exp_less_one)
 
 
 @_inlined()
@@ -512,31 +1143,26 @@ def _sine_gaussian_spectrum(f: _Array, shape: _Array, h: _Array) -> None:
 
 
 @_inlined()
+def _real_sine_gaussian(f: _Array, shape: Any, h: _Array) -> None:
+    alpha, f0 = shape[0], shape[1]
+    for k in range(f.size):
+        peak, mirror = _two_gaussians(f[k], alpha, f0)
+        h[k] = alpha * math.sqrt(math.pi / 2) * peak * mirror
+
+
+@_inlined()
 def _sine_gaussian_norm(shape: _Array) -> float:
     return _gaussian_norm(shape[0], shape[1], _sin_cos_phase(shape, 2)[0])
 
 
-@_built_in(_sine_gaussian_spectrum, positive=("alpha",), non_negative=("f0",), unit=1j, closed_norm=_sine_gaussian_norm)
-def sine_gaussian(
-    f: ArrayLike, alpha: float, f0: float, tc: float = 0.0, amplitude: float = 1.0, phase: float = 0.0
-) -> _Array:
-    """The Fourier transform of A exp(-(t - tc)^2 / 2 alpha^2) sin(2 pi f0 (t - tc) + phase), the paper's Eq. (7)."""
-    return _waveform("sine_gaussian", f, (alpha, f0, phase), tc, amplitude)
-
-
-def sine_gaussian_time(
-    t: ArrayLike, alpha: float, f0: float, tc: float = 0.0, amplitude: float = 1.0, phase: float = 0.0
-) -> _Array:
-    """The waveform whose transform is `sine_gaussian`, at the times t."""
-    _FAMILIES["sine_gaussian"].check((alpha, f0, phase), tc, amplitude)
-    lag = _numbers(t, "t") - tc
-    return amplitude * np.exp(-0.5 * (lag / alpha) ** 2) * np.sin(2 * np.pi * f0 * lag + phase)
-
-
-def sine_gaussian_norm(alpha: float, f0: float, *, amplitude: float = 1.0, phase: float = 0.0) -> float:
-    """<h|h> of `sine_gaussian` over all frequencies, for S = 1: A^2 alpha sqrt(pi) (1 - cos(2 phase) exp(-Q^2))."""
-    _FAMILIES["sine_gaussian"].check((alpha, f0, phase), 0.0, amplitude)
-    return amplitude**2 * _sine_gaussian_norm(np.array([alpha, f0, phase], float))
+_built_in(
+    _sine_gaussian_spectrum,
+    positive=("alpha",),
+    non_negative=("f0",),
+    unit=1j,
+    real_spectrum=_real_sine_gaussian,
+    closed_norm=_sine_gaussian_norm,
+)(sine_gaussian)
 
 
 # ---- The same by its quality factor
@@ -550,12 +1176,24 @@ def _sine_gaussian_q_spectrum(f: _Array, shape: _Array, h: _Array) -> None:
 
 
 @_inlined()
+def _real_sine_gaussian_q(f: _Array, shape: _Array, h: _Array) -> None:
+    f0, q = shape[0], shape[1]
+    _real_sine_gaussian(f, (q / (2 * math.pi * f0), f0), h)
+
+
+@_inlined()
 def _sine_gaussian_q_norm(shape: _Array) -> float:
     f0, q = shape[0], shape[1]
     return _gaussian_norm(q / (2 * math.pi * f0), f0, _sin_cos_phase(shape, 2)[0])
 
 
-@_built_in(_sine_gaussian_q_spectrum, positive=("f0", "q"), unit=1j, closed_norm=_sine_gaussian_q_norm)
+@_built_in(
+    _sine_gaussian_q_spectrum,
+    positive=("f0", "q"),
+    unit=1j,
+    real_spectrum=_real_sine_gaussian_q,
+    closed_norm=_sine_gaussian_q_norm,
+)
 def sine_gaussian_q(
     f: ArrayLike, f0: float, q: float, tc: float = 0.0, amplitude: float = 1.0, phase: float = 0.0
 ) -> _Array:
@@ -572,11 +1210,24 @@ def _gaussian_pulse_spectrum(f: _Array, shape: _Array, h: _Array) -> None:
 
 
 @_inlined()
+def _real_gaussian_pulse(f: _Array, shape: _Array, h: _Array) -> None:
+    alpha = shape[0]
+    for k in range(f.size):
+        h[k] = alpha * math.sqrt(2 * math.pi) * _two_gaussians(f[k], alpha, 0.0)[0]
+
+
+@_inlined()
 def _gaussian_pulse_norm(shape: _Array) -> float:
     return _gaussian_norm(shape[0], 0.0, 1.0)
 
 
-@_built_in(_gaussian_pulse_spectrum, positive=("alpha",), unit=1, closed_norm=_gaussian_pulse_norm)
+@_built_in(
+    _gaussian_pulse_spectrum,
+    positive=("alpha",),
+    unit=1,
+    real_spectrum=_real_gaussian_pulse,
+    closed_norm=_gaussian_pulse_norm,
+)
 def gaussian_pulse(f: ArrayLike, alpha: float, tc: float = 0.0, amplitude: float = 1.0) -> _Array:
     """The Fourier transform of A exp(-(t - tc)^2 / 2 alpha^2)."""
     return _waveform("gaussian_pulse", f, (alpha,), tc, amplitude)
@@ -649,7 +1300,7 @@ class _Model:
     def rows(self, f: _Array, points: _Array) -> _Array:
         """The waveform at each of many points, which lie within bounds that have been checked."""
         if self.family:
-            return self.family.waveforms(f, np.ascontiguousarray(points), 0.0, 1.0)
+            return self.family.rows(f, points)
         rows = np.empty((len(points), f.size), complex)
         for row, point in zip(rows, points, strict=True):
             row[:] = self(f, point)
@@ -711,109 +1362,7 @@ def _model(function: _Function, names: Sequence[str] | None) -> _Model:
     return _shared_model(function, tuple(name for name in known if name in names))
 
 
-# ======================================================================================================================
-# Stage 1, offline: the greedy basis
-# ======================================================================================================================
-
-_ROUNDING = 1e-28  # A squared residual of a unit vector below this is rounding error.
-
-
-@dataclass(frozen=True, eq=False)
-class ReducedBasis:
-    """The result of `greedy_basis`.
-
-    Attributes
-    ----------
-    basis : The orthonormal vectors e_i, as rows.
-    indices : The training row that each was made from.
-    errors : The largest squared projection error after each pick: sigma_m of the paper's Eq. (6).
-    """
-
-    basis: _Array
-    indices: _Array
-    errors: _Array
-
-
-def _greedy(rows: _Array, given: _Array, tol: float, limit: int, seed: int | None = None) -> ReducedBasis:
-    """The paper's Algorithm 1: add the worst represented row to the basis, until none is off by more than tol.
-
-        sigma_m = max_h |h - P_m h|^2,    where P_m h = sum_i <e_i|h> e_i.
-
-    The basis starts as the `given` vectors and may grow to `limit`. The first pick is the row `seed`, if there is
-    one. `rows` is overwritten.
-    """
-    m = len(given)
-    capacity = max(m, min(limit, m + len(rows), rows.shape[1]))
-    basis = np.empty((capacity, rows.shape[1]), rows.dtype)
-    basis[:m] = given
-    errors = _exact_projection_errors(rows, basis[:m])
-    last_exact = errors.max()
-    picks: list[int] = []
-    sigma: list[float] = []
-    while errors.max() > tol and m < capacity:
-        pick = _worst_row(errors, last_exact) if picks or seed is None else seed
-        basis[m] = _orthonormalise(rows[pick], basis[:m])
-        _project(rows, basis[m], errors)
-        m += 1
-        if errors.max() < 1e-8 * last_exact:  # Half the digits have cancelled.
-            errors = _exact_projection_errors(rows, basis[:m])
-            last_exact = errors.max()
-        picks.append(pick)
-        sigma.append(errors.max())
-    return ReducedBasis(basis[:m], np.array(picks, dtype=int), np.array(sigma))
-
-
-def _worst_row(errors: _Array, last_exact: float) -> int:
-    """Of rows that tie but for rounding, the first. Otherwise the picks would depend on BLAS's threads."""
-    worst = errors.max()
-    rounding = 1e-9 * worst + 1e-14 * (last_exact + math.sqrt(worst))
-    return int(np.argmax(errors >= worst - min(rounding, worst / 2)))
-
-
-def _orthonormalise(row: _Array, basis: _Array) -> _Array:
-    """Gram-Schmidt, twice over: one pass leaves a nearly dependent vector skew."""
-    vector = row.copy()
-    for _ in range(2):
-        vector -= (basis @ vector.conj()).conj() @ basis
-    return vector / np.linalg.norm(vector)
-
-
-@_jit(sums=True, inline=False)
-def _project(rows: _Array, vector: _Array, errors: _Array) -> None:
-    """Lower each row's squared error by |<e|h>|^2, its projection on one more basis vector."""
-    for i in range(rows.shape[0]):
-        c = 0 * vector[0]
-        for k in range(vector.size):
-            c += np.conj(vector[k]) * rows[i, k]
-        errors[i] -= c.real * c.real + c.imag * c.imag
-
-
-def _exact_projection_errors(rows: _Array, basis: _Array) -> _Array:
-    """Replace each row h by h - P h, and return its squared norm."""
-    if len(basis):
-        for block in np.array_split(rows, len(rows) // 4096 + 1):
-            block -= (block @ basis.conj().T) @ basis
-    return _squared_norms(rows)
-
-
-def greedy_basis(training: ArrayLike, tol: float = 1e-12) -> ReducedBasis:
-    """The greedy reduced basis of a training set: the paper's Algorithm 1.
-
-    Parameters
-    ----------
-    training : One waveform in each row, real or complex, and of any scale. The first non-zero row is the seed.
-    tol : It stops when no row, scaled to unit norm, has a squared projection error above this, or above rounding
-        error (1e-28) if that comes first.
-    """
-    rows = _matrix(training, "training")
-    tol = _tolerance(tol)
-    _check_memory(16 * max(len(rows), 32 * rows.shape[1]), "the greedy's working arrays")
-    subspace = _Subspace(lambda numbers: _unit_rows(rows[numbers]), rows.shape[1], tol, limit=min(rows.shape))
-    subspace.add(np.arange(len(rows)))
-    return subspace.greedy(tol)
-
-
-# ---- Refinement: streaming the training set
+# ---- Streaming the training set --------------------------------------------------------------------------------------
 # Algorithm 1 reads all M training waveforms once for each pick. Here they pass once, through matrix products, and
 # are kept as coordinates in a subspace that contains them. The greedy then runs on the coordinates, and makes the
 # same picks. Memory is O((M + N) m) and not O(M N).
@@ -918,6 +1467,17 @@ class _Subspace:
         return ReducedBasis(np.ascontiguousarray((q * signs).T), found.indices, found.errors)
 
 
+def _streamed_greedy(training: _Array, tol: float) -> ReducedBasis:
+    """The picks of `_greedy_on_all_rows`, in a fifth of the time and with no copy of the training set."""
+    _check_memory(16 * max(len(training), 32 * training.shape[1]), "the greedy's working arrays")
+    subspace = _Subspace(lambda numbers: _unit_rows(training[numbers]), training.shape[1], tol, min(training.shape))
+    subspace.add(np.arange(len(training)))
+    return subspace.greedy(tol)
+
+
+_greedy_of_training_set = _streamed_greedy
+
+
 def _rows_times(make_rows: _Function, matrix: _Array, items: _Array) -> _Array:
     return make_rows(items) @ matrix
 
@@ -945,133 +1505,7 @@ def _map(work: _Function, items: Sequence[Any], pool: Any) -> Iterator[Any]:
         yield result.result() if hasattr(result, "result") else result  # Dask gives futures.
 
 
-def _squared_norms(rows: _Array) -> _Array:
-    parts = np.ascontiguousarray(rows).view(float)
-    return np.einsum("ij,ij->i", parts, parts)
-
-
-def _unit_rows(rows: _Array) -> _Array:
-    """Rows of unit norm, in double precision. The argument may be overwritten."""
-    rows = np.ascontiguousarray(rows, dtype=complex if rows.dtype.kind == "c" else float)
-    _require(_normalise(rows.view(float)), "a waveform holds NaN or infinity")
-    return rows
-
-
-@_jit(sums=True, inline=False)
-def _normalise(rows: _Array) -> bool:
-    """Scale real rows to unit norm, and flush tails that would slow BLAS. Return whether all were finite."""
-    for i in range(rows.shape[0]):
-        for _ in range(3):
-            total = 0.0
-            for k in range(rows.shape[1]):
-                total += rows[i, k] * rows[i, k]
-            if 1e-200 < total < 1e200:
-                break
-            for k in range(rows.shape[1]):  # Bring the squares into range.
-                rows[i, k] *= 1e150 if total < 1 else 1e-150
-        if not total < 1e200:
-            return False
-        scale = 1 / math.sqrt(total) if total > 0 else 0.0
-        for k in range(rows.shape[1]):
-            value = rows[i, k] * scale
-            rows[i, k] = value if abs(value) > 1e-100 else 0.0
-    return True
-
-
-# ======================================================================================================================
-# Stage 2, offline: empirical interpolation
-# ======================================================================================================================
-
-
-@dataclass(frozen=True, eq=False)
-class Interpolant:
-    """An empirical interpolant: ``h[indices] @ matrix`` approximates h, as in the paper's Eq. (19).
-
-    Attributes
-    ----------
-    indices : The bins of the m nodes F_k.
-    matrix : (m, N). Row k is B_k(f) = sum_j e_j(f) (A^-1)_jk, which is 1 at F_k and 0 at the other nodes.
-    """
-
-    indices: _Array
-    matrix: _Array
-
-    @functools.cached_property
-    def lebesgue(self) -> float:
-        """The Lebesgue constant of Eq. (20): in norm, interpolation errs at most so many times projection."""
-        return math.sqrt(np.linalg.eigvalsh(self.matrix @ self.matrix.conj().T)[-1])
-
-    def _residuals(self, rows: _Array) -> _Array:
-        return rows - rows[:, self.indices] @ self.matrix
-
-
-@_jit(inline=False)
-def _select_nodes(basis: _Array, preference: _Array, nodes: _Array) -> int:
-    """The paper's Algorithm 2: put each node where the nodes so far interpolate the next basis vector worst.
-
-        r_j = e_j - I_(j-1)[e_j],    F_j = argmax |r_j(f)|.
-
-    Each e_j is replaced by r_j / r_j(F_j). That spans the same space and is zero at the earlier nodes, so the next
-    interpolant needs no matrix solved. `preference` multiplies |r_j|^2, and is 1 in the paper. Return the first
-    row that depends on those before it, or -1.
-    """
-    for j in range(basis.shape[0]):
-        residual = basis[j]
-        for i in range(j):
-            earlier = basis[i]
-            coefficient = residual[nodes[i]]
-            for k in range(residual.size):
-                residual[k] -= coefficient * earlier[k]
-            residual[nodes[i]] = 0
-        largest = 0.0
-        for k in range(residual.size):
-            size = preference[k] * (residual[k].real ** 2 + residual[k].imag ** 2)
-            if size > largest:
-                largest = size
-                nodes[j] = k
-        if largest < _ROUNDING:
-            return j
-        scale = 1 / residual[nodes[j]]
-        for k in range(residual.size):
-            residual[k] *= scale
-    return -1
-
-
-def _interpolant(basis: _Array, reuse: Sequence[int] | _Array = ()) -> Interpolant:
-    """The interpolant through the nodes of Algorithm 2.
-
-    A node among `reuse` comes for free, so it is taken if the error there is a fifth of the largest.
-    """
-    rows = _unit_rows(basis.copy())
-    preference = np.ones(basis.shape[1])
-    preference[list(reuse)] = 5**2
-    nodes = np.zeros(len(basis), np.int64)
-    dependent = _select_nodes(rows, preference, nodes)
-    _require(dependent < 0, f"row {dependent} of the basis is zero or depends on the rows before it")
-    return _through_nodes(rows, nodes)
-
-
-def _through_nodes(basis: _Array, nodes: _Array) -> Interpolant:
-    """B = e A^-1 for the matrix A_kj = e_j(F_k) of Eq. (18). Any basis of the same space gives the same B.
-
-    The basis is overwritten.
-    """
-    at_nodes = basis[:, nodes]
-    for first in range(0, basis.shape[1], 2**13):  # All the bins at once would need three copies.
-        basis[:, first : first + 2**13] = np.linalg.solve(at_nodes, basis[:, first : first + 2**13])
-    basis[:, nodes] = np.eye(len(nodes))
-    return Interpolant(nodes, basis)
-
-
-def empirical_interpolation(basis: ArrayLike) -> Interpolant:
-    """The empirical interpolant of any basis (m, N) with independent rows: the paper's Algorithm 2."""
-    rows = _matrix(basis, "basis")
-    _require(len(rows) <= rows.shape[1], f"the basis has shape {rows.shape}; its vectors must be the rows")
-    _check_memory(16 * rows.size, "the interpolant")
-    return _interpolant(rows)
-
-
-# ---- Refinement: a rule that is validated off its training set
+# ---- A rule that is validated off its training set -------------------------------------------------------------------
 # A basis that is exact on its training set can fail between the points, as the paper's does. A rule is tested on
 # fresh points, and trained on the worst of them, until it passes. It has two interpolants: the *linear* one of h,
 # for <s|h>, and the *quadratic* one of |h|^2, for <h|h> under any PSD.
@@ -1854,7 +2288,7 @@ def _agree(a: _Array, b: _Array, scale: float) -> bool:
     return bool(np.abs(a - b).max() <= 1e-8 * scale)
 
 
-# ---- Refinement: local rules
+# ---- Local rules -----------------------------------------------------------------------------------------------------
 # One basis over a wide range is large, though any one waveform needs few vectors. So the range is halved, and halved
 # again, until each part needs few nodes. A part is built and validated as a whole rule is, on the band of frequencies
 # that holds its waveforms.
@@ -2073,49 +2507,141 @@ def _refuse_moving_jump(job: _Job, points: _Array, local_nodes: int) -> None:
         )
 
 
-# ======================================================================================================================
-# Stage 3, start-up: the weights, and the likelihood
-# ======================================================================================================================
+# ---- The weights at any arrival time ---------------------------------------------------------------------------------
+# With tc in the basis, a rule needs several times as many nodes. So the shift goes into the weights, which are then
+# interpolated in tc, as the paper's Sec. V C suggests. Each omega_k(tc) is a sum of sinusoids, so the error of a
+# B-spline through it is aliasing, which can be bounded.
+
+_TAPS = 8  # Of the B-spline. Four would need a table eight times as long.
 
 
-def _bin_weights(f: _Array, psd: ArrayLike) -> _Array:
-    """4 df / S in each bin, so that the paper's Eq. (21) reads <a|b> = Re sum_n weight_n a_n b_n*.
+class _Times(NamedTuple):
+    """Evenly spaced times, ticks x duration / per_segment, for consecutive whole numbers `ticks`."""
 
-    The bin at 0 Hz has no mirror image at negative frequency, so it has half weight.
+    ticks: _Array
+    per_segment: int
+    duration: float
+
+    @property
+    def spacing(self) -> float:
+        return self.duration / self.per_segment
+
+
+def _weight_spline(
+    interpolant: Interpolant, f: _Array, weighted_data: _Array, tc_range: tuple[float, float], per_segment: int
+) -> tuple[_Array, _Times]:
+    """The B-spline coefficients of the weights, with a row for each of `per_segment` times in a segment's length.
+
+        omega_k(tc) = sum_n weighted_data_n B_k(f_n) exp(-2 pi i f_n tc),    weighted_data = 4 df s* / S.
+
+    These are `roq_weights` of the data moved back by tc. For many times at once, the sum is a Fourier transform.
     """
-    noise = np.asarray(psd)
-    _require(noise.dtype.kind in "iuf" and not np.ma.is_masked(psd), "psd must be real numbers on the grid f")
-    _require(noise.shape in ((), f.shape), f"psd has shape {noise.shape} but there are {f.size} frequencies")
-    bad = np.broadcast_to(~(noise > 0), f.shape)
-    _require(not bad.any(), f"psd must be positive, but is NaN or not at {f[bad.argmax()]:g} Hz; inf drops a bin")
-    weights = np.where(f == 0, 2.0, 4.0) * (f[-1] - f[0]) / (f.size - 1) / noise.astype(float)
-    _require(weights.any(), "psd is inf at every frequency")
-    return weights
-
-
-def _roq_weights(interpolant: Interpolant, f: _Array, weighted_data: _Array, times: "_Times") -> _Array:
-    """The paper's data-specific weights, Eqs. (22) to (24), with a row for each arrival time.
-
-    Put the interpolant h(f) = sum_k B_k(f) h(F_k) into <s|h>, and sum over the bins first:
-
-        w_k(tc) = sum_n  4 df s*(f_n) / S(f_n)  B_k(f_n)  exp(-2 pi i f_n tc),
-        <s|h>   = Re sum_k w_k(tc) h(F_k).
-
-    `weighted_data` is 4 df s* / S. At tc = 0 the weights are just ``interpolant.matrix @ weighted_data``, and are
-    4 times the paper's omega_k. For many times the sum over n is a Fourier transform.
-    """
-    sum_over_bins = _fourier_sum(f, weighted_data, times)
-    weights = np.empty((times.ticks.size, interpolant.indices.size), complex)
+    duration = _duration(f)
+    spacing = duration / per_segment
+    low, high = tc_range
+    _check_memory(16 * interpolant.indices.size * (high - low) / spacing, "the weights over tc_range")
+    ticks = np.arange(math.floor(low / spacing) - _TAPS // 2, math.ceil(high / spacing) + _TAPS // 2 + 1)
+    times = _Times(ticks, per_segment, duration)
+    # Dividing by the spline's transfer function turns samples of the weights into its coefficients.
+    cycles = f[: np.searchsorted(f, 0.5 / spacing) + 1] * spacing  # Bins beyond half a cycle per tick are left out.
+    filtered = weighted_data[: cycles.size] / np.sinc(cycles.clip(-0.5, 0.5)) ** _TAPS * (np.abs(cycles) <= 0.5)
+    sum_over_bins = _fourier_sum(f, filtered, times)
+    coefficients = np.empty((ticks.size, interpolant.indices.size), complex)
     for k in range(0, interpolant.indices.size, 8):  # Eight transforms at a time stay in cache.
-        weights[:, k : k + 8] = sum_over_bins(interpolant.matrix[k : k + 8]).T
-    return weights
+        coefficients[:, k : k + 8] = sum_over_bins(interpolant.matrix[k : k + 8]).T
+    return coefficients, times
+
+
+def _fourier_sum(f: _Array, factors: _Array, times: _Times) -> _Function:
+    """The function rows -> sum_n rows[..., n] factors[n] exp(-2 pi i f_n t), at each of the times t.
+
+    Bluestein's identity 2 n t = n^2 + t^2 - (t - n)^2 makes the sum a convolution, so the FFTs need not span times
+    that nobody asks for.
+    """
+    ticks, per_segment, bins = times.ticks, times.per_segment, factors.size
+
+    def chirp(k: _Array) -> _Array:
+        return np.exp(-1j * np.pi / per_segment * (k * k % (2 * per_segment)))
+
+    size = scipy.fft.next_fast_len(bins + ticks.size - 1)
+    kernel = scipy.fft.fft(chirp(np.arange(ticks[0] - bins + 1, ticks[-1] + 1)).conj(), size)
+    before = factors * chirp(np.arange(bins))
+    after = chirp(ticks) * np.exp(-2j * np.pi * f[0] * times.duration / per_segment * ticks)
+
+    def sum_over_bins(rows: _Array) -> _Array:
+        spectrum = scipy.fft.fft(rows[..., :bins] * before, size)
+        spectrum *= kernel
+        return scipy.fft.ifft(spectrum, overwrite_x=True)[..., bins - 1 : bins - 1 + ticks.size] * after
+
+    return sum_over_bins
+
+
+def _ticks_per_segment(cycles: _Array, bin_bound: _Array, budget: float) -> int:
+    """The fewest for which the spline's aliasing is within the budget.
+
+    A bin of x cycles per tick adds at most `bin_bound` to <s|h>, of which the share 2 (x / (1 - x))^TAPS is
+    aliased. Beyond x = 1/2 all of it is lost.
+    """
+
+    def fine_enough(per_segment: int) -> bool:
+        x = np.minimum(cycles / per_segment, 0.5)
+        return bool(np.sum(bin_bound * np.minimum(2 * (x / (1 - x)) ** _TAPS, 1)) <= budget)
+
+    choices = [factor << shift for shift in range(1, 26) for factor in (8, 9, 10, 12, 14)]
+    return choices[min(bisect.bisect(choices, False, key=fine_enough), len(choices) - 1)]
+
+
+def _spline_piece(tap: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """One polynomial piece of the B-spline about its midpoint: its even and its odd coefficients, the highest first.
+
+    The spline is sum_n (-1)^n C(TAPS, n) (x - n)^(TAPS - 1) / (TAPS - 1)!, over the whole numbers n below x.
+    """
+    degree = _TAPS - 1
+    terms = [(-1) ** n * math.comb(_TAPS, n) / math.factorial(degree) for n in range(tap + 1)]
+    coefficients = [
+        math.comb(degree, power) * sum(term * (tap + 0.5 - n) ** (degree - power) for n, term in enumerate(terms))
+        for power in range(_TAPS)
+    ]
+    return tuple(coefficients[-2::-2]), tuple(coefficients[::-2])
+
+
+_SPLINE = tuple(_spline_piece(tap) for tap in range(_TAPS // 2))
+
+
+@_inlined()
+def _mirrored_taps(piece: tuple[tuple[float, ...], tuple[float, ...]], offset: float) -> tuple[float, float]:
+    even_coefficients, odd_coefficients = piece
+    even = _horner(even_coefficients, offset * offset)
+    odd = offset * _horner(odd_coefficients, offset * offset)
+    return even - odd, even + odd
+
+
+@_inlined()
+def _spline_at(coefficients: _Array, first: float, spacing: float, tc: float) -> tuple[int, tuple[float, ...]]:
+    """The first of the eight rows that make up the spline at tc, or -1 off the table; and the factor of each."""
+    position = (tc - first) * (1 / spacing) - (_TAPS // 2 - 1)
+    row = int(position) if 0 <= position < coefficients.shape[0] - (_TAPS - 1) else -1
+    offset = position - row - 0.5  # From the middle of the eight, about which the spline is symmetric.
+    b0, b7 = _mirrored_taps(_SPLINE[0], offset)
+    b1, b6 = _mirrored_taps(_SPLINE[1], offset)
+    b2, b5 = _mirrored_taps(_SPLINE[2], offset)
+    b3, b4 = _mirrored_taps(_SPLINE[3], offset)
+    return row, (b0, b1, b2, b3, b4, b5, b6, b7)
 
 
 @_inlined(sums=True)
-def _quadrature(coefficients: _Array, first: float, spacing: float, tc: float, h: _Array, count: int) -> Any:
-    """The paper's Eq. (25): sum_k w_k(tc) h(F_k) over `count` nodes. It is NaN if tc lies off the table.
+def _spline_value(rows: _Array, taps: tuple[float, ...], k: int) -> Any:
+    """The spline in column k, from the first eight rows."""
+    earlier = taps[0] * rows[0, k] + taps[1] * rows[1, k] + taps[2] * rows[2, k] + taps[3] * rows[3, k]
+    return earlier + taps[4] * rows[4, k] + taps[5] * rows[5, k] + taps[6] * rows[6, k] + taps[7] * rows[7, k]
 
-    Each weight comes from a spline in tc, whose coefficients have a row for each of the times first + n spacing.
+
+@_inlined(sums=True)
+def _spline_quadrature(coefficients: _Array, first: float, spacing: float, tc: float, h: _Array, count: int) -> Any:
+    """`_quadrature` over `count` nodes, with weights from their spline in tc. It is NaN if tc lies off the table.
+
+    The spline's coefficients have a row for each of the times first + n spacing. Each weight is used as it is made,
+    since storing them for `_quadrature` would slow every step. A test holds the two equal.
     """
     total = 0 * coefficients[0, 0] * h[0]
     row, taps = _spline_at(coefficients, first, spacing, tc)
@@ -2127,7 +2653,10 @@ def _quadrature(coefficients: _Array, first: float, spacing: float, tc: float, h
     return total
 
 
-@_jit(sums=True)
+# ---- The likelihoods' kernels ----------------------------------------------------------------------------------------
+
+
+@_njit(sums=True, inline=True)
 def overlap(weights: _Array, first: float, spacing: float, tc: float, h: _Array) -> Any:
     """The quadrature of the paper's Eq. (25): sum_k w_k(tc) h(F_k), whose real part is <s|h>. Compiled.
 
@@ -2139,10 +2668,10 @@ def overlap(weights: _Array, first: float, spacing: float, tc: float, h: _Array)
     """
     if h.size < weights.shape[1]:
         raise ValueError("h must hold the waveform at each of the rule's nodes")
-    return _quadrature(weights, first, spacing, tc, h, weights.shape[1])
+    return _spline_quadrature(weights, first, spacing, tc, h, weights.shape[1])
 
 
-@_jit(sums=True)
+@_njit(sums=True, inline=True)
 def norm(norm_weights: _Array, h: _Array) -> float:
     """<h|h> = sum_k q_k |h(F_k)|^2, the quadrature for the norm that the paper's Sec. V D suggests. Compiled.
 
@@ -2153,13 +2682,8 @@ def norm(norm_weights: _Array, h: _Array) -> float:
     """
     if h.size != norm_weights.size:
         raise ValueError("h must hold the waveform at each of rule.all_nodes")
-    total = 0.0
-    for k in range(h.size):
-        total += norm_weights[k] * (h[k].real * h[k].real + h[k].imag * h[k].imag)
-    return total
+    return _norm(norm_weights, h)
 
-
-_norm = norm  # Pasted into a notebook, a public name is soon taken for something else.
 
 # A part of a rule, as the kernels see it. Its weights are exp(-2 pi i carrier tc) times a spline.
 _PART_RECORD = np.dtype(
@@ -2198,49 +2722,53 @@ class _State(NamedTuple):
 
 
 @_inlined()
-def _log_likelihood(h: _Array, closed_norm: float, theta: _Array, state: _State, n: int, all_bins: bool) -> float:
-    """log L = A <s|h> - A^2 <h|h> / 2 for the unit-amplitude waveform h at the nodes of part n.
-
-    This is -chi^2 / 2 of the paper's Eqs. (2) and (31), less the constant <s|s> / 2.
-    """
-    tc = theta[theta.size - 2]
-    amplitude = theta[theta.size - 1]
-    h_h = state.inverse_psd * closed_norm if state.inverse_psd > 0 else _norm(state.norm_weights[n, : h.size], h)
-    if not all_bins:
-        s_h = _overlap_in_part(h, tc, state, n)
-    elif state.pairs:
-        s_h = _overlap_on_all_bins(state.weights, state.nodes[n], tc, h.view(np.complex128))
-    else:
-        s_h = _overlap_on_all_bins(state.weights, state.nodes[n], tc, h)
-    return amplitude * (s_h - 0.5 * amplitude * h_h)
+def _real_overlap(h: _Array, tc: float, state: _State, n: int) -> float:
+    """<s|h> by the quadrature of part n, for h with one number for each node."""
+    part = state.parts[n]
+    coefficients = state.weights[part["first_row"] : part["stop_row"]]
+    return _spline_quadrature(coefficients, part["first_time"], part["spacing"], tc, h, part["linear"])
 
 
 @_inlined()
-def _overlap_in_part(h: _Array, tc: float, state: _State, n: int) -> float:
-    """<s|h> by the quadrature of part n. The carrier's phase is put on h, which is overwritten."""
+def _complex_overlap(h: _Array, tc: float, state: _State, n: int) -> float:
+    """The same for h in pairs. The carrier's phase is put on h, which is overwritten."""
     part = state.parts[n]
     if part["carrier"] != 0:
-        sin, cos = _fast_sincos(2 * math.pi * part["carrier"] * tc)
+        sin, cos = _sincos(2 * math.pi * part["carrier"] * tc)
         for k in range(part["linear"]):
             real, imaginary = h[2 * k], h[2 * k + 1]
             h[2 * k] = real * cos + imaginary * sin
             h[2 * k + 1] = imaginary * cos - real * sin
     coefficients = state.weights[part["first_row"] : part["stop_row"]]
-    count = 2 * part["linear"] if state.pairs else part["linear"]
-    return _quadrature(coefficients, part["first_time"], part["spacing"], tc, h, count)
+    return _spline_quadrature(coefficients, part["first_time"], part["spacing"], tc, h, 2 * part["linear"])
+
+
+@_inlined()
+def _complex_overlap_on_all_bins(h: _Array, tc: float, state: _State, n: int) -> float:
+    return _overlap_on_all_bins(h.view(np.complex128), tc, state, n)
 
 
 @_inlined(sums=True)
-def _overlap_on_all_bins(weights: _Array, f: _Array, tc: float, h: _Array) -> float:
-    """<s|h> = Re sum_n w_n h_n exp(-2 pi i f_n tc), Eq. (21), with the real and imaginary parts of w in two rows."""
+def _overlap_on_all_bins(h: _Array, tc: float, state: _State, n: int) -> float:
+    """<s|h> = Re sum_k w_k h_k exp(-2 pi i f_k tc), Eq. (21), with the real and imaginary parts of w in two rows."""
+    f, weights = state.nodes[n], state.weights
+    if tc == 0:  # As with a known arrival time. The sines and cosines are half of the work.
+        return _quadrature(weights[0], h).real - _quadrature(weights[1], h).imag
     total = 0.0
     rate = 2 * math.pi * tc
-    for n in range(f.size):
-        sin, cos = _fast_sincos(rate * f[n])
-        real = weights[0, n] * cos + weights[1, n] * sin
-        imaginary = weights[1, n] * cos - weights[0, n] * sin
-        total += real * h[n].real - imaginary * h[n].imag
+    for k in range(f.size):
+        sin, cos = _sincos(rate * f[k])
+        real = weights[0, k] * cos + weights[1, k] * sin
+        imaginary = weights[1, k] * cos - weights[0, k] * sin
+        total += real * h[k].real - imaginary * h[k].imag
     return total
+
+
+def _overlap_step(all_bins: bool, pairs: bool) -> _Function:
+    """A kernel is compiled with only the one of these that it needs."""
+    if all_bins:
+        return _complex_overlap_on_all_bins if pairs else _overlap_on_all_bins
+    return _complex_overlap if pairs else _real_overlap
 
 
 @_inlined()
@@ -2248,18 +2776,11 @@ def _range_penalty(theta: _Array, limits: _Array) -> float:
     """0 within the limits, -inf beyond them, and NaN for NaN."""
     if theta.size != limits.shape[0]:
         raise ValueError("theta must have one value for each of the likelihood's names")
+    penalty = 0.0
     for i in range(theta.size):
         if not limits[i, 0] <= theta[i] <= limits[i, 1]:
-            return math.nan if _has_nan(theta) else -math.inf
-    return 0.0
-
-
-@_inlined()
-def _has_nan(values: _Array) -> bool:
-    found = False
-    for i in range(values.size):
-        found |= math.isnan(values[i])
-    return found
+            penalty += -math.inf if theta[i] == theta[i] else math.nan
+    return penalty
 
 
 @_inlined()
@@ -2288,10 +2809,11 @@ def _is_below(fork: Any, point: _Array, or_on: bool) -> bool:
 
 
 @functools.cache
-def _built_in_kernel(family: _Family, all_bins: bool, on_stack: bool) -> Any:
+def _built_in_kernel(family: _Family, all_bins: bool, pairs: bool, on_stack: bool) -> Any:
     """The compiled likelihood of a built-in family. It is NaN in a part that was refused."""
-    spectrum = family.spectrum
+    spectrum = family.spectrum if pairs else family.real_spectrum
     closed_norm = family.closed_norm or _no_closed_norm
+    overlap_with = _overlap_step(all_bins, pairs)
 
     def kernel(theta: _Array, packed: Any) -> float:
         state = _State(*packed)
@@ -2302,13 +2824,14 @@ def _built_in_kernel(family: _Family, all_bins: bool, on_stack: bool) -> Any:
         count = state.parts[n]["nodes"]
         if count == 0:
             return math.nan
-        size = 2 * count if state.pairs else count
+        size = 2 * count if pairs else count
         h = _scratch(size) if on_stack else np.empty(size)
         shape = theta[: theta.size - 2]
         spectrum(state.nodes[n, :count], shape, h)
-        return _log_likelihood(h, closed_norm(shape) if state.inverse_psd > 0 else 0.0, theta, state, n, all_bins)
+        h_h = state.inverse_psd * closed_norm(shape) if state.inverse_psd > 0 else _norm(state.norm_weights[n], h)
+        return _log_likelihood(overlap_with(h, theta[shape.size], state, n), h_h, theta[shape.size + 1])
 
-    return _jit(inline=False, allocates=not on_stack)(_variant(kernel, family.function.__name__, all_bins, on_stack))
+    return _cached_kernel(_variant(kernel, family.function.__name__, all_bins, pairs, on_stack), allocates=not on_stack)
 
 
 @functools.lru_cache(maxsize=32)
@@ -2324,6 +2847,12 @@ def _custom_kernel(model: _Model, all_bins: bool) -> Any:
         return h
 
     waveform = numba.njit(model.call if _is_compiled(model.function) else through_python)
+    overlap_with = _overlap_step(all_bins, pairs=True)
+
+    @_compiled_step(inline=True)
+    def log_likelihood(h: _Array, theta: _Array, state: _State, n: int) -> float:
+        h_h = _norm(state.norm_weights[n], h)
+        return _log_likelihood(overlap_with(h, theta[theta.size - 2], state, n), h_h, theta[theta.size - 1])
 
     def kernel(theta: _Array, packed: Any) -> float:
         state = _State(*packed)
@@ -2344,23 +2873,33 @@ def _custom_kernel(model: _Model, all_bins: bool) -> Any:
         for k in range(increasing.size):
             if not all_bins or state.norm_weights[n, 2 * k] > 0:  # A dropped bin may hold anything.
                 h[k] = values[state.ranks[n, k]]
-        return _log_likelihood(h.view(np.float64), 0.0, theta, state, n, all_bins)
+        return log_likelihood(h.view(np.float64), theta, state, n)
 
     return numba.njit(kernel, error_model="numpy")
 
 
-@_jit(inline=False, allocates=True)
-def _evaluate(kernel: _Function, state: Any, thetas: _Array) -> _Array:
-    values = np.empty(thetas.shape[0])
+@_njit()
+def _evaluate(kernel: _Function, state: Any, thetas: _Array, values: _Array) -> None:
     for i in range(values.size):
         values[i] = kernel(thetas[i], state)
-    return values
+
+
+def _batch_call(kernel: Any, state: Any) -> _Function:
+    """The function thetas -> log L at each row, with its loop compiled."""
+    loop = _bind(_evaluate, state, np.empty((2, 2)), np.empty(2))
+
+    def call(thetas: _Array) -> _Array:
+        values = np.empty(len(thetas))
+        loop(kernel, state, thetas, values)
+        return values
+
+    return call
 
 
 # ---- The same pieces, for a likelihood of your own on any rule
 
 
-@_jit()
+@_njit(inline=True)
 def find_part(tables: Any, point: _Array) -> int:
     """The number of the part that holds a point, or -1 if it is out of range or its part was refused. Compiled.
 
@@ -2384,7 +2923,7 @@ def _checked_part(state: _State, part: int) -> Any:
     return state.parts[part]
 
 
-@_jit(allocates=True)
+@_njit(inline=True, allocates=True)
 def part_nodes(tables: Any, part: int) -> _Array:
     """The frequencies at which a part needs the waveform. Do not write to them. Compiled.
 
@@ -2394,7 +2933,7 @@ def part_nodes(tables: Any, part: int) -> _Array:
     return state.nodes[part, : _checked_part(state, part)["nodes"]]
 
 
-@_jit(sums=True)
+@_njit(sums=True, inline=True)
 def part_overlap(tables: Any, part: int, tc: float, h: _Array) -> complex:
     """`overlap` in one part: sum_k w_k(tc) h(F_k) for h at `part_nodes`, or NaN if tc is off the table. Compiled."""
     state = _State(*tables)
@@ -2408,17 +2947,16 @@ def part_overlap(tables: Any, part: int, tc: float, h: _Array) -> complex:
     total = 0j
     weights = _scratch(_STACK)
     for first in range(0, record["linear"], _STACK // 2):  # Real arithmetic vectorises best, so the spline goes first.
-        count = min(record["linear"] - first, _STACK // 2)
-        rows, some = coefficients[row:], h[first:]
-        for k in range(2 * count):
-            weights[k] = _spline_value(rows, taps, np.uint64(2 * first + k))
+        count = 2 * min(record["linear"] - first, _STACK // 2)
+        rows = coefficients[row:]
         for k in range(count):
-            total += complex(weights[2 * k], -weights[2 * k + 1]) * some[k]
-    sin, cos = _fast_sincos(2 * math.pi * record["carrier"] * tc)
+            weights[k] = (1 - 2 * (k & 1)) * _spline_value(rows, taps, np.uint64(2 * first + k))  # They are conjugates.
+        total += _quadrature(weights[:count].view(np.complex128), h[first:])
+    sin, cos = _sincos(2 * math.pi * record["carrier"] * tc)
     return total * complex(cos, -sin)
 
 
-@_jit(sums=True)
+@_njit(sums=True, inline=True)
 def part_norm(tables: Any, part: int, h: _Array) -> float:
     """`norm` in one part: <h|h> for h at `part_nodes`. Compiled."""
     state = _State(*tables)
@@ -2511,130 +3049,7 @@ def _forks(boxes: _Array) -> _Array:
     return np.array(forks, _FORK_RECORD)
 
 
-# ---- Refinement: the weights at any arrival time, by a spline
-# The paper reuses the weights of tc = 0, which fails on noisy data, and suggests interpolating them (Sec. V C). Each
-# w_k(tc) is a sum of sinusoids, so the error of a B-spline through it is aliasing, which can be bounded.
-
-_TAPS = 8  # Of the B-spline. Four would need a table eight times as long.
-
-
-class _Times(NamedTuple):
-    """Evenly spaced times, ticks x duration / per_segment, for consecutive whole numbers `ticks`."""
-
-    ticks: _Array
-    per_segment: int
-    duration: float
-
-    @property
-    def spacing(self) -> float:
-        return self.duration / self.per_segment
-
-
-def _weight_spline(
-    expanded: _Expanded, f: _Array, weighted_data: _Array, tc_range: tuple[float, float], budget: float
-) -> tuple[_Array, _Times]:
-    """The B-spline coefficients of the weights, on the coarsest times that keep a unit-norm h's <s|h> within budget.
-
-    `f` may be measured from a carrier. The weights then lack its phase, and vary only as fast as the band is wide.
-    """
-    duration = _duration(f)
-    per_segment = _ticks_per_segment(np.abs(f) * duration, expanded.envelope * np.abs(weighted_data), budget)
-    spacing = duration / per_segment
-    low, high = tc_range
-    _check_memory(16 * expanded.linear.indices.size * (high - low) / spacing, "the weights over tc_range")
-    ticks = np.arange(math.floor(low / spacing) - _TAPS // 2, math.ceil(high / spacing) + _TAPS // 2 + 1)
-    times = _Times(ticks, per_segment, duration)
-    # Dividing by the spline's transfer function turns samples of the weights into its coefficients.
-    cycles = f[: np.searchsorted(f, 0.5 / spacing) + 1] * spacing  # Bins beyond half a cycle per tick are left out.
-    filtered = weighted_data[: cycles.size] / np.sinc(cycles.clip(-0.5, 0.5)) ** _TAPS * (np.abs(cycles) <= 0.5)
-    return _roq_weights(expanded.linear, f, filtered, times), times
-
-
-def _ticks_per_segment(cycles: _Array, bin_bound: _Array, budget: float) -> int:
-    """The fewest for which the spline's aliasing is within the budget.
-
-    A bin of x cycles per tick adds at most `bin_bound` to <s|h>, of which the share 2 (x / (1 - x))^TAPS is
-    aliased. Beyond x = 1/2 all of it is lost.
-    """
-
-    def fine_enough(per_segment: int) -> bool:
-        x = np.minimum(cycles / per_segment, 0.5)
-        return bool(np.sum(bin_bound * np.minimum(2 * (x / (1 - x)) ** _TAPS, 1)) <= budget)
-
-    choices = [factor << shift for shift in range(1, 26) for factor in (8, 9, 10, 12, 14)]
-    return choices[min(bisect.bisect(choices, False, key=fine_enough), len(choices) - 1)]
-
-
-def _fourier_sum(f: _Array, factors: _Array, times: _Times) -> _Function:
-    """The function rows -> sum_n rows[..., n] factors[n] exp(-2 pi i f_n t), at each of the times t.
-
-    Bluestein's identity 2 n t = n^2 + t^2 - (t - n)^2 makes the sum a convolution, so the FFTs need not span times
-    that nobody asks for.
-    """
-    ticks, per_segment, bins = times.ticks, times.per_segment, factors.size
-
-    def chirp(k: _Array) -> _Array:
-        return np.exp(-1j * np.pi / per_segment * (k * k % (2 * per_segment)))
-
-    size = scipy.fft.next_fast_len(bins + ticks.size - 1)
-    kernel = scipy.fft.fft(chirp(np.arange(ticks[0] - bins + 1, ticks[-1] + 1)).conj(), size)
-    before = factors * chirp(np.arange(bins))
-    after = chirp(ticks) * np.exp(-2j * np.pi * f[0] * times.duration / per_segment * ticks)
-
-    def sum_over_bins(rows: _Array) -> _Array:
-        spectrum = scipy.fft.fft(rows[..., :bins] * before, size)
-        spectrum *= kernel
-        return scipy.fft.ifft(spectrum, overwrite_x=True)[..., bins - 1 : bins - 1 + ticks.size] * after
-
-    return sum_over_bins
-
-
-def _spline_piece(tap: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """One polynomial piece of the B-spline about its midpoint: its even and its odd coefficients, the highest first.
-
-    The spline is sum_n (-1)^n C(TAPS, n) (x - n)^(TAPS - 1) / (TAPS - 1)!, over the whole numbers n below x.
-    """
-    degree = _TAPS - 1
-    terms = [(-1) ** n * math.comb(_TAPS, n) / math.factorial(degree) for n in range(tap + 1)]
-    coefficients = [
-        math.comb(degree, power) * sum(term * (tap + 0.5 - n) ** (degree - power) for n, term in enumerate(terms))
-        for power in range(_TAPS)
-    ]
-    return tuple(coefficients[-2::-2]), tuple(coefficients[::-2])
-
-
-_SPLINE = tuple(_spline_piece(tap) for tap in range(_TAPS // 2))
-
-
-@_inlined()
-def _mirrored_taps(piece: tuple[tuple[float, ...], tuple[float, ...]], offset: float) -> tuple[float, float]:
-    even_coefficients, odd_coefficients = piece
-    even = _horner(even_coefficients, offset * offset)
-    odd = offset * _horner(odd_coefficients, offset * offset)
-    return even - odd, even + odd
-
-
-@_inlined()
-def _spline_at(coefficients: _Array, first: float, spacing: float, tc: float) -> tuple[int, tuple[float, ...]]:
-    """The first of the eight rows that make up the spline at tc, or -1 off the table; and the factor of each."""
-    position = (tc - first) * (1 / spacing) - (_TAPS // 2 - 1)
-    row = int(position) if 0 <= position < coefficients.shape[0] - (_TAPS - 1) else -1
-    offset = position - row - 0.5  # From the middle of the eight, about which the spline is symmetric.
-    b0, b7 = _mirrored_taps(_SPLINE[0], offset)
-    b1, b6 = _mirrored_taps(_SPLINE[1], offset)
-    b2, b5 = _mirrored_taps(_SPLINE[2], offset)
-    b3, b4 = _mirrored_taps(_SPLINE[3], offset)
-    return row, (b0, b1, b2, b3, b4, b5, b6, b7)
-
-
-@_inlined(sums=True)
-def _spline_value(rows: _Array, taps: tuple[float, ...], k: int) -> Any:
-    """The spline in column k, from the first eight rows."""
-    earlier = taps[0] * rows[0, k] + taps[1] * rows[1, k] + taps[2] * rows[2, k] + taps[3] * rows[3, k]
-    return earlier + taps[4] * rows[4, k] + taps[5] * rows[5, k] + taps[6] * rows[6, k] + taps[7] * rows[7, k]
-
-
-# ---- Refinement: the error of a rule under given data and a given PSD
+# ---- The error of a rule under given data and a given PSD ------------------------------------------------------------
 # An interpolant's error is spread over all frequencies, so it is large beside a template that has little SNR under
 # the PSD. If a unit-norm template's <s|h> and <h|h> are off by d1 and d2, then scaled to the SNR rho
 #
@@ -2779,27 +3194,28 @@ def _data_snr(rule: Rule, data: _Array, bin_weights: _Array) -> float:
     return math.sqrt(max(excess, _in_blocks(matched, data.size, templates).max(), 100.0))
 
 
-# ---- The two likelihoods
+# ---- The two likelihoods ---------------------------------------------------------------------------------------------
 
 
-@_jit(inline=False)
-def _highest_crest(wave: _Array) -> tuple[float, float]:
-    """Where a sampled wave is highest, in samples, and how high.
+def _highest_crests(waves: _Array) -> tuple[_Array, _Array]:
+    """Where each row of a sampled wave is highest, in samples, and how high.
 
     Neighbouring crests of a narrow band differ by less than the sampling loses. So each is fitted through its three
     samples with a cos(w (n - shift)), for which wave[n - 1] + wave[n + 1] = 2 cos(w) wave[n].
     """
-    place, height = (0.0, wave[0]) if wave[0] >= wave[-1] else (wave.size - 1.0, wave[-1])
-    for n in range(1, wave.size - 1):
-        before, middle, after = wave[n - 1], wave[n], wave[n + 1]
-        if middle > height:
-            place, height = float(n), middle
-        if middle > 0.7 * height > 0 and before < middle >= after and before + after > -middle:
-            w = math.acos((before + after) / (2 * middle))
-            quadrature = (after - before) / (2 * math.sin(w))
-            if math.hypot(middle, quadrature) > height:
-                place, height = n + math.atan2(quadrature, middle) / w, math.hypot(middle, quadrature)
-    return place, height
+    places = waves.argmax(axis=1).astype(float)
+    heights = waves.max(axis=1)
+    rows, columns = np.nonzero(waves[:, 1:-1] > 0.7 * np.abs(heights)[:, None])
+    before, middle, after = (waves[rows, columns + n] for n in range(3))
+    is_crest = (before < middle) & (middle >= after) & (before + after > -middle)
+    rows, columns, before, middle, after = (each[is_crest] for each in (rows, columns, before, middle, after))
+    w = np.arccos((before + after) / (2 * middle)).clip(1e-9)
+    quadrature = (after - before) / (2 * np.sin(w))
+    fitted = np.hypot(middle, quadrature)
+    np.maximum.at(heights, rows, fitted)
+    highest = fitted == heights[rows]
+    places[rows[highest]] = (columns + 1 + np.arctan2(quadrature, middle) / w)[highest]
+    return places, heights
 
 
 class _Likelihood:
@@ -2812,7 +3228,7 @@ class _Likelihood:
         self._model = model
         self._f = f
         self._data = _spectrum_on(f, data, psd)
-        self._bin_weights = _bin_weights(f, _as_psd(psd))
+        self._bin_weights = _bin_weights(f, psd)
         _check_convention(data, f, self._bin_weights)
         self.names = (*model.names, *_EXTRINSIC)
 
@@ -2834,8 +3250,8 @@ class _Likelihood:
         """``kernel(theta, state)`` is log L, for compiled code."""
         if self._model.family is None:
             return _custom_kernel(self._model, self._all_bins)
-        on_stack = _State(*self.state).norm_weights.shape[1] <= _STACK
-        return _built_in_kernel(self._model.family, self._all_bins, on_stack)
+        state = _State(*self.state)
+        return _built_in_kernel(self._model.family, self._all_bins, state.pairs, state.norm_weights.shape[1] <= _STACK)
 
     @functools.cached_property
     def _single(self) -> _Function:
@@ -2843,7 +3259,7 @@ class _Likelihood:
 
     @functools.cached_property
     def _batch(self) -> _Function:
-        return _bind(_evaluate, self.state, np.empty((2, 2)))
+        return _batch_call(self.kernel, self.state)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if not hasattr(type(self), key)}  # Nothing cached.
@@ -2863,7 +3279,7 @@ class _Likelihood:
             raise self._not_a_number(points)
         if points.ndim != 2 or points.shape[1] != len(self.names):
             raise ValueError(f"theta has shape {points.shape}, but its last axis must hold {self.names}")
-        values = self._batch(self.kernel, self.state, points)
+        values = self._batch(points)
         if not (values < math.inf).all():
             raise self._not_a_number(points[np.argmin(values < math.inf)])
         return values
@@ -2897,7 +3313,7 @@ class _Likelihood:
 
         def complete(some: _Array) -> _Array:
             h = self._templates(some)
-            places, s_h = np.transpose([_highest_crest(wave) for wave in overlaps(h).real])
+            places, s_h = _highest_crests(overlaps(h).real)
             h_h = np.einsum("jn,n->j", _power(h), self._bin_weights)
             tc = (ticks[0] + places) * duration / per_segment
             amplitude = s_h.clip(0) / np.where(h_h > 0, h_h, math.inf)
@@ -2912,17 +3328,8 @@ class _Likelihood:
 
     def fisher(self, theta: ArrayLike) -> _Array:
         """The Fisher matrix <dh/dtheta_j|dh/dtheta_k> at one point, by finite differences on all bins."""
-        point = _numbers(theta, "theta")
-        _require(point.shape == (len(self.names),), f"theta must hold {self.names}")
-        shape, amplitude = point[:-2], point[-1]
-        steps = 1e-7 * np.where(shape != 0, np.abs(shape), 1.0)
-        has_room_below = shape - steps > [self.bounds[name][0] for name in self._model.names]
-        moved = shape + np.diag(np.where(has_room_below, -steps, steps))
-        h, *others = self._templates(np.vstack([shape, moved]))
-        by_shape = amplitude * (np.array(others) - h) / (moved.diagonal() - shape)[:, None]
-        by_tc = -2j * np.pi * self._f * amplitude * h
-        rows = np.vstack([by_shape, by_tc, h])
-        return ((rows * self._bin_weights) @ rows.conj().T).real
+        lowest = [self.bounds[name][0] for name in self._model.names]
+        return _fisher_matrix(self._templates, self._f, self._bin_weights, _point(theta, self.names), lowest)
 
     def check_prior(self, ranges: Mapping[str, tuple[float, float]]) -> None:
         """Raise ValueError if a run over these ranges, one for each name, would be wrong. `metropolis` calls it."""
@@ -3206,14 +3613,17 @@ def _weigh_part(part: Part, observation: _Observation, tc_range: tuple[float, fl
     """Start-up for one part: the norm's weights, the error, and then a spline that is fine enough to add little."""
     expanded = part._expand()
     f = part.f
-    # The norm's weights are those of `_roq_weights` for |h|^2, with 1 in place of the data. einsum, unlike BLAS, gives
-    # the same bits on any number of threads.
-    norm_weights = np.einsum("kn,n->k", expanded.quadratic.matrix, observation.bin_weights[part.band])
+    norm_weights = roq_weights(expanded.quadratic, np.ones(f.size), observation.bin_weights[part.band])
     estimate = _ErrorEstimate(part, expanded, norm_weights, observation)
     spline_error = min(observation.accuracy, 1e-4 * observation.snr) / 10  # Its share, which is a strict bound.
     budget = spline_error * math.sqrt(estimate.min_norm) / observation.snr
     centre = f[f.size // 2] if carrier else 0.0
-    weights, times = _weight_spline(expanded, f - centre, observation.weighted_data[part.band], tc_range, budget)
+    weighted_data = observation.weighted_data[part.band]
+    # Measured from a carrier, the weights lack its phase, and vary only as fast as the band is wide.
+    offsets = f - centre
+    bin_bound = expanded.envelope * np.abs(weighted_data)
+    per_segment = _ticks_per_segment(np.abs(offsets) * _duration(offsets), bin_bound, budget)
+    weights, times = _weight_spline(expanded.linear, offsets, weighted_data, tc_range, per_segment)
     on_band = np.zeros(f.size)
     on_band[expanded.quadratic.indices] = norm_weights
     return _PartWeights(
@@ -3252,12 +3662,84 @@ def _reached(boxes: _Array, wanted: _Array) -> _Array:
     return np.asarray(np.where(wanted[0] < wanted[1], low < high, low <= high).all(axis=1))
 
 
+# ---- Input checks ----------------------------------------------------------------------------------------------------
+
+
+def _describe_box(names: Sequence[str], box: _Array) -> str:
+    return ", ".join(f"{name} {low:.6g} to {high:.6g}" for name, (low, high) in zip(names, box.T, strict=False))
+
+
+def _not_a_number(names: Sequence[str], theta: _Array, what: str = "the likelihood") -> ValueError:
+    message = f"{what} is NaN or +inf at {_describe(names, theta)}"
+    if "tc" in names and abs(theta[names.index("tc")]) > 1e6:
+        message += "; tc must count from the segment's start"
+    return ValueError(message)
+
+
+def _time_range(f: _Array, tc_range: Any) -> tuple[float, float]:
+    low, high = _interval(tc_range, "tc_range", may_be_a_point=True)
+    duration = _duration(f)
+    too_long = f"tc_range spans {high - low:g} s, which is longer than the {duration:g} s segment"
+    _require(high - low <= duration * (1 + 1e-12), too_long)
+    too_far = f"tc_range is far outside the {duration:g} s segment: count from its start, not in GPS time"
+    _require(max(-low, high) <= 2 * duration, too_far)
+    return low, high
+
+
+def _spectrum_on(f: _Array, data: ArrayLike, psd: ArrayLike) -> _Array:
+    """The data as a fresh array, once they and the PSD are seen to lie on the grid f."""
+    spectrum = _numbers(data, "data", complex)
+    sizes = f"data has shape {spectrum.shape} but the grid has {f.size} frequencies"
+    _require(spectrum.shape == f.shape, f"{sizes}; pass np.fft.rfft(strain) / fs, on the same grid")
+    for name, series in (("data", data), ("psd", psd)):  # gwpy's and PyCBC's series know their own grid.
+        own = getattr(series, "frequencies", getattr(series, "sample_frequencies", f))
+        same = np.shape(own) == f.shape and _agree(np.asarray(own), f, f[-1])
+        _require(same, f"{name} is on another frequency grid than {f[0]:g}, {f[1]:g}, ... {f[-1]:g} Hz")
+    return spectrum
+
+
+def _check_convention(data: Any, f: _Array, bin_weights: _Array) -> None:
+    """Refuse a series whose unit shows that it is not a transform in strain / Hz.
+
+    gwpy's ``TimeSeries.fft()`` is 2 / T times that, and keeps the strain's own unit and epoch. It cannot be converted
+    blindly, since someone may have rescaled it by hand; if its noise shows that they have, it is taken as it is.
+    """
+    power = _power_of_seconds(data)
+    if power is None or power == 1:
+        return
+    if power == 0 and not str(data.unit) and getattr(data, "epoch", None) is None:  # An array with a grid, no more.
+        return
+    duration = _duration(f)
+    level = _noise_level(np.asarray(data), bin_weights)
+    rescaled = level > 0 and abs(math.log(level)) < min(abs(math.log(2 / duration)), 0.5)
+    _require(
+        power == 0 and (rescaled or math.isclose(duration, 2)),
+        f"data has the unit '{data.unit}', and a transform here is in strain / Hz. gwpy's TimeSeries.fft() is 2 / T "
+        f"times that: pass np.fft.rfft(strain.value) / fs, or data.value * {duration / 2:g}; or just data.value, "
+        "if you have rescaled it already",
+    )
+
+
 # ======================================================================================================================
-# Stage 4, online: the sampler
+# PART III. THE ADAPTIVE SAMPLER, THE EVIDENCE AND THE DIAGNOSTICS
 # ======================================================================================================================
+
+__all__ += [
+    "Chain",
+    "ChainWarning",
+    "Diagnostics",
+    "Evidence",
+    "Ladder",
+    "diagnose",
+    "evidence",
+    "metropolis",
+    "tune_ladder",
+]
+
+# ---- The tempered walk -----------------------------------------------------------------------------------------------
 # The sampler moves in coordinates u. Each is a free parameter, or its logarithm where that straightens the ridges
 # along which amplitude trades against shape. It keeps one walker at each temperature 1 / beta, and the walker at
-# beta = 1 samples the posterior. The paper's sampler is the case of that one walker, with the Fisher matrix's steps.
+# beta = 1 samples the posterior. NumPy draws the moves, a block at a time, which saves compiling them.
 
 
 class _Space(NamedTuple):
@@ -3271,6 +3753,9 @@ class _Space(NamedTuple):
     period: _Array  # 0 if it is not periodic.
     logged: _Array  # Whether u is its logarithm.
     tilt: _Array  # The prior's density is exp(tilt u): 1 for a uniform parameter that moves in its logarithm.
+
+
+_AXIS_RECORD = np.dtype([(name, int if name == "free" else float) for name in _Space._fields])  # As kernels read it.
 
 
 class _Walkers(NamedTuple):
@@ -3291,198 +3776,125 @@ class _Moves(NamedTuple):
     trust: _Array  # The share of moves that are drawn from the walker's own `_Mixture`.
 
 
-class _Plan(NamedTuple):
-    """One stretch of a chain."""
+_RANDOM_WALK, _LOCAL_WALK, _JUMP, _FULL_JUMP, _REDRAW, _OTHER_FIT, _OWN_FIT = range(7)
 
-    steps: int
-    thin: int  # The coldest walker is kept at every so many steps...
-    stride: int  # ...and all the walkers are traced at every so many.
-    tempered: bool  # If not, each walker keeps to itself, and to the random walk.
-    hot_every: int  # All walkers move at every so many steps, a power of 2, and the coldest alone at the others.
-    gain: float  # How fast the moves adapt. It is 0 after burn-in.
-
-
-class _Output(NamedTuple):
-    """Where a stretch of a chain is written."""
-
-    samples: _Array
-    log_l: _Array
-    control: _Array  # What a running chain and its caller tell each other, at _STOP, _STEPS_DONE and _FAILED.
+# One move of one walker. A vector goes with it, which is a step from where the walker is, or else a new position.
+_MOVE_RECORD = np.dtype(
+    [
+        ("walker", int),
+        ("kind", int),
+        ("source", int),  # For a draw from a fit, the temperature whose mixture it is from. For _REDRAW, the axis.
+        ("log_r", float),  # For the acceptance of the move...
+        ("swap_log_r", float),  # ...and of a swap with the next colder walker after it. It is inf if none is offered.
+    ]
+)
 
 
-_STOP, _STEPS_DONE, _FAILED = range(3)
-
-
-class _Tally(NamedTuple):
-    """How far a stretch has come. With the walkers and the random numbers, it is all that is needed to go on."""
-
-    counts: _Array  # Of steps, and of the coldest walker's moves.
-    swaps: _Array  # Between each pair of neighbours.
-    normals: _Array  # The deviates for the next proposal.
-
-
-class _Proposal(NamedTuple):
-    """The proposed point, as coordinates and as parameters, and the normal deviates for the next one."""
-
-    position: _Array
-    theta: _Array
-    normals: _Array
-
-
-@_inlined()
-def _metropolis_step(
+@_njit()
+def _tempered_chain(
     kernel: _Function,
     state: Any,
     log_prior: _Function,
-    rng: Any,
-    space: _Space,
-    walkers: _Walkers,
-    t: int,
-    beta: float,
-    proposal: _Proposal,
-    log_hastings: float,
-) -> int:
-    """One Metropolis-Hastings step of walker t: the paper's Eq. (35), with L raised to beta.
+    axes: _Array,
+    theta: _Array,
+    walkers: _Array,
+    rungs: _Array,
+    gain: float,
+    mixture: tuple[_Array, _Array, _Array],
+    moves: _Array,
+    vectors: _Array,
+    visited: _Array,
+) -> bool:
+    """Make these moves, each a Metropolis-Hastings step with L raised to its walker's beta.
 
-    y has been proposed from x with the density q(y|x), and `log_hastings` is log q(x|y) - log q(y|x). Draw r
-    uniformly from (0, 1), and move to y if
-
-        r < (L(y) / L(x))^beta  (prior(y) / prior(x))  (q(x|y) / q(y|x)).
-
-    Return 1 if the walker moved, 0 if it did not, and -1 if the likelihood or the prior is NaN or +inf.
+    `walkers` has a row (u..., log L, log prior) for each temperature. After each move the walker's row is copied to
+    `visited`, with 1 in its last place if the move was accepted, and else 0. `theta` holds the fixed parameters.
+    Return False at a point where the posterior is NaN or +inf, which is left in theta.
     """
-    new_log_prior = _enter_prior(space, proposal) if log_hastings > -math.inf else -math.inf
-    if new_log_prior > -math.inf:
-        new_log_prior += log_prior(proposal.theta)
-    new_log_l = kernel(proposal.theta, state) if new_log_prior != -math.inf else 0.0
-    log_r = -rng.standard_exponential()
-    _draw_normals(rng, proposal.normals)  # Drawn here, the next deviates overlap with the kernel's last instructions.
-    if not (new_log_l < math.inf and new_log_prior < math.inf):
-        return -1
+    d = axes.size
+    for n in range(moves.size):
+        move = moves[n]
+        t = move["walker"]
+        rung = rungs[t]
+        x = walkers[t]
+        y = visited[n]
+        log_prior_y = _propose(axes, move, rung["scale"], vectors[n], x, y, theta)
+        if log_prior_y > -math.inf:
+            log_prior_y += log_prior(theta)
+        log_l_y = kernel(theta, state) if log_prior_y > -math.inf else 0.0
+        if not log_l_y + log_prior_y < math.inf:
+            return False
 
-    log_l_ratio = beta * (new_log_l - walkers.log_l[t]) if beta > 0 else 0.0
-    if log_r < log_l_ratio + new_log_prior - walkers.log_prior[t] + log_hastings:
-        _copy(proposal.position, walkers.position[t])
-        walkers.log_l[t] = new_log_l
-        walkers.log_prior[t] = new_log_prior
-        return 1
-    return 0
+        log_q_y = math.nan
+        log_hastings = 0.0
+        if move["kind"] >= _OTHER_FIT and log_prior_y > -math.inf:
+            log_q_y = _log_mixture(y, axes, mixture, move["source"])
+            if rung["source"] != move["source"]:  # Otherwise q(x) is known from an earlier move.
+                rung["source"] = move["source"]
+                rung["log_q"] = _log_mixture(x, axes, mixture, move["source"])
+            log_hastings = rung["log_q"] - log_q_y
+        log_l_ratio = rung["beta"] * (log_l_y - x[d]) if rung["beta"] > 0 else 0.0
+        accepted = 0.0
+        if _is_accepted(move["log_r"], log_l_ratio, log_prior_y - x[d + 1], log_hastings):
+            accepted = 1.0
+            y[d] = log_l_y
+            y[d + 1] = log_prior_y
+            _copy(y, x)
+            rung["log_q"] = log_q_y
+            if move["kind"] < _OTHER_FIT:
+                rung["source"] = -1
+        if move["kind"] == _RANDOM_WALK and (rung["scale"] < 10 or accepted == 0):
+            rung["scale"] *= 1 + gain * (accepted - 0.25)  # This steers it to a quarter accepted.
+        if t > 0:
+            _offer_swap(move["swap_log_r"], rungs[t - 1], rung, walkers[t - 1], x)
+        _copy(x, y)
+        y[d + 1] = accepted
+    return True
+
+
+# What the kernel keeps of each temperature: the random walk's scale; the count of its swaps with the next hotter one;
+# and the log density at its walker of the mixture of temperature `source`, which is -1 if none is known.
+_RUNG_RECORD = np.dtype([("beta", float), ("scale", float), ("swaps", float), ("source", int), ("log_q", float)])
 
 
 @_inlined()
-def _random_walk(factor: _Array, scale: float, x: _Array, proposal: _Proposal) -> float:
-    """The paper's proposal, y = x + C z for normal z, where C C^T is the covariance. It is symmetric: return 0."""
-    for i in range(x.size):
-        proposal.position[i] = x[i] + scale * _lower_dot(factor, i, proposal.normals)
-    return 0.0
-
-
-@_inlined()
-def _enter_prior(space: _Space, proposal: _Proposal) -> float:
-    """Wrap the proposal's periodic coordinates, fill in its theta, and return the log density of the prior's box."""
-    y = proposal.position
+def _propose(axes: _Array, move: Any, scale: float, vector: _Array, x: _Array, y: _Array, theta: _Array) -> float:
+    """Write the proposed coordinates into y and their parameters into theta. Return the log density of the box."""
+    kind = move["kind"]
     log_density = 0.0
-    for i in range(y.size):
-        if not space.low[i] <= y[i] <= space.high[i]:
-            if space.period[i] > 0:
-                y[i] = space.low[i] + (y[i] - space.low[i]) % space.period[i]
-            else:
-                log_density = -math.inf
-        value = math.exp(y[i]) if space.logged[i] else y[i]
-        proposal.theta[space.free[i]] = min(max(value, space.least[i]), space.most[i])
-        log_density += space.tilt[i] * y[i]
+    for i in range(axes.size):
+        axis = axes[i]
+        if kind >= _OTHER_FIT or (kind == _REDRAW and i == move["source"]):
+            u = vector[i]
+        else:
+            u = x[i] + (scale if kind == _RANDOM_WALK else 1.0) * vector[i]
+        if not axis["low"] <= u <= axis["high"]:
+            if axis["period"] == 0:
+                return -math.inf
+            u -= axis["period"] * np.floor((u - axis["low"]) / axis["period"])
+        y[i] = u
+        value = math.exp(u) if axis["logged"] else u
+        value = axis["least"] if value < axis["least"] else value  # Rounding must not carry it out of range.
+        theta[axis["free"]] = axis["most"] if value > axis["most"] else value
+        log_density += axis["tilt"] * u
     return log_density
 
 
-@_inlined()
-def _lower_dot(matrix: _Array, i: int, vector: _Array) -> float:
-    """Element i of a lower triangular matrix times a vector."""
-    total = 0.0
-    for j in range(i + 1):
-        total += matrix[i, j] * vector[j]
-    return total
-
-
-@_inlined()
-def _draw_normals(rng: Any, normals: _Array) -> None:
-    for i in range(normals.size):
-        normals[i] = rng.standard_normal()
-
-
-@_inlined()
-def _copy(source: _Array, target: _Array) -> None:
-    for i in range(source.size):
-        target[i] = source[i]
-
-
-@_jit(inline=False)
-def _walk(kernel: _Function, state: Any, log_prior: _Function, rng: Any, theta: _Array, packed: Any, stop: int) -> None:
-    """Go on with a stretch of a chain, up to its step `stop`. `theta` holds the fixed parameters."""
-    # These travel as plain tuples, since Numba could not otherwise cache the loop, and get their names back here.
-    space = _Space(*packed[0])
-    moves = _Moves(*packed[1])
-    mixture = _Mixture(*packed[2])
-    walkers = _Walkers(*packed[3])
-    plan = _Plan(*packed[4])
-    output = _Output(*packed[5])
-    trace = _Walkers(*packed[6])
-    tally = _Tally(*packed[7])
-    proposal = _Proposal(_scratch(space.free.size), theta, tally.normals)
-    kept = tally.counts[0] // plan.thin
-    traced = tally.counts[0] // plan.stride
-    for step in range(tally.counts[0], stop):
-        if output.control[_STOP]:
-            break
-        all_move = step & (plan.hot_every - 1) == 0
-        for t in range(moves.beta.size if all_move else 1):
-            x = walkers.position[t]
-            move = _choose_move(rng, moves.trust[t]) if plan.tempered else _RANDOM_WALK
-            if move == _RANDOM_WALK:
-                hastings = _random_walk(moves.factor[t], moves.scale[t], x, proposal)
-            else:
-                hastings = _long_range_move(rng, move, space, moves.past[t], mixture, t, x, proposal)
-            beta = moves.beta[t]
-            moved = _metropolis_step(kernel, state, log_prior, rng, space, walkers, t, beta, proposal, hastings)
-            if moved < 0:
-                output.control[_FAILED] = 1
-                return
-            if t == 0:
-                tally.counts[1] += moved
-            if plan.gain > 0:
-                _adapt(moves, t, move, moved, plan.gain)
-        if plan.tempered and all_move:
-            _swap_neighbours(rng, moves.beta, walkers, step // plan.hot_every % 2, tally.swaps)
-        if step + 1 == (kept + 1) * plan.thin:
-            _copy(walkers.position[0], output.samples[kept])
-            output.log_l[kept] = walkers.log_l[0]
-            kept += 1
-        if step + 1 == (traced + 1) * plan.stride:
-            for t in range(moves.beta.size):
-                _copy(walkers.position[t], trace.position[t, traced])
-                trace.log_l[t, traced] = walkers.log_l[t]
-            traced += 1
-        tally.counts[0] = step + 1
-        output.control[_STEPS_DONE] += 1
-
-
-# ---- Refinement: tempering, and the evidence
+# ---- Tempering, and the evidence -------------------------------------------------------------------------------------
 # Hot walkers cross between modes and hand them down. The hottest, at beta = 0, samples the prior, so the ladder also
 # links the prior to the posterior, which gives the evidence.
 
 
 @_inlined()
-def _swap_neighbours(rng: Any, beta: _Array, walkers: _Walkers, first: int, swaps: _Array) -> None:
-    """Offer every second pair of neighbours a swap, accepted if r < (L_hot / L_cold)^(beta_cold - beta_hot)."""
-    for cold in range(first, beta.size - 1, 2):
-        hot = cold + 1
-        log_r = -rng.standard_exponential()
-        if log_r < (beta[cold] - beta[hot]) * (walkers.log_l[hot] - walkers.log_l[cold]):
-            swaps[cold] += 1
-            walkers.log_l[cold], walkers.log_l[hot] = walkers.log_l[hot], walkers.log_l[cold]
-            walkers.log_prior[cold], walkers.log_prior[hot] = walkers.log_prior[hot], walkers.log_prior[cold]
-            x = walkers.position
-            for i in range(x.shape[1]):
-                x[cold, i], x[hot, i] = x[hot, i], x[cold, i]
+def _offer_swap(log_r: float, cold_rung: Any, hot_rung: Any, cold: _Array, hot: _Array) -> None:
+    """Exchange two walkers if r < (L_hot / L_cold)^(beta_cold - beta_hot)."""
+    log_l = cold.size - 2
+    if log_r < (cold_rung["beta"] - hot_rung["beta"]) * (hot[log_l] - cold[log_l]):
+        cold_rung["swaps"] += 1
+        cold_rung["source"] = -1
+        hot_rung["source"] = -1
+        for i in range(cold.size):
+            cold[i], hot[i] = hot[i], cold[i]
 
 
 class Ladder(NamedTuple):
@@ -3588,73 +4000,13 @@ def _log_mean_exp(x: _Array) -> tuple[_Array, _Array]:
         return (largest + np.log(means))[:, 0], terms / np.maximum(means, 1e-300)
 
 
-# ---- Refinement: long-range moves, fitted during burn-in
+# ---- Long-range moves, fitted during burn-in -------------------------------------------------------------------------
 # A draw from a good fit to the posterior is nearly an independent sample, where a random walk needs dozens of steps
 # for one. The other moves serve where the fit is poor, as in many dimensions.
 
-_RANDOM_WALK, _LOCAL_WALK, _JUMP, _FULL_JUMP, _REDRAW, _OTHER_FIT, _OWN_FIT = range(7)
 # The moves other than _OWN_FIT, each as often as it is to be made.
 _MOVES = np.repeat([_RANDOM_WALK, _LOCAL_WALK, _JUMP, _FULL_JUMP, _REDRAW, _OTHER_FIT], [4, 2, 4, 2, 1, 3])
 _LEAST_TRUST, _MOST_TRUST = 0.15, 0.75
-
-
-@_inlined()
-def _choose_move(rng: Any, trust: float) -> int:
-    return _OWN_FIT if rng.random() < trust else _MOVES[int(rng.random() * _MOVES.size)]
-
-
-@_inlined()
-def _adapt(moves: _Moves, t: int, move: int, moved: int, gain: float) -> None:
-    """Steer the random walk to a quarter accepted, and the trust in the fit to three times its acceptance."""
-    if move == _RANDOM_WALK:
-        moves.scale[t] = min(moves.scale[t] * (1 + gain * (moved - 0.25)), 10.0)
-    elif move == _OWN_FIT:
-        trust = moves.trust[t] + 0.01 * (3 * moved - moves.trust[t])
-        moves.trust[t] = min(max(trust, _LEAST_TRUST), _MOST_TRUST)
-
-
-@_inlined(inline=False)
-def _long_range_move(
-    rng: Any, move: int, space: _Space, past: _Array, mixture: "_Mixture", t: int, x: _Array, proposal: _Proposal
-) -> float:
-    """Propose y from x, and return log q(x|y) - log q(y|x)."""
-    if move == _LOCAL_WALK:  # One Gaussian of the mixture has the shape of one mode, where their sum has not.
-        return _random_walk(mixture.factor[t, int(rng.random() * _GAUSSIANS)], 1 / math.sqrt(x.size), x, proposal)
-    if move in (_JUMP, _FULL_JUMP):
-        return _differential_evolution(rng, move == _FULL_JUMP, space, past, x, proposal.position)
-    if move == _REDRAW:
-        return _redraw_one(rng, space, x, proposal.position)
-    # At times the fit is another temperature's, which may know of a mode that this walker has not met.
-    source = t if move == _OWN_FIT else int(rng.random() * mixture.share.shape[0])
-    return _independent_draw(rng, space, mixture, source, x, proposal)
-
-
-@_inlined()
-def _differential_evolution(rng: Any, full: bool, space: _Space, past: _Array, x: _Array, y: _Array) -> float:
-    """y = x + gain (a - b) for two past positions. It follows any shape, and at full length hops between modes."""
-    a = past[int(rng.random() * past.shape[0])]
-    b = past[int(rng.random() * past.shape[0])]
-    gain = 1.0 if full else 2.5 / math.sqrt(x.size) * rng.random() ** 2
-    for i in range(x.size):
-        y[i] = x[i] + gain * _shortest(a[i] - b[i], space.period[i])
-    return 0.0
-
-
-@_inlined()
-def _redraw_one(rng: Any, space: _Space, x: _Array, y: _Array) -> float:
-    """Draw one coordinate anew, from its whole range."""
-    i = int(rng.random() * x.size)
-    _copy(x, y)
-    y[i] = space.low[i] + rng.random() * (space.high[i] - space.low[i])
-    return 0.0
-
-
-@_inlined()
-def _shortest(difference: float, period: float) -> float:
-    """A difference taken the short way round, if there is a period."""
-    return difference - period * np.floor(difference / period + 0.5) if period > 0 else difference
-
-
 _GAUSSIANS = 16  # In a mixture. They are the last axis of its arrays, so that one vector instruction serves several.
 _FROM_BOX = 0.1  # The share of a mixture that is uniform over the prior's box, so that nowhere is out of its reach.
 
@@ -3669,53 +4021,119 @@ class _Mixture(NamedTuple):
     log_height: _Array  # (temperatures, k): the log of each term at its centre, in units of the box's term.
 
 
-@_inlined()
-def _independent_draw(rng: Any, space: _Space, mixture: _Mixture, t: int, x: _Array, proposal: _Proposal) -> float:
-    """Draw y from the mixture of temperature t, whatever x is, and return log q(x) - log q(y)."""
-    y = proposal.position
-    choice = rng.random()
-    k = 0  # The Gaussian, or one past the last for the box.
-    for n in range(_GAUSSIANS):
-        choice -= mixture.share[t, n]
-        k += choice >= 0
-    for i in range(y.size):
-        if k == _GAUSSIANS:
-            y[i] = space.low[i] + rng.random() * (space.high[i] - space.low[i])
-        else:
-            offset = _lower_dot(mixture.factor[t, k], i, proposal.normals)
-            if 0 < space.period[i] < 2 * abs(offset):  # It would wrap, and the density leaves that out.
-                return -math.inf
-            y[i] = mixture.centre[t, i, k] + offset
-    terms = _scratch(_GAUSSIANS)
-    x_scale, x_sum = _mixture_terms(x, space.period, mixture, t, terms)
-    y_scale, y_sum = _mixture_terms(y, space.period, mixture, t, terms)
-    return x_scale - y_scale + math.log(x_sum / y_sum)
+_DENSITY_FIELDS = ("centre", "inverse", "log_height")  # Those that `_log_mixture` needs.
 
 
 @_inlined(sums=True)
-def _mixture_terms(u: _Array, periods: _Array, mixture: _Mixture, t: int, terms: _Array) -> tuple[float, float]:
-    """q(u) as exp(scale) times a sum, which cannot overflow. Return those two, and put each Gaussian's in `terms`."""
+def _log_mixture(u: _Array, axes: _Array, mixture: tuple[_Array, _Array, _Array], t: int) -> float:
+    """log q(u) for the mixture of temperature t, in units of the box's term."""
+    centre, inverse, log_height = mixture
+    count = log_height.shape[1]
+    terms = _scratch(_GAUSSIANS)
     z = _scratch(_GAUSSIANS)
-    count = mixture.share.shape[1]
-    _copy(mixture.log_height[t], terms)
-    for i in range(u.size):
+    for k in range(count):
+        terms[k] = log_height[t, k]
+    for i in range(axes.size):
         for k in range(count):
             z[k] = 0.0
         for j in range(i + 1):
-            inverse, centre = mixture.inverse[t, i, j], mixture.centre[t, j]
-            coordinate, period = u[j], periods[j]
+            period = axes[j]["period"]
             for k in range(count):
-                z[k] += inverse[k] * _shortest(coordinate - centre[k], period)
+                z[k] += inverse[t, i, j, k] * _shortest(u[j] - centre[t, j, k], period)
         for k in range(count):
             terms[k] -= 0.5 * z[k] * z[k]
-    scale = 0.0
+    largest = 0.0
     for k in range(count):
-        scale = max(scale, terms[k])
-    total = _fast_exp(-min(scale, 50.0))
+        largest = terms[k] if terms[k] > largest else largest
+    total = math.exp(-largest)
     for k in range(count):
-        terms[k] = _fast_exp(max(terms[k] - scale, -100.0))
-        total += terms[k]
-    return scale, total
+        total += _exp(terms[k] - largest)
+    return largest + math.log(total)
+
+
+@_inlined()
+def _shortest(difference: float, period: float) -> float:
+    """A difference taken the short way round, if there is a period."""
+    return difference - period * np.floor(difference / period + 0.5) if period > 0 else difference
+
+
+def _draw_moves(
+    rng: np.random.Generator, space: _Space, moves: _Moves, mixture: _Mixture | None, walker: _Array
+) -> tuple[_Array, _Array]:
+    """A move for each of these walkers in turn, and its vector. With no mixture, all are random walks."""
+    count, d = walker.size, space.free.size
+    drawn = np.empty(count, _MOVE_RECORD)
+    drawn["walker"] = walker
+    drawn["log_r"] = -rng.standard_exponential(count)
+    drawn["swap_log_r"] = math.inf
+    kind = np.full(count, _RANDOM_WALK)
+    if mixture is not None:
+        kind = np.where(
+            rng.random(count) < moves.trust[walker], _OWN_FIT, _MOVES[rng.integers(_MOVES.size, size=count)]
+        )
+    drawn["kind"] = kind
+    vectors = np.zeros((count, d))
+
+    chosen = np.flatnonzero(kind == _RANDOM_WALK)
+    vectors[chosen] = _gaussian_vectors(rng, moves.factor, walker[chosen])
+    if mixture is None:
+        return drawn, vectors
+
+    # One Gaussian of the mixture has the shape of one mode, where their sum has not.
+    chosen = np.flatnonzero(kind == _LOCAL_WALK)
+    gaussians = walker[chosen] * _GAUSSIANS + rng.integers(_GAUSSIANS, size=chosen.size)
+    vectors[chosen] = _gaussian_vectors(rng, mixture.factor.reshape(-1, d, d), gaussians) / math.sqrt(d)
+
+    chosen = np.flatnonzero((kind == _JUMP) | (kind == _FULL_JUMP))
+    vectors[chosen] = _differential_evolution(rng, space, moves.past, walker[chosen], kind[chosen] == _FULL_JUMP)
+
+    chosen = np.flatnonzero(kind == _REDRAW)  # One coordinate anew, from its whole range.
+    axis = rng.integers(d, size=chosen.size)
+    drawn["source"][chosen] = axis
+    vectors[chosen, axis] = rng.uniform(space.low[axis], space.high[axis])
+
+    # At times the fit is another temperature's, which may know of a mode that this walker has not met.
+    chosen = np.flatnonzero(kind >= _OTHER_FIT)
+    source = np.where(kind[chosen] == _OWN_FIT, walker[chosen], rng.integers(moves.beta.size, size=chosen.size))
+    drawn["source"][chosen] = source
+    vectors[chosen], wraps = _independent_draws(rng, space, mixture, source)
+    drawn["log_r"][chosen[wraps]] = math.inf
+    return drawn, vectors
+
+
+def _gaussian_vectors(rng: np.random.Generator, factors: _Array, chosen: _Array) -> _Array:
+    """C z for normal z, for each of the chosen factors C."""
+    return np.einsum("nij,nj->ni", factors.take(chosen, axis=0), rng.standard_normal((chosen.size, factors.shape[1])))
+
+
+def _differential_evolution(
+    rng: np.random.Generator, space: _Space, past: _Array, walker: _Array, full: _Array
+) -> _Array:
+    """gain (a - b), for two past positions of each walker. It follows any shape, and at full length hops modes."""
+    a, b = past[walker, rng.integers(past.shape[1], size=(2, walker.size))]
+    differences = a - b
+    for i in np.flatnonzero(space.period):
+        differences[:, i] = _shortest(differences[:, i], space.period[i])
+    gain = np.where(full, 1.0, 2.5 / math.sqrt(space.free.size) * rng.random(walker.size) ** 2)
+    return gain[:, None] * differences
+
+
+def _independent_draws(
+    rng: np.random.Generator, space: _Space, mixture: _Mixture, source: _Array
+) -> tuple[_Array, _Array]:
+    """A point from each of these temperatures' mixtures; and which of them wrap, which the density leaves out."""
+    d = space.free.size
+    # The cumulative shares of temperature t run from t to t + 1 - _FROM_BOX, so one search serves all temperatures.
+    cumulative = np.arange(len(mixture.share))[:, None] + np.cumsum(mixture.share, axis=1)
+    gaussians = np.searchsorted(cumulative.ravel(), source + rng.random(source.size), side="right")
+    from_box = np.flatnonzero(gaussians >= (source + 1) * _GAUSSIANS)
+    gaussians[from_box] = 0
+    offsets = _gaussian_vectors(rng, mixture.factor.reshape(-1, d, d), gaussians)
+    offsets[from_box] = 0
+    points = offsets + np.moveaxis(mixture.centre, 2, 1).reshape(-1, d).take(gaussians, axis=0)
+    points[from_box] = rng.uniform(space.low, space.high, (from_box.size, d))
+    periodic = np.flatnonzero(space.period)
+    return points, (2 * np.abs(offsets[:, periodic]) > space.period[periodic]).any(axis=1)
 
 
 class _Gaussians(NamedTuple):
@@ -3752,44 +4170,45 @@ def _fit_gaussian(past: _Array, last_factors: _Array) -> _Gaussians:
     return _Gaussians(np.ones((temperatures, 1)), centres[:, None], covariances[:, None] * (1 + 1e-10 * np.eye(d)))
 
 
-def _fit_gaussians(space: _Space, past: _Array, overall: _Gaussians, count: int) -> _Gaussians:
-    """So many Gaussians for each walker's past, by expectation-maximisation from evenly spaced samples of it."""
+def _fit_gaussians(past: _Array, overall: _Gaussians, count: int) -> _Gaussians:
+    """So many Gaussians for each walker's past, by expectation-maximisation from evenly spaced samples of it.
+
+    With v = (1, u), a Gaussian's exponent is linear in the products v_i v_j, and so are the moments that fit it anew.
+    Each half of a round is then one matrix product. u is whitened by the overall Gaussian, so that few digits cancel.
+    """
     temperatures, n, d = past.shape
-    centres = past[:, (np.arange(count) + 1) * n // (count + 1)]
-    fit = _Gaussians(np.ones((temperatures, count)), centres, np.repeat(overall.covariance / 4, count, axis=1))
+    if temperatures > 1 and past.size * d > 2**22:  # The products of all temperatures would fill the memory.
+        fits = [_fit_gaussians(past[[t]], _Gaussians(*(a[[t]] for a in overall)), count) for t in range(temperatures)]
+        return _Gaussians(*map(np.concatenate, zip(*fits, strict=True)))
+    whitening = np.linalg.cholesky(overall.covariance)
+    u = np.linalg.inv(whitening[:, 0]) @ (past - overall.centre).transpose(0, 2, 1)
+    v = np.concatenate([np.ones((temperatures, 1, n)), u], axis=1)
+    i, j = np.triu_indices(d + 1)
+    products = v[:, i] * v[:, j]
+
+    identity = np.broadcast_to(np.eye(d), (temperatures, count, d, d))
+    share = np.full((temperatures, count), 1 / count)
+    centre = u[:, :, (np.arange(count) + 1) * n // (count + 1)].transpose(0, 2, 1)
+    covariance = identity / 4
     for _ in range(6):
-        sums = np.zeros((temperatures, d + 1, d + 1, _GAUSSIANS))
-        _add_moments(past, space.period, tuple(_mixture(space, fit)), np.ones((d + 1, _GAUSSIANS)), sums)
-        sums = np.moveaxis(sums[..., :count], 3, 1)
-        members = sums[..., 0, 0] + d  # As above, the last covariance counts as d samples.
-        shift = sums[..., 0, 1:] / members[..., None]
-        second_moment = (sums[..., 1:, 1:] + d * fit.covariance) / members[..., None, None]
-        covariance = second_moment - shift[..., None] * shift[..., None, :]
-        fit = _Gaussians(members / members.sum(axis=1, keepdims=True), fit.centre + shift, covariance)
-    return fit
+        to_offset = np.concatenate([-centre[..., None], identity], axis=3)  # It takes v to u - centre.
+        exponent = -0.5 * to_offset.swapaxes(2, 3) @ np.linalg.inv(covariance) @ to_offset
+        exponent[..., 0, 0] += np.log(share) - np.linalg.slogdet(covariance)[1] / 2
+        log_terms = (exponent[..., i, j] * np.where(i == j, 1, 2)) @ products
+        log_terms -= log_terms.max(axis=1, keepdims=True)
+        terms = np.exp(log_terms.astype(np.float32).clip(-60))  # NumPy vectorises exp in single precision alone.
+        belonging = (terms / terms.sum(axis=1, keepdims=True)).astype(float)
+        moments = np.empty(exponent.shape)
+        moments[..., i, j] = moments[..., j, i] = belonging @ products.transpose(0, 2, 1)
 
-
-@_jit(inline=False)
-def _add_moments(past: _Array, periods: _Array, packed: Any, v: _Array, sums: _Array) -> None:
-    """For each temperature and Gaussian, sum r v v^T over the past, with v = (1, u - centre) and r its part of q(u)."""
-    mixture = _Mixture(*packed)
-    temperatures, n, d = past.shape
-    count = mixture.share.shape[1]
-    terms = _scratch(_GAUSSIANS)
-    for t in range(temperatures):
-        for sample in range(n):
-            u = past[t, sample]
-            _mixture_terms(u, periods, mixture, t, terms)
-            total = 0.0  # Without the box's term, so that every sample belongs to the Gaussians.
-            for k in range(count):
-                total += terms[k]
-            for i in range(d):
-                for k in range(count):
-                    v[i + 1, k] = _shortest(u[i] - mixture.centre[t, i, k], periods[i])
-            for i in range(d + 1):
-                for j in range(d + 1):
-                    for k in range(count):
-                        sums[t, i, j, k] += terms[k] * (1 / total) * v[i, k] * v[j, k]
+        members = moments[..., 0, 0] + d  # As above, the last covariance counts as d samples.
+        shift = (to_offset @ moments)[..., 0] / members[..., None]
+        second_moment = (to_offset @ moments @ to_offset.swapaxes(2, 3) + d * covariance) / members[..., None, None]
+        covariance = second_moment - shift[..., None] * shift[..., None, :] + 1e-10 * identity
+        centre = centre + shift
+        share = members / members.sum(axis=1, keepdims=True)
+    centre = overall.centre + (whitening @ centre[..., None])[..., 0]
+    return _Gaussians(share, centre, whitening @ covariance @ whitening.swapaxes(2, 3))
 
 
 def _unwrap(u: _Array, periods: _Array) -> _Array:
@@ -3802,7 +4221,7 @@ def _unwrap(u: _Array, periods: _Array) -> _Array:
     return u
 
 
-# ---- Refinement: a search that covers the prior
+# ---- A search that covers the prior ----------------------------------------------------------------------------------
 # A narrow peak can hold the whole posterior and fill a billionth of the prior, and no walker would meet it by chance.
 # So templates are laid closely enough for one to match any signal. A scout climbs from each of the best that stand
 # apart, and the peaks that they reach join every temperature's mixture.
@@ -3949,28 +4368,20 @@ def _heated(space: _Space, peaks: _Peaks, betas: _Array) -> _Gaussians:
     return _Gaussians(share / share.sum(axis=1, keepdims=True), centre, covariance)
 
 
-# ---- Running chains
-
-_ROUNDS = (1, 1, 2, 4, 8, 14, 2)  # Shares of the burn-in. The moves are fitted anew before each.
-_TRACE = 16384  # Steps kept at every temperature, for the fits and the evidence.
-_FITTED = 2048  # Of those, the most that a mixture is fitted to.
-_FROM_PEAKS = 0.25  # The peaks' share of a mixture, in units of the fit's.
-_WIDEN = 1.2  # On a fit's covariance. One too narrow traps a walker in the tails; one too wide only wastes a little.
+# ---- The problem -----------------------------------------------------------------------------------------------------
 
 
 class _Problem:
     """A likelihood and a prior, checked and compiled. Any number of chains can run on it."""
 
-    def __init__(self, like: Any, prior: Any, start: Any, fisher: bool, log_prior: _Function | None) -> None:
+    def __init__(self, like: Any, prior: Any, start: Any, log_prior: _Function | None) -> None:
         complete = all(hasattr(like, name) for name in ("names", "kernel", "state"))
         complete = complete and (_INTERPRETED or is_jitted(like.kernel))
         _require(complete, "the likelihood needs .names, .state and an @njit .kernel(theta, state)")
-        _require(not fisher or hasattr(like, "fisher"), "proposal='fisher' needs the likelihood's .fisher(theta)")
         _require(isinstance(prior, Mapping) and isinstance(start, Mapping), "prior and start must be mappings")
         _require(log_prior is None or callable(log_prior), "log_prior must be a function of theta")
         self.like = like
         self.names = tuple(like.names)
-        self.fisher = fisher
         for name in [*prior, *start]:
             _require(name in self.names, f"unknown parameter {name!r}; the likelihood has {self.names}")
         bounds = {name: _ends(entry) for name, entry in getattr(like, "bounds", {}).items()}
@@ -3983,19 +4394,19 @@ class _Problem:
             _require(ranges[name][0] <= value <= ranges[name][1], f"the start of {name} lies outside its prior")
         self.box = np.array(list(ranges.values())).T
         self.space = self._make_space()
+        self.axes = np.array(list(zip(*self.space, strict=True)), _AXIS_RECORD)
 
         self.kernel = like.kernel if _INTERPRETED else _first_class(like.kernel, _typeof(like.state))
-        self.batch = _bind(_evaluate, like.state, np.empty((2, 2)))
+        self.log_l = _entry_point(self.kernel, (numba.types.float64[::1], _typeof(like.state)))
         self.log_prior = _flat if log_prior is None else _compiled_prior(log_prior)
         self.search = _Search(self)
 
     def _make_space(self) -> _Space:
         free = np.flatnonzero(self.box[0] < self.box[1])
         _require(free.size, "the prior holds every parameter fixed; give one a (low, high)")
-        _require(free.size <= _STACK, f"the sampler takes at most {_STACK} free parameters")
         kinds = np.array([self.prior[self.names[i]][2] for i in free])
         least, most = self.box[0, free], self.box[1, free]
-        tilted = (kinds == "uniform") & (least > 0) & (not self.fisher)
+        tilted = (kinds == "uniform") & (least > 0)
         logged = tilted | (kinds == "log")
         low, high = (np.log(ends, out=ends.copy(), where=logged) for ends in (least, most))
         period = np.where(kinds == "periodic", most - least, 0.0)
@@ -4031,7 +4442,8 @@ class _Problem:
             log_prior += [self.log_prior(theta) for theta in thetas]
         log_l = np.full(len(thetas), -math.inf)
         allowed = log_prior != -math.inf
-        log_l[allowed] = self.batch(self.kernel, self.like.state, thetas[allowed])
+        state = self.like.state
+        log_l[allowed] = [self.log_l(theta, state) for theta in thetas[allowed]]
         for what, values in (("the likelihood", log_l), ("log_prior", log_prior)):
             if not (values < math.inf).all():
                 raise _not_a_number(self.names, thetas[np.argmin(values < math.inf)], what)
@@ -4044,353 +4456,9 @@ class _Problem:
         _require(ranked.size, "the posterior is zero at every starting point; pass a start= where it is not")
         return _Walkers(*(values[ranked] for values in walkers))
 
-
-class _Stretch(NamedTuple):
-    """What a stretch of a chain has shown so far."""
-
-    plan: _Plan
-    trace: _Walkers
-    tally: _Tally
-
-    @property
-    def rejections(self) -> _Array:
-        """The share of swaps refused between each pair of neighbours."""
-        return 1 - 2 * self.tally.swaps / self.plan.steps
-
-    @property
-    def past(self) -> _Array:
-        """The walkers' positions, without the first quarter, in which they were still settling."""
-        return self.trace.position[:, self.trace.position.shape[1] // 4 :]
-
-
-class _ChainResult(NamedTuple):
-    acceptance: float
-    evidence: Evidence | None = None
-
-
-class _Run:
-    """One chain: its walkers, its moves and its random numbers. Its stages are the rounds of burn-in, and the rest."""
-
-    walkers: _Walkers
-    moves: _Moves
-    mixture: _Mixture
-    peaks: _Peaks
-    stretch: _Stretch
-
-    def __init__(self, problem: _Problem, seed: Any, output: _Output, checkpoint: "_ChainCheckpoint | None") -> None:
-        self.problem = problem
-        self.output = output
-        self.checkpoint = checkpoint
-        self.rng = np.random.default_rng(seed)
-        self.stage = 0
-        self.loop: _Function | None = None
-
-    def run(self, burn: int, steps: int, thin: int) -> _ChainResult:
-        lengths = [length for length in np.diff(burn * np.cumsum([0, *_ROUNDS]) // sum(_ROUNDS)).tolist() if length]
-        tempered = not self.problem.fisher
-        stages = [_plan(length, tempered, gain=0.3 if n < 4 else 0.05) for n, length in enumerate(lengths)]
-        stages.append(_plan(steps, tempered, gain=0.0, thin=thin))
-        if not (self.checkpoint and self.checkpoint.restore(self)):
-            self._start()
-            self._begin(stages[0])
-        self._finish_stage()
-        while self.stage + 1 < len(stages):
-            self.stage += 1
-            plan = stages[self.stage]
-            if plan.gain:
-                self._tune()
-            elif tempered:
-                plan = plan._replace(hot_every=self._hot_every(plan))
-            else:
-                self._go_to_highest_points()
-            self._begin(plan)
-            self._finish_stage()
-        if self.checkpoint:
-            self.checkpoint.save(self)
-        self.problem.to_parameters(self.output.samples)
-        acceptance = self.stretch.tally.counts[1] / steps
-        if self.problem.fisher or steps < 8:
-            return _ChainResult(acceptance)
-        return _ChainResult(acceptance, _evidence(self.moves.beta, self.stretch.trace.log_l))
-
-    def _start(self) -> None:
-        """Put the walkers on the peaks, or at the given start, with moves that know only those and the prior's box."""
-        problem, space = self.problem, self.problem.space
-        candidates = problem.best_walkers(problem.search.first_look(self.rng))
-        box_covariance = np.diag((space.high - space.low) ** 2 / 12)[None]
-        if problem.search.needed:
-            rough = problem.to_thetas(self._climb(candidates, rounds=2).walkers.position)
-            self.peaks = self._climb(problem.best_walkers(problem.search.second_look(rough)), rounds=3)
-        else:
-            self.peaks = _Peaks(candidates, box_covariance)
-        betas = np.ones(1) if problem.fisher else np.append(4.0 ** -np.arange(9), 0.0)
-        self.walkers = _Walkers(*(values[np.arange(betas.size) % len(values)] for values in self.peaks.walkers))
-        past = self.rng.uniform(space.low, space.high, (betas.size, 64, space.free.size))
-        self._use_moves(betas, np.repeat(box_covariance, betas.size, axis=0), past, scale=0.1)
-        self.mixture = _no_mixture() if problem.fisher else _mixture(space, _heated(space, self.peaks, betas))
-
-    def _climb(self, candidates: _Walkers, rounds: int) -> _Peaks:
-        """Send scouts from the best candidates that stand apart. Each is a random walk at beta = 1, by itself."""
-        space = self.problem.space
-        chosen = _standing_apart(candidates.position / (space.high - space.low), candidates.log_l)
-        self.walkers = _Walkers(*(values[chosen] for values in candidates))
-        self.mixture = _no_mixture()
-        covariance = self.problem.search.widths(self.walkers)[:, None] ** 2 * np.eye(space.free.size)
-        for _ in range(rounds):
-            self._use_moves(np.ones(chosen.size), covariance, self.walkers.position[:, None])
-            self._begin(_plan(60 * min(space.free.size, 20), tempered=False, gain=0.1))
-            self._advance(self.stretch.plan.steps)
-            self.output.control[_STEPS_DONE] = 0  # These are not among the steps that were asked for.
-            covariance = _fit_gaussian(_unwrap(self.stretch.past, space.period), self._last_steps).covariance[:, 0]
-        self._go_to_highest_points()
-        return _separate_peaks(space, self.walkers, 1.5 * covariance)
-
-    def _go_to_highest_points(self) -> None:
-        trace = self.stretch.trace
-        highest = trace.position[np.arange(len(trace.log_l)), trace.log_l.argmax(axis=1)]
-        self.walkers = self.problem.walkers_at(self.problem.to_thetas(highest))
-
-    @property
-    def _last_steps(self) -> _Array:
-        """The Cholesky factor of each walker's random walk, as it was last tuned."""
-        return self.moves.factor * self.moves.scale[:, None, None]
-
-    def _use_moves(self, betas: _Array, covariance: _Array, past: _Array, scale: float | None = None) -> None:
-        scales = np.full(betas.size, scale or 2 / math.sqrt(past.shape[2]))
-        trust = np.full(betas.size, 0.5)
-        self.moves = _Moves(betas, np.linalg.cholesky(covariance), scales, np.ascontiguousarray(past), trust)
-
-    def _tune(self) -> None:
-        """Space the ladder anew, and give each rung the walker and the past of the old rung nearest to it."""
-        space, stretch = self.problem.space, self.stretch
-        betas, nearest = self.moves.beta, np.zeros(1, int)
-        if stretch.plan.tempered:
-            betas, nearest = tune_ladder(betas, stretch.rejections, stretch.trace.log_l[-1])
-        self.walkers = _Walkers(*(values[nearest] for values in self.walkers))
-        thinning = max(math.ceil(stretch.past.shape[1] / _FITTED), 2)  # Neighbouring steps are much alike.
-        past = _unwrap(stretch.past[nearest, ::thinning], space.period)
-        overall = _fit_gaussian(past, self._last_steps[nearest])
-        self._use_moves(betas, _WIDEN * overall.covariance[:, 0], past)
-        if not stretch.plan.tempered:
-            return
-        peaks = _heated(space, self.peaks, betas)
-        groups = [peaks._replace(share=_FROM_PEAKS * peaks.share), _Gaussians(0.1 * overall.share, *overall[1:])]
-        count = min(past.shape[1] // (12 * space.free.size), _GAUSSIANS - 1 - peaks.share.shape[1])
-        groups.append(_fit_gaussians(space, past, overall, count) if count > 2 else overall)
-        widened = [group._replace(covariance=_WIDEN * group.covariance) for group in groups]
-        self.mixture = _mixture(space, *widened)
-
-    def _hot_every(self, plan: _Plan) -> int:
-        """A cold walker that mixes well by its own fit needs the hot ones only twice between the evidence's reads."""
-        if self.moves.trust[0] < 0.95 * _MOST_TRUST:
-            return 1
-        return 2 ** int(math.log2(np.clip(plan.stride // 2, 1, 4)))
-
-    def _use_fisher_matrix(self) -> None:
-        """The paper's proposal: a Gaussian whose covariance is the inverse of the Fisher matrix at the walker."""
-        widths = self.problem.space.high - self.problem.space.low
-        theta = self.problem.to_thetas(self.walkers.position)[0]
-        information = self.problem.across_box(self.problem.like.fisher(theta), theta)
-        # The box's own variance, 1 / 12, keeps a degenerate direction finite.
-        covariance = np.linalg.inv(information + 12 * np.eye(widths.size)) * np.outer(widths, widths)
-        self._use_moves(self.moves.beta, covariance[None], self.moves.past, scale=1.0)
-
-    def _begin(self, plan: _Plan) -> None:
-        """Make room for a stretch."""
-        if self.problem.fisher and not plan.gain:
-            self._use_fisher_matrix()
-        temperatures, d = self.walkers.position.shape
-        shape = (temperatures, plan.steps // plan.stride)
-        trace = _Walkers(np.zeros((*shape, d)), np.zeros(shape), np.zeros((0, 0)))
-        tally = _Tally(np.zeros(2, np.int64), np.zeros(temperatures - 1), self.rng.standard_normal((d,)))
-        self.stretch = _Stretch(plan, trace, tally)
-
-    def _finish_stage(self) -> None:
-        """Walk to the end of the stretch, and pause now and then if there is a checkpoint to write."""
-        steps, counts = self.stretch.plan.steps, self.stretch.tally.counts
-        if not self.checkpoint:
-            return self._advance(steps)
-        try:
-            while counts[0] < steps:
-                self._advance(min(counts[0] + 500, steps))
-                self.checkpoint.save_if_due(self)
-        except _Stopped:
-            self.checkpoint.save(self)
-            raise
-
-    def _advance(self, stop: int) -> None:
-        """Call the compiled loop."""
-        problem = self.problem
-        plan, trace, tally = self.stretch
-        theta = problem.box[0].copy()
-        parts = (problem.space, self.moves, self.mixture, self.walkers, plan, self.output, trace, tally)
-        arguments = (problem.like.state, problem.log_prior, self.rng, theta, tuple(map(tuple, parts)), int(stop))
-        self.loop = self.loop or _bind(_walk, *arguments)
-        self.loop(problem.kernel, *arguments)
-        if self.output.control[_FAILED]:
-            culprit = "the likelihood" if problem.log_prior(theta) < math.inf else "log_prior"
-            raise _not_a_number(problem.names, theta, culprit)
-        if self.output.control[_STOP]:
-            raise _Stopped
-
-
-class _Stopped(Exception):
-    """A chain has left off between two steps, as it was told to."""
-
-
-def _plan(steps: int, tempered: bool, gain: float, thin: int | None = None) -> _Plan:
-    """Without `thin`, no samples are kept. The paper's sampler needs no trace once it has stopped adapting."""
-    stride = math.ceil(steps / _TRACE) if tempered or gain else steps + 1
-    return _Plan(steps, thin or steps + 1, stride, tempered, 1, gain)
-
-
-@functools.cache
-def _no_mixture() -> _Mixture:
-    """Empty arrays of the right types, for walkers that keep to the random walk."""
-    return _Mixture(*(np.zeros((0,) * dimensions) for dimensions in (2, 3, 4, 4, 2)))
-
-
-def metropolis(
-    like: Any,
-    prior: Mapping[str, Any],
-    steps: int,
-    seed: int | None = None,
-    *,
-    chains: int = 1,
-    start: Mapping[str, float] | None = None,
-    proposal: str = "adaptive",
-    burn: int | None = None,
-    thin: int = 1,
-    log_prior: _Function | None = None,
-    threads: int | None = None,
-    progress: Callable[[int, int], Any] | None = None,
-    checkpoint: _Path | None = None,
-) -> "Chain":
-    """Sample a posterior by Metropolis-Hastings. One seed gives one result, on any number of threads.
-
-    Parameters
-    ----------
-    like : A likelihood of this module, or anything with `names`, `state` and a thread-safe ``@njit``
-        ``kernel(theta, state)``. If it also has `bounds`, `check_prior`, `search`, `fisher`, `provenance` or
-        `threaded`, they are used as those of a `ROQLikelihood` are.
-    prior : For each name ``(low, high)``, ``(low, high, "log")``, ``(low, high, "periodic")``, or a number
-        to hold it fixed.
-    steps : For each chain, after burn-in.
-    seed : If it is left out, one is drawn and recorded.
-    chains : The number of independent chains.
-    start : Values to start from. The others come from a search that covers the prior.
-    proposal : "adaptive" tempers, tunes itself during burn-in, and gives the evidence. "fisher" is the
-        paper's sampler: one Gaussian proposal a step, from the Fisher matrix at the peak.
-    burn : By default a fifth of `steps`, between 5,000 and 50,000; 2,000 for "fisher".
-    thin : Every so many steps are kept.
-    log_prior : ``log_prior(theta)``, plain or ``@njit``, is added to the log of `prior`. It need not be
-        normalised, and theta is in the order of ``like.names``.
-    threads : By default one for each chain, up to the number of cores; one if Python code is called.
-    progress : ``progress(done, total)`` is called about ten times a second, and at the end.
-    checkpoint : A folder in which each chain keeps its state, every ten seconds and on Ctrl-C. The same call then
-        goes on from there, and gives the very result that an unbroken run would have.
-    """
-    _require(proposal in ("adaptive", "fisher"), f"unknown proposal {proposal!r}; use 'adaptive' or 'fisher'")
-    steps = _count(steps, "steps")
-    chains = _count(chains, "chains")
-    thin = _count(thin, "thin")
-    _require(thin <= steps, f"thin={thin} would keep none of {steps} steps")
-    if burn is None:
-        burn = 2000 if proposal == "fisher" else min(max(steps // 5, 5000), 50_000)
-    burn = _count(burn, "burn", least=0)
-    if seed is None and checkpoint is not None:
-        seed = _ChainCheckpoint.stored_seed(checkpoint)
-    seed = _count(uuid.uuid4().int >> 80 if seed is None else seed, "seed", least=0)
-    problem = _Problem(like, prior, {} if start is None else start, proposal == "fisher", log_prior)
-    if threads is None:
-        threaded = getattr(like, "threaded", True) and (log_prior is None or _suits_threads(log_prior))
-        threads = _cores() if threaded else 1
-    threads = _count(threads, "threads")
-
-    names = tuple(problem.names[i] for i in problem.space.free)
-    _check_memory(8 * chains * (steps // thin) * len(names), "the samples, unless thinned with thin=,")
-    samples = np.empty((chains, steps // thin, len(names)))
-    log_l = np.empty((chains, steps // thin))
-    controls = np.zeros((chains, 32), np.int64)  # Rows far enough apart not to share a cache line.
-    settings = {
-        "prior": problem.prior,
-        "steps": steps,
-        "seed": seed,
-        "chains": chains,
-        "start": problem.start,
-        "proposal": proposal,
-        "burn": burn,
-        "thin": thin,
-    }
-    provenance = _provenance(like, log_prior) | {"search_coverage": problem.search.coverage}
-    jobs = []
-    for n, stream in enumerate(np.random.SeedSequence(seed).spawn(chains)):
-        keeper = None if checkpoint is None else _ChainCheckpoint(checkpoint, n, settings, provenance)
-        run = _Run(problem, stream, _Output(samples[n], log_l[n], controls[n]), keeper)
-        jobs.append(functools.partial(run.run, burn, steps, thin))
-    results = _run_on_threads(jobs, controls, threads, progress, chains * (burn + steps), wait=checkpoint is not None)
-
-    log_evidence, log_evidence_error = _pool_evidence(results)
-    chain = Chain(
-        samples=samples.reshape(-1, len(names)),
-        names=names,
-        log_likelihood=log_l.ravel(),
-        acceptance=float(np.mean([result.acceptance for result in results])),
-        log_evidence=log_evidence,
-        log_evidence_error=log_evidence_error,
-        settings=settings,
-        provenance=provenance,
-    )
-    for message in chain.warnings:
-        warnings.warn(message, ChainWarning, stacklevel=2)
-    return chain
-
-
-def _cores() -> int:
-    """The cores that this process may use, which under a batch system are fewer than the machine has."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _run_on_threads(
-    jobs: Sequence[_Function], controls: _Array, threads: int, progress: _Function | None, total: int, wait: bool
-) -> list[Any]:
-    """Each job's result. This thread stays free to report progress and to hear Ctrl-C, which stops the others.
-
-    With `wait` it lets them come to rest first, so that they can save their state.
-    """
-    executor = futures.ThreadPoolExecutor(min(threads, len(jobs)))
-    try:
-        submitted = [executor.submit(job) for job in jobs]
-        while True:
-            done, waiting = futures.wait(submitted, 0.1, futures.FIRST_EXCEPTION)
-            results = [job.result() for job in submitted if job in done]  # This raises a job's error at once.
-            if progress:
-                progress(int(controls[:, _STEPS_DONE].sum()), total)
-            if not waiting:
-                return results
-    finally:
-        controls[:, _STOP] = 1
-        executor.shutdown(wait=wait, cancel_futures=True)
-
-
-def _pool_evidence(results: Sequence[_ChainResult]) -> tuple[float | None, float | None]:
-    """The mean ln Z, and its error: from each chain's own, or from the scatter among them if that is larger."""
-    if results[0].evidence is None:
-        return None, None
-    log_z, errors = np.array([result.evidence for result in results]).T
-    within = math.sqrt(np.mean(errors**2) / errors.size)
-    between = np.std(log_z) / math.sqrt(max(log_z.size - 1, 1))
-    return float(log_z.mean()), float(max(within, between))
-
-
-def _provenance(like: Any, log_prior: _Function | None) -> dict[str, Any]:
-    record: dict[str, Any] = {module.__name__: module.__version__ for module in (np, scipy, numba)}
-    record["roq_burst"] = __version__
-    record["likelihood"] = type(like).__name__
-    record["log_prior"] = log_prior and getattr(log_prior, "__name__", type(log_prior).__name__)
-    if callable(getattr(like, "provenance", None)):
-        record |= like.provenance()
-    return record
+    def failure_at(self, theta: _Array) -> ValueError:
+        culprit = "the likelihood" if self.log_prior(theta) < math.inf else "log_prior"
+        return _not_a_number(self.names, theta, culprit)
 
 
 def _check_ranges(
@@ -4420,7 +4488,7 @@ def _prior_entry(name: str, prior: Mapping[str, Any], held: bool) -> Any:
     return (low, high, kind) if low < high else low
 
 
-@_jit(inline=False)
+@_njit()
 def _flat(theta: _Array) -> float:
     return 0.0
 
@@ -4451,9 +4519,608 @@ def _first_class(kernel: Any, state_type: Any) -> Any:
     return numba.njit(lambda theta, state: np.float64(kernel(theta, state)))
 
 
-# ======================================================================================================================
-# The chain and its diagnostics
-# ======================================================================================================================
+# ---- Stretches of a chain --------------------------------------------------------------------------------------------
+
+_BLOCK = 2**17  # About so many numbers are drawn, or handed back by a kernel, at a time.
+_TRACE = 16384  # Steps kept at every temperature, for the fits and the evidence.
+
+
+class _Steps(NamedTuple):
+    """The posterior's own walker over some steps."""
+
+    samples: _Array
+    log_l: _Array
+    accepted: int
+
+
+class _Stretch:
+    """Some steps under one set of moves, of which `done` have been made."""
+
+    def __init__(self, problem: _Problem, steps: int) -> None:
+        self.problem = problem
+        self.steps = steps
+        self.done = 0
+        self.accepted = 0
+
+    def walk(self, rng: np.random.Generator, most: int) -> _Steps:
+        """Make at least one more step, and at most so many. Where it pauses does not change the chain."""
+        raise NotImplementedError
+
+    def random_state(self, rng: np.random.Generator) -> Any:
+        """The state that the generator must have for a copy of this stretch to go on alike."""
+        return rng.bit_generator.state
+
+    def lengthen(self, steps: int) -> None:
+        self.steps = max(self.steps, steps)
+
+    def evidence(self) -> Evidence | None:
+        return None
+
+
+class _FisherStretch(_Stretch):
+    """Part I's chain, in the parameters themselves."""
+
+    def __init__(self, problem: _Problem, steps: int, theta: _Array, z: _Array, factor: _Array | None = None) -> None:
+        super().__init__(problem, steps)
+        space = problem.space
+        self.theta = theta
+        self.z = z
+        self.factor = _fisher_proposal(problem.like.fisher(theta), problem.box.T) if factor is None else factor
+        self.limits = np.column_stack([*problem.box, np.zeros((theta.size, 2))])
+        self.limits[space.free, 2] = space.period
+        self.limits[space.free, 3] = space.logged & (space.tilt == 0)
+        self.log_prior = _prior_with_limits(problem.log_prior)
+
+    def walk(self, rng: np.random.Generator, most: int) -> _Steps:
+        problem = self.problem
+        thetas = np.empty((min(most, _BLOCK // self.theta.size), self.theta.size))
+        log_l = np.empty(len(thetas))
+        proposal = (self.factor, rng, self.z)
+        arguments = (problem.like.state, self.log_prior, self.limits, *proposal, self.theta, thetas, log_l)
+        accepted = _bind(_metropolis_chain, *arguments)(problem.kernel, *arguments)
+        if accepted < 0:
+            raise problem.failure_at(self.theta)
+        free = problem.space.free
+        return _Steps(thetas if free.size == self.theta.size else thetas[:, free], log_l, accepted)
+
+
+@_njit()
+def _any_prior(theta: _Array, limits: _Array) -> float:
+    """`_uniform_prior`, for limits with two more columns: the period if any, and 1 for a log-uniform prior.
+
+    A periodic parameter is brought back into its range.
+    """
+    log_density = 0.0
+    for i in range(theta.size):
+        low, high, period, is_log = limits[i, 0], limits[i, 1], limits[i, 2], limits[i, 3]
+        if not low <= theta[i] <= high:
+            if period == 0:
+                return -math.inf
+            theta[i] = min(low + (theta[i] - low) % period, high)
+        if is_log:
+            log_density -= math.log(theta[i])
+    return log_density
+
+
+@functools.lru_cache(maxsize=32)
+def _prior_with_limits(log_prior: Any) -> Any:
+    """`_any_prior` times a user's."""
+
+    def both(theta: _Array, limits: _Array) -> float:
+        log_density = _any_prior(theta, limits)
+        return log_density + log_prior(theta) if log_density > -math.inf else log_density
+
+    return _any_prior if log_prior is _flat else numba.njit(both)
+
+
+class _Block(NamedTuple):
+    """The moves of some steps, as they were drawn from this random state. Those of step n begin at firsts[n]."""
+
+    random_state: Any
+    firsts: _Array
+    moves: _Array
+    vectors: _Array
+
+
+class _TemperedStretch(_Stretch):
+    """Walkers on a ladder of temperatures. With no mixture they are scouts: each keeps to itself and its random walk.
+
+    Attributes
+    ----------
+    block : The moves of so many steps are drawn at a time.
+    gain : How fast the random walks adapt. It is 0 after burn-in.
+    hot_every : All walkers move at every so many steps, and the coldest alone at the others.
+    stride : The trace has all walkers at every so many steps, a multiple of `hot_every`.
+    fit_counts : For each temperature, how many draws from its own fit were made, and how many accepted.
+    """
+
+    def __init__(
+        self,
+        problem: _Problem,
+        steps: int,
+        walkers: _Walkers,
+        moves: _Moves,
+        mixture: _Mixture | None,
+        gain: float,
+        hot_every: int = 1,
+    ) -> None:
+        temperatures, d = walkers.position.shape
+        super().__init__(problem, steps)
+        numbers_per_step = (1 + (temperatures - 1) / hot_every) * max(d, d * d / 16)
+        self.block = math.ceil(steps / math.ceil(steps * numbers_per_step / _BLOCK))
+        self._drawn: _Block | None = None
+        self.moves = moves
+        self.mixture = mixture
+        self.gain = gain
+        self.hot_every = hot_every
+        self.stride = hot_every * math.ceil(steps / _TRACE / hot_every)
+        self.rows = np.column_stack(walkers)
+        self.rungs = np.zeros(temperatures, _RUNG_RECORD)
+        self.rungs["beta"] = moves.beta
+        self.rungs["scale"] = moves.scale
+        self.rungs["source"] = -1
+        self.trace = np.zeros((temperatures, steps // self.stride, d + 1))  # Of (u..., log L).
+        self.fit_counts = np.zeros((2, temperatures))
+
+    def random_state(self, rng: np.random.Generator) -> Any:
+        return self._drawn.random_state if self._drawn else rng.bit_generator.state
+
+    def _draw(self, rng: np.random.Generator) -> _Block:
+        """The block that holds the next step."""
+        random_state = rng.bit_generator.state
+        steps = np.arange(self.block) + self.done // self.block * self.block + 1  # Counted from 1.
+        counts = np.where(steps % self.hot_every == 0, len(self.rows), 1)
+        firsts = np.append(0, np.cumsum(counts))  # Where each step's moves begin.
+        walker = np.arange(firsts[-1]) - np.repeat(firsts[:-1], counts)
+        moves, vectors = _draw_moves(rng, self.problem.space, self.moves, self.mixture, walker)
+        if self.mixture is not None:  # Every second pair of neighbours is offered a swap, in turn.
+            offered = np.flatnonzero((walker > 0) & ((walker + np.repeat(steps // self.hot_every, counts)) % 2 == 0))
+            moves["swap_log_r"][offered] = -rng.standard_exponential(offered.size)
+        return _Block(random_state, firsts, moves, vectors)
+
+    def walk(self, rng: np.random.Generator, most: int) -> _Steps:
+        problem, d = self.problem, self.problem.space.free.size
+        block = self._drawn or self._draw(rng)
+        firsts = block.firsts[self.done % self.block :][: most + 1]
+        self._drawn = block if firsts[-1] < block.moves.size else None
+        moves = block.moves[firsts[0] : firsts[-1]]
+        vectors = block.vectors[firsts[0] : firsts[-1]]
+        visited = np.empty((moves.size, d + 2))
+        theta = problem.box[0].copy()
+        densities = _NO_DENSITIES if self.mixture is None else tuple(getattr(self.mixture, n) for n in _DENSITY_FIELDS)
+        ladder = (self.rows, self.rungs, self.gain, densities)
+        arguments = (problem.like.state, problem.log_prior, problem.axes, theta, *ladder, moves, vectors, visited)
+        if not _bind(_tempered_chain, *arguments)(problem.kernel, *arguments):
+            raise problem.failure_at(theta)
+
+        coldest = firsts[:-1] - firsts[0]
+        traced = coldest[-(self.done + 1) % self.stride :: self.stride]
+        by_walker = visited[traced + np.arange(len(self.rows))[:, None], : d + 1]
+        self.trace[:, self.done // self.stride :][:, : traced.size] = by_walker
+        if self.gain:
+            own = moves["kind"] == _OWN_FIT
+            self.fit_counts[0] += np.bincount(moves["walker"], own, len(self.rows))
+            self.fit_counts[1] += np.bincount(moves["walker"], own * visited[:, -1], len(self.rows))
+        cold = visited.take(coldest, axis=0)
+        return _Steps(problem.to_parameters(cold[:, :d]), cold[:, d], int(cold[:, -1].sum()))
+
+    def lengthen(self, steps: int) -> None:
+        super().lengthen(steps)
+        while self.steps // self.stride > _TRACE:
+            self.stride *= 2
+            self.trace = self.trace[:, 1::2]
+        self.trace = np.pad(self.trace, ((0, 0), (0, self.steps // self.stride - self.trace.shape[1]), (0, 0)))
+
+    def evidence(self) -> Evidence | None:
+        return _evidence(self.moves.beta, self.trace[..., -1]) if self.steps >= 8 else None
+
+    @property
+    def walkers(self) -> _Walkers:
+        return _Walkers(self.rows[:, :-2], self.rows[:, -2], self.rows[:, -1])
+
+    @property
+    def past(self) -> _Array:
+        """The walkers' positions, without the first quarter, in which they were still settling."""
+        return self.trace[:, self.trace.shape[1] // 4 :, :-1]
+
+    @property
+    def last_steps(self) -> _Array:
+        """The Cholesky factor of each walker's random walk, as it was last tuned."""
+        return self.moves.factor * self.rungs["scale"][:, None, None]
+
+    @property
+    def trust(self) -> _Array:
+        """The share of moves that each walker's own fit has earned: three times its acceptance."""
+        tried, accepted = self.fit_counts
+        earned = (3 * accepted + 10 * self.moves.trust) / (tried + 10)  # The last share counts as ten draws.
+        return earned.clip(_LEAST_TRUST, _MOST_TRUST)
+
+
+_NO_DENSITIES = tuple(np.zeros((0,) * dimensions) for dimensions in (3, 4, 2))  # Of the right types, for scouts.
+
+
+def _moves(betas: _Array, covariance: _Array, past: _Array, trust: Any = 0.5, scale: float | None = None) -> _Moves:
+    scales = np.full(betas.size, scale or 2 / math.sqrt(past.shape[2]))
+    return _Moves(betas, np.linalg.cholesky(covariance), scales, past, np.full(betas.size, trust))
+
+
+# ---- Running chains --------------------------------------------------------------------------------------------------
+
+_ROUNDS = (1, 1, 2, 4, 8, 14, 2)  # Shares of the burn-in. The moves are fitted anew before each.
+_FITTED = 2048  # The most steps of the trace that a mixture is fitted to.
+_FROM_PEAKS = 0.25  # The peaks' share of a mixture, in units of the fit's.
+_WIDEN = 1.2  # On a fit's covariance. One too narrow traps a walker in the tails; one too wide only wastes a little.
+
+
+class _Stopped(Exception):
+    """A chain has left off between two steps, as it was told to."""
+
+
+class _Run:
+    """One chain, as a row of stretches: the rounds of burn-in, and then one whose samples are kept.
+
+    Attributes
+    ----------
+    stage : The number of the present stretch.
+    steps_done : In all stretches together.
+    """
+
+    stretch: Any
+
+    def __init__(
+        self, problem: _Problem, seed: Any, burn: int, thin: int, stop: threading.Event, checkpoint: Any
+    ) -> None:
+        self.problem = problem
+        self.rng = np.random.default_rng(seed)
+        self.rounds = [length for length in self.split(burn) if length]
+        self.thin = thin
+        self.stop = stop
+        self.checkpoint = checkpoint
+        self.stage = -1
+        self.steps_done = 0
+        self.samples = np.empty((0, problem.space.free.size))
+        self.log_l = np.empty(0)
+        self._piece = 16  # The steps that are made between two looks at the clock.
+
+    def split(self, burn: int) -> list[int]:
+        """The lengths of the rounds of burn-in."""
+        raise NotImplementedError
+
+    def next_stretch(self, steps: int) -> _Stretch:
+        raise NotImplementedError
+
+    @property
+    def is_burning_in(self) -> bool:
+        return self.stage < len(self.rounds)
+
+    def sample(self, steps: int) -> None:
+        """Go on until so many steps have been made after burn-in."""
+        if self.stage < 0 and not (self.checkpoint and self.checkpoint.restore(self)):
+            self._begin_next_stage(steps)
+        try:
+            while self.is_burning_in:
+                self._finish_stage()
+                self._begin_next_stage(steps)
+            self.stretch.lengthen(steps)
+            self.samples = _lengthened(self.samples, self.stretch.steps // self.thin)
+            self.log_l = _lengthened(self.log_l, self.stretch.steps // self.thin)
+            self._finish_stage()
+        except _Stopped:
+            if self.checkpoint:
+                self.checkpoint.save(self)
+            raise
+        if self.checkpoint:
+            self.checkpoint.save(self)
+
+    def _begin_next_stage(self, steps: int) -> None:
+        self.stage += 1
+        self.stretch = self.next_stretch(self.rounds[self.stage] if self.is_burning_in else steps)
+
+    def _finish_stage(self) -> None:
+        stretch = self.stretch
+        while stretch.done < stretch.steps:
+            first = stretch.done
+            made = self._advance(stretch)
+            self.steps_done += stretch.done - first
+            if not self.is_burning_in:
+                kept = slice(-(first + 1) % self.thin, None, self.thin)
+                self.samples[first // self.thin : stretch.done // self.thin] = made.samples[kept]
+                self.log_l[first // self.thin : stretch.done // self.thin] = made.log_l[kept]
+            if self.checkpoint:
+                self.checkpoint.save_if_due(self)
+
+    def _advance(self, stretch: _Stretch) -> _Steps:
+        """Walk for about a twentieth of a second, so that Ctrl-C is soon heard."""
+        if self.stop.is_set():
+            raise _Stopped
+        began = monotonic()
+        made = stretch.walk(self.rng, min(self._piece, stretch.steps - stretch.done))
+        self._piece = math.ceil(0.05 * made.log_l.size / max(monotonic() - began, 1e-4))
+        stretch.done += made.log_l.size
+        stretch.accepted += made.accepted
+        return made
+
+    def find_peaks(self, climb: bool) -> _Peaks:
+        """Search the prior, or take the given start; and climb from there if asked to."""
+        problem, search = self.problem, self.problem.search
+        candidates = problem.best_walkers(search.first_look(self.rng))
+        if not climb:
+            return _Peaks(candidates, np.diag((problem.space.high - problem.space.low) ** 2 / 12)[None])
+        rough = problem.to_thetas(self._climb(candidates, rounds=2).walkers.position)
+        return self._climb(problem.best_walkers(search.second_look(rough) if search.needed else rough), rounds=3)
+
+    def _climb(self, candidates: _Walkers, rounds: int) -> _Peaks:
+        """Send scouts from the best candidates that stand apart. Each is a random walk at beta = 1, by itself."""
+        problem, space = self.problem, self.problem.space
+        chosen = _standing_apart(candidates.position / (space.high - space.low), candidates.log_l)
+        walkers = _Walkers(*(values[chosen] for values in candidates))
+        covariance = problem.search.widths(walkers)[:, None] ** 2 * np.eye(space.free.size)
+        for _ in range(rounds):
+            moves = _moves(np.ones(chosen.size), covariance, walkers.position[:, None])
+            scouts = _TemperedStretch(problem, 60 * min(space.free.size, 20), walkers, moves, None, gain=0.1)
+            while scouts.done < scouts.steps:
+                self._advance(scouts)
+            walkers = scouts.walkers
+            covariance = _fit_gaussian(_unwrap(scouts.past, space.period), scouts.last_steps).covariance[:, 0]
+        highest = scouts.trace[np.arange(chosen.size), scouts.trace[..., -1].argmax(axis=1), :-1]
+        return _separate_peaks(space, problem.walkers_at(problem.to_thetas(highest)), 1.5 * covariance)
+
+
+def _lengthened(rows: _Array, count: int) -> _Array:
+    longer = np.empty((count, *rows.shape[1:]))
+    longer[: len(rows)] = rows
+    return longer
+
+
+class _FisherRun(_Run):
+    """The paper's sampler, with the Fisher matrix at the highest peak. With no burn-in, a given start stands for it."""
+
+    def split(self, burn: int) -> list[int]:
+        return [burn]
+
+    def next_stretch(self, steps: int) -> _Stretch:
+        if self.stage > 0:
+            return _FisherStretch(self.problem, steps, self.stretch.theta, self.stretch.z, self.stretch.factor)
+        peaks = self.find_peaks(climb=self.problem.search.needed or self.is_burning_in)
+        theta = self.problem.to_thetas(peaks.walkers.position)[0]
+        return _FisherStretch(self.problem, steps, theta, self.rng.standard_normal(theta.size))
+
+
+class _AdaptiveRun(_Run):
+    """The default sampler, which fits its ladder and its moves anew before each round of burn-in."""
+
+    stretch: _TemperedStretch
+    peaks: _Peaks
+
+    def split(self, burn: int) -> list[int]:
+        return np.diff(burn * np.cumsum([0, *_ROUNDS]) // sum(_ROUNDS)).tolist()
+
+    def next_stretch(self, steps: int) -> _Stretch:
+        if not self.is_burning_in:
+            walkers, moves, mixture = self._settled() if self.stage else self._on_the_peaks()
+            return _TemperedStretch(self.problem, steps, walkers, moves, mixture, 0.0, _hot_every(moves, steps))
+        walkers, moves, mixture = self._refitted() if self.stage else self._on_the_peaks()
+        return _TemperedStretch(self.problem, steps, walkers, moves, mixture, 0.3 if self.stage < 4 else 0.05)
+
+    def _on_the_peaks(self) -> tuple[_Walkers, _Moves, _Mixture | None]:
+        """Walkers on the peaks, or at the given start, with moves that know only those and the prior's box."""
+        space = self.problem.space
+        self.peaks = self.find_peaks(climb=self.problem.search.needed)
+        betas = np.append(4.0 ** -np.arange(9), 0.0)
+        walkers = _Walkers(*(values[np.arange(betas.size) % len(values)] for values in self.peaks.walkers))
+        past = self.rng.uniform(space.low, space.high, (betas.size, 64, space.free.size))
+        covariance = np.tile(np.diag((space.high - space.low) ** 2 / 12), (betas.size, 1, 1))
+        return walkers, _moves(betas, covariance, past, scale=0.1), _mixture(space, _heated(space, self.peaks, betas))
+
+    def _refitted(self) -> tuple[_Walkers, _Moves, _Mixture | None]:
+        """Space the ladder anew, and give each rung the walker and the past of the old rung nearest to it."""
+        space, last = self.problem.space, self.stretch
+        rejections = 1 - 2 * last.rungs["swaps"][:-1] / last.steps
+        betas, nearest = tune_ladder(last.moves.beta, rejections, last.trace[-1, :, -1])
+        thinning = max(math.ceil(last.past.shape[1] / _FITTED), 2)  # Neighbouring steps are much alike.
+        past = _unwrap(last.past[nearest, ::thinning], space.period)
+        overall = _fit_gaussian(past, last.last_steps[nearest])
+        peaks = _heated(space, self.peaks, betas)
+        groups = [peaks._replace(share=_FROM_PEAKS * peaks.share), overall._replace(share=0.1 * overall.share)]
+        count = min(past.shape[1] // (12 * space.free.size), _GAUSSIANS - 1 - peaks.share.shape[1])
+        groups.append(_fit_gaussians(past, overall, count) if count > 2 else overall)
+        mixture = _mixture(space, *(group._replace(covariance=_WIDEN * group.covariance) for group in groups))
+        walkers = _Walkers(*(values[nearest] for values in last.walkers))
+        return walkers, _moves(betas, _WIDEN * overall.covariance[:, 0], past), mixture
+
+    def _settled(self) -> tuple[_Walkers, _Moves, _Mixture | None]:
+        """The moves as burn-in has left them."""
+        last = self.stretch
+        return last.walkers, last.moves._replace(scale=last.rungs["scale"].copy(), trust=last.trust), last.mixture
+
+
+def _hot_every(moves: _Moves, steps: int) -> int:
+    """A cold walker that mixes well by its own fit needs the hot ones only twice between the evidence's reads."""
+    if moves.trust[0] < 0.95 * _MOST_TRUST:
+        return 1
+    return 2 ** int(math.log2(np.clip(math.ceil(steps / _TRACE) // 2, 1, 8)))
+
+
+def metropolis(
+    like: Any,
+    prior: Mapping[str, Any],
+    steps: int | None = None,
+    seed: int | None = None,
+    *,
+    effective_samples: int | None = None,
+    chains: int = 1,
+    start: Mapping[str, float] | None = None,
+    proposal: str = "adaptive",
+    burn: int | None = None,
+    thin: int = 1,
+    log_prior: _Function | None = None,
+    threads: int | None = None,
+    progress: Callable[[int, int], Any] | None = None,
+    checkpoint: _Path | None = None,
+) -> "Chain":
+    """Sample a posterior by Metropolis-Hastings. One seed gives one result, on any number of threads.
+
+    Parameters
+    ----------
+    like : A likelihood of this module, or anything with `names`, `state` and a thread-safe ``@njit``
+        ``kernel(theta, state)``. If it also has `bounds`, `check_prior`, `search`, `fisher`, `provenance` or
+        `threaded`, they are used as those of a `ROQLikelihood` are.
+    prior : For each name ``(low, high)``, ``(low, high, "log")``, ``(low, high, "periodic")``, or a number
+        to hold it fixed.
+    steps : For each chain, after burn-in. With `effective_samples` it is the most that may be taken, and optional.
+    effective_samples : Run until every parameter has so many, in all chains together, and R-hat is under 1.01.
+    seed : If it is left out, one is drawn and recorded.
+    chains : The number of independent chains.
+    start : Values to start from. The others come from a search that covers the prior.
+    proposal : "adaptive" tempers, tunes itself during burn-in, and gives the evidence. "fisher" is the
+        paper's sampler: one Gaussian proposal a step, from the Fisher matrix at the peak.
+    burn : By default a fifth of the steps, between 5,000 and 50,000; 2,000 for "fisher".
+    thin : Every so many steps are kept.
+    log_prior : ``log_prior(theta)``, plain or ``@njit``, is added to the log of `prior`. It need not be
+        normalised, and theta is in the order of ``like.names``.
+    threads : By default one for each chain, up to the number of cores; one if Python code is called.
+    progress : ``progress(done, total)`` is called about ten times a second, and at the end.
+    checkpoint : A folder in which each chain keeps its state, every ten seconds and on Ctrl-C. The same call then
+        goes on from there, and gives the very result that an unbroken run would have.
+    """
+    _require(proposal in ("adaptive", "fisher"), f"unknown proposal {proposal!r}; use 'adaptive' or 'fisher'")
+    _require(proposal != "fisher" or hasattr(like, "fisher"), "proposal='fisher' needs the likelihood's .fisher(theta)")
+    _require(steps is not None or effective_samples is not None, "give steps=, or effective_samples=")
+    steps = None if steps is None else _count(steps, "steps")
+    wanted = None if effective_samples is None else _count(effective_samples, "effective_samples")
+    chains = _count(chains, "chains")
+    thin = _count(thin, "thin")
+    _require(steps is None or thin <= steps, f"thin={thin} would keep none of {steps} steps")
+    if seed is None and checkpoint is not None:
+        seed = _ChainCheckpoint.stored_seed(checkpoint)
+    seed = _count(uuid.uuid4().int >> 80 if seed is None else seed, "seed", least=0)
+    problem = _Problem(like, prior, {} if start is None else start, log_prior)
+    length, longest = _lengths(steps, wanted, chains, thin, problem.space.free.size)
+    if burn is None:
+        burn = 2000 if proposal == "fisher" else min(max(length // 5, 5000), 50_000)
+    burn = _count(burn, "burn", least=0)
+    if threads is None:
+        threaded = getattr(like, "threaded", True) and (log_prior is None or _suits_threads(log_prior))
+        threads = _cores() if threaded else 1
+    threads = _count(threads, "threads")
+
+    settings = {
+        "prior": problem.prior,
+        "steps": steps,
+        "seed": seed,
+        "chains": chains,
+        "start": problem.start,
+        "proposal": proposal,
+        "burn": burn,
+        "thin": thin,
+    }
+    settings |= {"effective_samples": wanted} if wanted else {}
+    provenance = _provenance(like, log_prior) | {"search_coverage": problem.search.coverage}
+    stop = threading.Event()
+    runs = []
+    for n, stream in enumerate(np.random.SeedSequence(seed).spawn(chains)):
+        keeper = None if checkpoint is None else _ChainCheckpoint(checkpoint, n, settings, provenance)
+        runs.append((_FisherRun if proposal == "fisher" else _AdaptiveRun)(problem, stream, burn, thin, stop, keeper))
+
+    while True:
+        _run_on_threads(runs, length, threads, progress, chains * (burn + length))
+        chain = _chain_of(runs, length, settings, provenance)
+        growth = _growth_needed(chain, wanted) if wanted and length < longest else 1
+        if growth == 1:
+            break
+        length = min(math.ceil(growth * length), longest)
+    for message in chain.warnings:
+        warnings.warn(message, ChainWarning, stacklevel=2)
+    return chain
+
+
+_MOST_STEPS_PER_SAMPLE = 10_000  # A chain that mixes worse than this would run for ever, so it ends with a warning.
+
+
+def _lengths(steps: int | None, wanted: int | None, chains: int, thin: int, d: int) -> tuple[int, int]:
+    """The steps that each chain makes at first, and the most that it may make."""
+    bytes_per_step = 8 * chains * d / thin
+    first = longest = steps or 0
+    if wanted:
+        first = max(math.ceil(max(4, thin) * wanted / chains), 1000 * thin)  # Few chains mix in under four steps.
+        affordable = int(MAX_BYTES / 4 / bytes_per_step)
+        longest = steps or max(min(_MOST_STEPS_PER_SAMPLE * thin * wanted // chains, affordable), first)
+    first = min(first, longest)
+    _check_memory(bytes_per_step * (first if wanted else longest), "the samples, unless thinned with thin=,")
+    return first, min(longest, max(int(MAX_BYTES / bytes_per_step), first))
+
+
+def _growth_needed(chain: "Chain", wanted: int) -> float:
+    """The factor by which to lengthen the chains, which is 1 if they are long enough."""
+    if chain.ess.min() < wanted:
+        return float(np.clip(1.1 * wanted / chain.ess.min(), 1.2, 8))  # A short chain's ESS is too rough to go further.
+    return 1.5 if wanted >= _MIN_ESS and chain.rhat.max() > _MAX_RHAT else 1
+
+
+def _cores() -> int:
+    """The cores that this process may use, which under a batch system are fewer than the machine has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _run_on_threads(runs: Sequence[_Run], steps: int, threads: int, progress: _Function | None, total: int) -> None:
+    """Take each chain to this length. This thread stays free to report progress and to hear Ctrl-C."""
+    executor = futures.ThreadPoolExecutor(min(threads, len(runs)))
+    try:
+        waiting = {executor.submit(run.sample, steps) for run in runs}
+        while waiting:
+            done, waiting = futures.wait(waiting, 0.1, futures.FIRST_EXCEPTION)
+            for job in done:
+                job.result()  # This raises a chain's error at once.
+            if progress:
+                progress(min(sum(run.steps_done for run in runs), total), total)
+    except BaseException:
+        runs[0].stop.set()
+        raise
+    finally:
+        executor.shutdown(wait=runs[0].checkpoint is not None, cancel_futures=True)  # They need time to save.
+
+
+def _chain_of(runs: Sequence[_Run], steps: int, settings: dict[str, Any], provenance: dict[str, Any]) -> "Chain":
+    """The first so many steps of each run. One that was resumed from a checkpoint may have made more."""
+
+    def joined(arrays: list[_Array]) -> _Array:
+        kept = [array[: steps // runs[0].thin] for array in arrays]
+        return np.concatenate(kept) if len(kept) > 1 else kept[0]
+
+    problem = runs[0].problem
+    evidences = [run.stretch.evidence() for run in runs]
+    log_evidence, log_evidence_error = (None, None) if None in evidences else _pool_evidence(evidences)
+    return Chain(
+        samples=joined([run.samples for run in runs]),
+        names=tuple(problem.names[i] for i in problem.space.free),
+        log_likelihood=joined([run.log_l for run in runs]),
+        acceptance=float(np.mean([run.stretch.accepted / run.stretch.steps for run in runs])),
+        log_evidence=log_evidence,
+        log_evidence_error=log_evidence_error,
+        settings=settings,
+        provenance=provenance,
+    )
+
+
+def _pool_evidence(evidences: Sequence[Evidence]) -> Evidence:
+    """The mean ln Z of chains, and its error: from each one's own, or from the scatter among them if that is larger."""
+    log_z, errors = np.array(evidences).T
+    within = math.sqrt(np.mean(errors**2) / errors.size)
+    between = np.std(log_z) / math.sqrt(max(log_z.size - 1, 1))
+    return Evidence(float(log_z.mean()), float(max(within, between)))
+
+
+def _provenance(like: Any, log_prior: _Function | None) -> dict[str, Any]:
+    record: dict[str, Any] = {module.__name__: module.__version__ for module in (np, scipy, numba)}
+    record["roq_burst"] = __version__
+    record["likelihood"] = type(like).__name__
+    record["log_prior"] = log_prior and getattr(log_prior, "__name__", type(log_prior).__name__)
+    if callable(getattr(like, "provenance", None)):
+        record |= like.provenance()
+    return record
+
+
+# ---- The chain and its diagnostics -----------------------------------------------------------------------------------
 
 _MIN_ESS, _MAX_RHAT = 400, 1.01  # The thresholds that Vehtari et al. (2021) recommend.
 
@@ -4592,6 +5259,20 @@ class Chain:
     settings: dict[str, Any] = field(repr=False)
     provenance: dict[str, Any] = field(repr=False)
 
+    def __getitem__(self, name: str) -> _Array:
+        """One parameter's samples, as in ``chain["f0"]``. One that was held fixed has its value in every row."""
+        if name in self.names:
+            return self.samples[:, self.names.index(name)]
+        if name not in self.settings["prior"]:
+            raise KeyError(f"the chain has no parameter {name!r}; it has {', '.join(self.settings['prior'])}")
+        return np.full(len(self.samples), self.settings["prior"][name])
+
+    @property
+    def best(self) -> dict[str, float]:
+        """The sample of highest likelihood, with the fixed parameters too, in the order of the likelihood's names."""
+        values = dict(zip(self.names, self.samples[self.log_likelihood.argmax()].tolist(), strict=True))
+        return {name: values.get(name, entry) for name, entry in self.settings["prior"].items()}
+
     @property
     def _by_chain(self) -> _Array:
         return self.samples.reshape(self.settings["chains"], -1, len(self.names))
@@ -4632,6 +5313,12 @@ class Chain:
             for side, edge in _pressed_edges(x, *self.settings["prior"][name]):
                 cure = "unless that edge is physical, widen the prior and the rule"
                 found.append(f"{name} presses on the {side} edge of its range, {edge:g}; {cure}")
+        wanted = self.settings.get("effective_samples")
+        if wanted and self.ess.min() < wanted:
+            found.append(
+                f"the run reached its most steps with {self.ess.min():.0f} of the {wanted} effective samples that were "
+                "asked for; allow more with steps=, and with thin= if memory is short"
+            )
         coverage = self.provenance.get("search_coverage")
         if coverage is not None and coverage < _MIN_COVERAGE:
             found.append(
@@ -4647,24 +5334,27 @@ class Chain:
         width = max(map(len, self.names))
         heads = "".join(f"{head:>15}" for head in ("mean", "std", "5%", "50%", "95%"))
         lines = [f"{'':{width}}{heads}{'tau':>9}{'ESS':>9}{'R-hat':>9}"]
+        notes = []
         for i, x in enumerate(_unwrapped_columns(self._by_chain, self._periods)):
+            name = self.names[i]
+            places = self._mean_and_quantiles(name, x)
             mixing = f" {self.autocorrelation_time[i]:8.1f} {self.ess[i]:8.0f} {self.rhat[i]:8.4f}"
-            lines.append(f"{self.names[i]:<{width}}{self._moments(self.names[i], x)}{mixing}")
+            lines.append(f"{name:<{width}}{_moments_as_text(places, x.std())}{mixing}")
+            if places[1] > places[3]:
+                low, high, _ = self.settings["prior"][name]
+                notes.append(
+                    f"{name} is periodic, and its interval wraps: from {places[1]:.4g} up to {high:.4g}, "
+                    f"and on from {low:.4g} to {places[3]:.4g}"
+                )
         lines.append(f"{len(self.samples)} samples, acceptance {self.acceptance:.2f}")
         if self.log_evidence is not None:
             lines[-1] += f", ln Z = {self.log_evidence:.2f} +/- {self.log_evidence_error:.2f}"
-        return "\n".join(lines + [f"warning: {message}" for message in self.warnings])
+        return "\n".join(lines + notes + [f"warning: {message}" for message in self.warnings])
 
-    def _moments(self, name: str, x: _Array) -> str:
-        """The mean, width and quantiles of one parameter, with enough digits to resolve the width."""
+    def _mean_and_quantiles(self, name: str, unwrapped: _Array) -> _Array:
         low, high, kind = self.settings["prior"][name]
-        std = x.std()
-        places = np.array([x.mean(), *np.quantile(x, (0.05, 0.5, 0.95))])
-        if kind == "periodic":
-            places = low + (places - low) % (high - low)
-        digits = 4 + int(math.log10(1 + abs(places[0]) / std)) if std else 8
-        mean, *quantiles = (f" {value:14.{digits}g}" for value in places)
-        return f"{mean}{std:15.3g}{''.join(quantiles)}"
+        places = np.array([unwrapped.mean(), *np.quantile(unwrapped, (0.05, 0.5, 0.95))])
+        return low + (places - low) % (high - low) if kind == "periodic" else places
 
     __str__ = summary
 
@@ -4673,13 +5363,24 @@ class Chain:
         _write_archive(path, "chain", _stored_chain(self))
 
 
+def _moments_as_text(places: _Array, std: float) -> str:
+    """The mean, the width and the quantiles, with enough digits to resolve the width."""
+    digits = 4 + int(math.log10(1 + abs(places[0]) / std)) if std else 8
+    mean, *quantiles = (f" {value:14.{digits}g}" for value in places)
+    return f"{mean}{std:15.3g}{''.join(quantiles)}"
+
+
 # ======================================================================================================================
-# Files
+# PART IV. FILES, AND NUMBA'S INTERNALS
 # ======================================================================================================================
+
+__all__ += ["load_chain", "load_rule"]
+
+# ---- Files -----------------------------------------------------------------------------------------------------------
 # A rule or a chain is an .npz archive of arrays, with everything else in one JSON entry. The keys are spelled out
 # for each format version, and must never change: users' files have them.
 
-_LATEST_FORMAT = {"rule": 2, "chain": 1, "part": 1, "running chain": 1}
+_LATEST_FORMAT = {"rule": 2, "chain": 1, "part": 1, "running chain": 2}
 
 
 def _stored_rule(rule: Rule) -> dict[str, Any]:
@@ -4889,7 +5590,9 @@ class _ChainCheckpoint:
     def __init__(self, folder: _Path, number: int, settings: dict[str, Any], provenance: dict[str, Any]) -> None:
         os.makedirs(folder, exist_ok=True)
         self.path = os.path.join(folder, f"chain-{number}.npz")
-        self.recipe = json.loads(json.dumps(settings | provenance))  # As it will be read back.
+        upgradable = ("numpy", "scipy", "numba", "roq_burst", "search_coverage")
+        recipe = {"effective_samples": None} | settings | provenance
+        self.recipe = json.loads(json.dumps({key: recipe[key] for key in recipe if key not in upgradable}))
         self.due = monotonic() + self.INTERVAL
 
     @staticmethod
@@ -4906,22 +5609,34 @@ class _ChainCheckpoint:
             self.due = began + max(self.INTERVAL, 10 * (monotonic() - began))
 
     def save(self, run: _Run) -> None:
-        plan, trace, tally = run.stretch
-        kept = tally.counts[0] // plan.thin
+        stretch = run.stretch
+        kept = 0 if run.is_burning_in else stretch.done // run.thin
         content = {
-            "format": 1,
+            "format": 2,
             "recipe": self.recipe,
             "stage": run.stage,
-            "plan": plan,
-            "steps_done": int(run.output.control[_STEPS_DONE]),
-            "rng": run.rng.bit_generator.state,
-            "samples": run.output.samples[:kept],
-            "log_likelihood": run.output.log_l[:kept],
-            "peak_covariance": run.peaks.covariance,
+            "steps_done": run.steps_done,
+            "rng": stretch.random_state(run.rng),
+            "samples": run.samples[:kept],
+            "log_likelihood": run.log_l[:kept],
+            "stretch": {name: getattr(stretch, name) for name in ("steps", "done", "accepted")},
         }
-        groups = {"walkers": run.walkers, "moves": run.moves, "mixture": run.mixture, "peaks": run.peaks.walkers}
-        for group, arrays in (groups | {"trace": trace, "tally": tally}).items():
-            content |= {f"{group}_{n}": array for n, array in enumerate(arrays)}  # type: ignore[arg-type]
+        if isinstance(run, _AdaptiveRun):
+            content["stretch"] |= {name: getattr(stretch, name) for name in ("block", "gain", "hot_every", "stride")}
+            content |= {"trace": stretch.trace, "fit_counts": stretch.fit_counts, "swaps": stretch.rungs["swaps"]}
+            content["peak_covariance"] = run.peaks.covariance
+            moves = stretch.moves._replace(scale=stretch.rungs["scale"])
+            groups = {
+                "walkers": stretch.walkers,
+                "moves": moves,
+                "mixture": stretch.mixture,
+                "peaks": run.peaks.walkers,
+            }
+        else:
+            content |= {"theta": stretch.theta, "z": stretch.z, "factor": stretch.factor}
+            groups = {"walkers": run.problem.walkers_at(stretch.theta[None])}
+        for group, arrays in groups.items():
+            content |= {f"{group}_{n}": array for n, array in enumerate(arrays)}
         _write_archive(self.path, "running chain", content)
 
     def restore(self, run: _Run) -> bool:
@@ -4937,41 +5652,83 @@ class _ChainCheckpoint:
             )
             _require(theirs == value, f"{another}: {cause}")
 
+        if stored["format"] == 1:
+            _upgrade_running_chain(stored, run)
+
         def read(group: str, kind: Any) -> Any:
             return kind(*(stored[f"{group}_{n}"] for n in range(len(kind._fields))))
 
-        run.walkers = read("walkers", _Walkers)
-        now = run.problem.walkers_at(run.problem.to_thetas(run.walkers.position))
-        same = np.allclose(now[1:], run.walkers[1:], rtol=1e-9, atol=1e-6)
+        problem, walkers = run.problem, read("walkers", _Walkers)
+        now = problem.walkers_at(problem.to_thetas(walkers.position))
+        same = np.allclose(now[1:], walkers[1:], rtol=1e-9, atol=1e-6)
         _require(same, f"{another}: the likelihood or the prior has changed since")
-        run.moves = read("moves", _Moves)
-        run.mixture = read("mixture", _Mixture)
-        run.peaks = _Peaks(read("peaks", _Walkers), stored["peak_covariance"])
-        run.stretch = _Stretch(_Plan(*stored["plan"]), read("trace", _Walkers), read("tally", _Tally))
+        steps = stored["stretch"]["steps"]
+        if isinstance(run, _AdaptiveRun):
+            run.peaks = _Peaks(read("peaks", _Walkers), stored["peak_covariance"])
+            run.stretch = _TemperedStretch(problem, steps, walkers, read("moves", _Moves), read("mixture", _Mixture), 0)
+            run.stretch.trace = stored["trace"]
+            run.stretch.fit_counts = stored["fit_counts"]
+            run.stretch.rungs["swaps"] = stored["swaps"]
+        else:
+            run.stretch = _FisherStretch(problem, steps, stored["theta"], stored["z"], stored["factor"])
+        vars(run.stretch).update(stored["stretch"])
         run.stage = stored["stage"]
+        run.steps_done = stored["steps_done"]
         run.rng.bit_generator.state = stored["rng"]
-        run.output.control[_STEPS_DONE] = stored["steps_done"]
-        run.output.samples[: len(stored["samples"])] = stored["samples"]
-        run.output.log_l[: len(stored["samples"])] = stored["log_likelihood"]
+        run.samples = stored["samples"]
+        run.log_l = stored["log_likelihood"]
         return True
 
 
-def _write_archive(path: _Path, kind: str, content: dict[str, Any]) -> None:
-    """Write under a temporary name and then rename, so that a crash leaves the old file whole."""
-    arrays = {name: value for name, value in content.items() if isinstance(value, np.ndarray)}
-    header = json.dumps({"kind": kind} | {name: value for name, value in content.items() if name not in arrays})
-    if not os.path.isdir(os.path.dirname(path) or "."):
+def _upgrade_running_chain(stored: "_Archive", run: _Run) -> None:
+    """From version 1, which held samples as coordinates, and the paper's sampler as a ladder of one rung."""
+    problem, space = run.problem, run.problem.space
+    steps, _, stride, _, _, gain = stored["plan"]
+    done, accepted = stored["tally_0"].tolist()
+    stored["stretch"] = {"steps": steps, "done": done, "accepted": accepted}
+    if isinstance(run, _AdaptiveRun):
+        stored["stretch"] |= {"gain": float(gain), "hot_every": 1, "stride": stride}
+        stored["trace"] = np.concatenate([stored["trace_0"], stored["trace_1"][..., None]], axis=2)
+        stored["swaps"] = np.append(stored["tally_1"], 0)
+        stored["fit_counts"] = np.zeros((2, stored["swaps"].size))
+        problem.to_parameters(stored["samples"])
+        return
+    is_log = space.logged & (space.tilt == 0)  # The paper's sampler took no other logarithms.
+    for values in (stored["samples"], stored["walkers_0"]):
+        values[:, is_log] = np.exp(values[:, is_log]).clip(space.least[is_log], space.most[is_log])
+    stored["theta"] = problem.box[0].copy()
+    stored["theta"][space.free] = stored["walkers_0"][0]
+    stored["walkers_0"] = problem.to_coordinates(stored["theta"][None])
+    stored["walkers_2"] = stored["walkers_2"] + stored["walkers_0"] @ space.tilt
+    stored["z"] = np.zeros(len(problem.names))
+    stored["factor"] = None  # It is taken anew, where the walker is.
+    stored["stage"] = 0 if gain else len(run.rounds)
+    if gain:  # The rounds of burn-in are now one.
+        stored["stretch"] |= {"steps": run.rounds[0], "done": stored["steps_done"]}
+
+
+@contextlib.contextmanager
+def _written_atomically(path: _Path) -> Iterator[str]:
+    """Give a temporary name to write to, and then rename it, so that a crash leaves the old file whole."""
+    folder, name = os.path.split(path)
+    if not os.path.isdir(folder or "."):
         raise FileNotFoundError(f"cannot save {path}: its folder does not exist")
-    temporary = f"{os.fspath(path)}.{uuid.uuid4().hex[:8]}.tmp"
+    temporary = os.path.join(folder, f".{uuid.uuid4().hex[:8]}.{name}")  # Some writers go by the name's ending.
     try:
-        with open(temporary, "xb") as file:
-            np.savez(file, roq_burst=header, **arrays)  # type: ignore[arg-type]
-            file.flush()
+        yield temporary
+        with open(temporary, "r+b") as file:
             os.fsync(file.fileno())
         os.replace(temporary, path)
     finally:
         if os.path.exists(temporary):
             os.remove(temporary)
+
+
+def _write_archive(path: _Path, kind: str, content: dict[str, Any]) -> None:
+    arrays = {name: value for name, value in content.items() if isinstance(value, np.ndarray)}
+    header = json.dumps({"kind": kind} | {name: value for name, value in content.items() if name not in arrays})
+    with _written_atomically(path) as temporary, open(temporary, "xb") as file:
+        np.savez(file, roq_burst=header, **arrays)  # type: ignore[arg-type]
 
 
 class _Archive(dict[str, Any]):
@@ -4995,7 +5752,10 @@ def _read_archive(path: _Path, kind: str) -> _Archive:
                 _check_memory(max((item.file_size for item in archive.infolist()), default=0), str(path))
                 if ours:
                     for name in archive.namelist():
-                        stored[name.removesuffix(".npy")] = np.lib.format.read_array(archive.open(name))
+                        with archive.open(name) as entry:
+                            stored[name.removesuffix(".npy")] = np.lib.format.read_array(entry)
+                            # The checksum is tested at the entry's end, of which a damaged header may stop short.
+                            _require(not entry.read(), f"{name} is longer than its header says")
                     stored |= json.loads(str(stored.pop("roq_burst")))
         except Exception as error:  # Damage surfaces as almost any error of the zip and array readers.
             raise ValueError(f"{path} is truncated or damaged, or too large: {error}") from error
@@ -5007,216 +5767,199 @@ def _read_archive(path: _Path, kind: str) -> _Archive:
     return stored
 
 
-# ======================================================================================================================
-# Input checks
-# ======================================================================================================================
+# ---- Numba's internals -----------------------------------------------------------------------------------------------
+# Nothing outside this section leans on them. Each piece falls back on the public API, which gives the same results
+# more slowly.
+
+_INTERPRETED = not is_jitted(numba.njit(lambda: 0))  # As under NUMBA_DISABLE_JIT=1.
 
 
-def _require(condition: Any, message: str) -> None:
-    if not condition:
-        raise ValueError(message)
+def _internal(*path: str) -> Any:
+    """What Numba has at this path of attributes, or None."""
+    found: Any = numba
+    for name in path:
+        found = getattr(found, name, None)
+    return found
 
 
-def _check_memory(size: float, what: str) -> None:
-    _require(size <= MAX_BYTES, f"{what} would take {size / 1e9:.3g} GB; MAX_BYTES is {MAX_BYTES / 1e9:g} GB")
+def _stack_array(_: Any, size: Any) -> Any:
+    """An array of up to _STACK numbers in the caller's own frame."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        with builder.goto_entry_block():
+            pointer = builder.alloca(context.get_value_type(numba.types.float64), size=_STACK)
+        pointer.align = 64
+        eight = context.get_constant(numba.types.intp, 8)
+        array = context.make_array(signature.return_type)(context, builder)
+        context.populate_array(array, data=pointer, shape=arguments, strides=[eight], itemsize=eight, meminfo=None)
+        return array._getvalue()
+
+    return numba.types.float64[::1](numba.types.intp), generate
 
 
-def _describe(names: Sequence[str], point: _Array) -> str:
-    return ", ".join(f"{name}={value:.6g}" for name, value in zip(names, point, strict=False))
+_CONTEXT = _internal("core", "base", "BaseContext")
+_NEEDED_FOR_STACK = ("get_value_type", "get_constant", "make_array", "populate_array")
+_HAS_STACK = all(callable(getattr(_CONTEXT, name, None)) for name in _NEEDED_FOR_STACK)
+# `_scratch(size)` is an array that lasts until its caller returns.
+_scratch: Any = intrinsic(_stack_array) if _HAS_STACK and not _INTERPRETED else np.empty
 
 
-def _describe_box(names: Sequence[str], box: _Array) -> str:
-    return ", ".join(f"{name} {low:.6g} to {high:.6g}" for name, (low, high) in zip(names, box.T, strict=False))
+def _jit_option(function: Any, name: str) -> Any:
+    """An option that a user's function was compiled with, or None if Numba does not tell."""
+    return getattr(function, "targetoptions", {}).get(name)
 
 
-def _not_a_number(names: Sequence[str], theta: _Array, what: str = "the likelihood") -> ValueError:
-    message = f"{what} is NaN or +inf at {_describe(names, theta)}"
-    if "tc" in names and abs(theta[names.index("tc")]) > 1e6:
-        message += "; tc must count from the segment's start"
-    return ValueError(message)
+def _entry_point(function: Any, signature: tuple[Any, ...]) -> _Function:
+    """Compile for one signature. What comes back checks no types, which saves most of the cost of a call."""
+    compiled = function.compile(signature) if hasattr(function, "compile") else None
+    return compiled if callable(compiled) else function
 
 
-def _count(value: Any, name: str, least: int = 1) -> int:
-    whole = isinstance(value, int | float | np.integer | np.floating) and float(value).is_integer()
-    _require(whole and value >= least, f"{name} must be a whole number, at least {least}, not {value!r}")
-    return int(value)
+def _returns_float(kernel: Any, arguments: tuple[Any, ...]) -> bool:
+    """Whether the kernel is known to take exactly these types and to return a double."""
+    if getattr(kernel, "_can_compile", False):
+        kernel.compile(arguments)
+    signatures = getattr(kernel, "nopython_signatures", ())
+    return any(s.args == arguments and s.return_type == numba.types.float64 for s in signatures)
 
 
-def _numbers(values: Any, name: str, dtype: type = float) -> _Array:
-    """A fresh array of finite numbers."""
-    _require(not np.ma.is_masked(values), f"{name} has masked values; fill them")
-    array = np.asarray(values)
-    kinds, words = ("iufc", "numbers") if dtype is complex else ("iuf", "real numbers")
-    if array.dtype.kind not in kinds:
-        raise ValueError(f"{name} must hold {words}, not {array.dtype}")
-    _require(np.isfinite(array).all(), f"{name} holds NaN or infinity")
-    return np.array(array, dtype=dtype, order="C")
+def _pickle_function(function: _Function) -> bytes:
+    """Numba's copy of cloudpickle takes lambdas and closures too."""
+    return getattr(numba, "cloudpickle", pickle).dumps(function)
 
 
-def _matrix(values: ArrayLike, name: str) -> _Array:
-    array = np.asarray(values)
-    _require(array.dtype.kind in "iufc", f"{name} must hold numbers, not {array.dtype}")
-    _require(array.ndim == 2 and array.size, f"{name} must have one waveform per row, not shape {array.shape}")
-    return array
+def _without_reference_counts(allocates: bool) -> dict[str, bool]:
+    """The option for code that allocates nothing. Counting references to its arrays would double the cost of a call."""
+    possible = _HAS_STACK and _internal("core", "cpu", "CPUTargetOptions", "_nrt")
+    return {"_nrt": allocates} if possible else {}
 
 
-def _tolerance(tol: float) -> float:
-    _require(_numbers(tol, "tol").ndim == 0 and 0 < tol < 1, f"tol must lie between 0 and 1, not {tol}")
-    return float(tol)
+def _tune_kernel(kernel: Any, allocates: bool) -> Any:
+    """Drop a kernel's reference counts, and cache it on disk wherever that is safe. It must not have run yet."""
+    getattr(kernel, "targetoptions", {}).update(_without_reference_counts(allocates))
+    imported = "__file__" in globals() and getattr(sys.modules.get(__name__), "__dict__", None) is globals()
+    if not (imported and hasattr(kernel, "enable_caching")):  # Pasted or exec'd, a cache could not find us again.
+        return kernel
+    # A cache entry imports the module that wrote it, so each import name needs entries of its own.
+    name = kernel.py_func.__qualname__
+    kernel.py_func.__qualname__ = f"{__name__}.{name}"
+    with contextlib.suppress(RuntimeError):  # There is no writable folder.
+        kernel.enable_caching()
+    kernel.py_func.__qualname__ = name
+    _forgive_cache(getattr(kernel, "_cache", None))
+    return kernel
 
 
-def _interval(pair: Any, name: str, may_be_a_point: bool = False) -> tuple[float, float]:
-    _require(isinstance(pair, Sequence | np.ndarray) and np.shape(pair) == (2,), f"{name} must be (low, high)")
-    low, high = _numbers(pair, name).tolist()
-    _require(low <= high, f"{name} is reversed: ({low:g}, {high:g}); give (low, high)")
-    _require(may_be_a_point or low < high, f"{name} is empty: low and high are both {low:g}")
-    return low, high
+def _forgive_cache(cache: Any) -> None:
+    """Let a kernel run whatever becomes of its cache, as after a crash or on a full disk."""
+    if not all(hasattr(cache, name) for name in ("load_overload", "save_overload", "flush")):
+        return
+
+    def forgiving(method: _Function) -> _Function:
+        def call(*arguments: Any) -> Any:
+            try:
+                return method(*arguments)
+            except Exception:  # Unpickling can fail in any way.
+                with contextlib.suppress(OSError):
+                    cache.flush()
+                return None
+
+        return call
+
+    cache.load_overload = forgiving(cache.load_overload)
+    cache.save_overload = forgiving(cache.save_overload)
+    # Numba writes its index before the machine code, and reuses the names of an earlier version's files. Had it
+    # stopped between the two, the index would lead to the old code. So each version gets names of its own.
+    files = getattr(cache, "_cache_file", None)
+    if files is not None and hasattr(files, "_data_name_pattern") and hasattr(files, "_source_stamp"):
+        version = hashlib.sha256(repr((files._source_stamp, numba.__version__)).encode()).hexdigest()[:8]
+        files._data_name_pattern = files._data_name_pattern.replace(".nbc", f".{version}.nbc")
 
 
-def _range_or_number(entry: Any, name: str) -> tuple[float, float]:
-    is_number = not isinstance(entry, tuple | list) and np.ndim(entry) == 0
-    return _interval((entry, entry) if is_number else entry, name, may_be_a_point=True)
+def _cached_kernel(function: _Function, sums: bool = False, allocates: bool = False) -> Any:
+    """`_njit`, for a kernel that is made after this file has been read."""
+    return _tune_kernel(numba.njit(**_options(sums, inline=False))(function), allocates)
 
 
-def _grid(f: ArrayLike) -> _Array:
-    """Evenly spaced frequencies."""
-    _check_memory(16 * np.size(f), "one waveform on f")
-    grid = _numbers(f, "f")
-    _require(grid.ndim == 1 and grid.size > 1, f"f must be a row of two or more frequencies, not {grid.shape}")
-    step = (grid[-1] - grid[0]) / (grid.size - 1)
-    _require(step > 0 and grid[0] >= 0, "f must increase, from 0 Hz or above; use np.fft.rfftfreq")
-    even = np.abs(grid - np.linspace(grid[0], grid[-1], grid.size)).max() <= 1e-9 * step + 1e-15 * grid[-1]
-    _require(even, "f must be evenly spaced, in double precision; to drop bins, set their PSD to inf")
-    return grid
+def _compiled_step(sums: bool = False, inline: bool = True, allocates: bool = False) -> _Function:
+    """`_inlined`, for a step that counts references or not as it needs to, whatever its caller does.
 
-
-def _duration(f: _Array) -> float:
-    """The length of the segment, 1 / df."""
-    return float((f.size - 1) / (f[-1] - f[0]))
-
-
-def _time_range(f: _Array, tc_range: Any) -> tuple[float, float]:
-    low, high = _interval(tc_range, "tc_range", may_be_a_point=True)
-    duration = _duration(f)
-    too_long = f"tc_range spans {high - low:g} s, which is longer than the {duration:g} s segment"
-    _require(high - low <= duration * (1 + 1e-12), too_long)
-    too_far = f"tc_range is far outside the {duration:g} s segment: count from its start, not in GPS time"
-    _require(max(-low, high) <= 2 * duration, too_far)
-    return low, high
-
-
-def _spectrum_on(f: _Array, data: ArrayLike, psd: ArrayLike) -> _Array:
-    """The data as a fresh array, once they and the PSD are seen to lie on the grid f."""
-    spectrum = _numbers(data, "data", complex)
-    sizes = f"data has shape {spectrum.shape} but the grid has {f.size} frequencies"
-    _require(spectrum.shape == f.shape, f"{sizes}; pass np.fft.rfft(strain) / fs, on the same grid")
-    for name, series in (("data", data), ("psd", psd)):  # gwpy's and PyCBC's series know their own grid.
-        own = getattr(series, "frequencies", getattr(series, "sample_frequencies", f))
-        same = np.shape(own) == f.shape and _agree(np.asarray(own), f, f[-1])
-        _require(same, f"{name} is on another frequency grid than {f[0]:g}, {f[1]:g}, ... {f[-1]:g} Hz")
-    return spectrum
-
-
-def _power_of_seconds(series: Any) -> float | None:
-    """The power of time in an astropy unit: 1 for strain / Hz. None if the series has no such unit."""
-    unit: Any = getattr(series, "unit", None)
-    if not hasattr(unit, "decompose"):
-        return None
-    with contextlib.suppress(ValueError):  # A unit that astropy does not know.
-        parts = unit.decompose()
-        return float(sum(power for base, power in zip(parts.bases, parts.powers, strict=True) if base.name == "s"))
-    return None
-
-
-def _as_psd(psd: Any) -> ArrayLike:
-    """A series in units of 1 / sqrt(Hz) is an ASD."""
-    return np.asarray(psd) ** 2 if _power_of_seconds(psd) == 0.5 else psd
-
-
-def _check_convention(data: Any, f: _Array, bin_weights: _Array) -> None:
-    """Refuse a series whose unit shows that it is not a transform in strain / Hz.
-
-    gwpy's ``TimeSeries.fft()`` is 2 / T times that, and keeps the strain's own unit and epoch. It cannot be converted
-    blindly, since someone may have rescaled it by hand; if its noise shows that they have, it is taken as it is.
+    It must not return an array unless it `allocates`: a caller that counts references would free that twice.
     """
-    power = _power_of_seconds(data)
-    if power is None or power == 1:
-        return
-    if power == 0 and not str(data.unit) and getattr(data, "epoch", None) is None:  # An array with a grid, no more.
-        return
-    duration = _duration(f)
-    level = _noise_level(np.asarray(data), bin_weights)
-    rescaled = level > 0 and abs(math.log(level)) < min(abs(math.log(2 / duration)), 0.5)
-    _require(
-        power == 0 and (rescaled or math.isclose(duration, 2)),
-        f"data has the unit '{data.unit}', and a transform here is in strain / Hz. gwpy's TimeSeries.fft() is 2 / T "
-        f"times that: pass np.fft.rfft(strain.value) / fs, or data.value * {duration / 2:g}; or just data.value, "
-        "if you have rescaled it already",
-    )
+    return register_jitable(**_options(sums, inline), **_without_reference_counts(allocates))
 
 
-# ======================================================================================================================
-# Elementary functions
-# ======================================================================================================================
-# Numba has no vector exp or sin without Intel's SVML. These are polynomials without branches, which LLVM vectorises.
-
-_ROUND = 1.5 * 2.0**52  # Adding this rounds to an integer, and leaves it in the low bits.
-_LN2 = (0.6931471803691238, 1.9082149292705877e-10)  # In parts, whose multiples are exact.
-_HALF_PI = (1.5707963705062866, -4.371138828673793e-08, -1.7151244994428829e-15)  # Likewise.
-_LOG2E = 1 / math.log(2)
-_MAX_ANGLE = 8e8  # Beyond it the multiples of _HALF_PI are no longer exact.
-# (2^r - 1) / r for |r| < 1/2. Cut off as a Chebyshev series, it needs two terms fewer than Taylor's.
-_TAYLOR = np.polynomial.Polynomial([math.log(2) ** n / math.factorial(n) for n in range(1, 16)])
-_CHEBYSHEV = _TAYLOR.convert([-0.5, 0.5], np.polynomial.Chebyshev).truncate(10)
-_EXP2 = tuple(_CHEBYSHEV.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist())
-_SIN = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(7, -1, -1))
-_COS = tuple((-1) ** n / math.factorial(2 * n) for n in range(8, -1, -1))
+def _variant(function: _Function, *choices: Any) -> _Function:
+    """Name a closure after what it closes over. Two processes could otherwise cache two variants in one file."""
+    function.__qualname__ = "_".join(map(str, (function.__name__, *choices)))
+    return function
 
 
-@_jit()
-def _horner(coefficients: tuple[float, ...], x: float) -> float:
-    """A polynomial, with its highest coefficient first."""
-    total = coefficients[0]
-    for n in range(1, len(coefficients)):
-        total = total * x + coefficients[n]
-    return total
+def _bind(loop: Any, state: Any, *rest: Any) -> _Function:
+    """Compile ``loop(kernel, state, *rest)`` for every kernel at once, so that it can be cached.
+
+    The kernel, and a log prior among `rest`, are typed as function pointers.
+    """
+    if _INTERPRETED:
+        return loop
+    other_types = (_prior_type(argument) if callable(argument) else _typeof(argument) for argument in rest)
+    return _bound(loop, _is_plain(state), _typeof(state), *other_types)
 
 
-@_jit()
-def _exp2(x: float) -> tuple[float, float]:
-    """(power, fraction) with 2^x = power (1 + fraction), for x < 1023. power is a power of two, or 0 on underflow."""
-    x = -1023.0 if x < -1023.0 else x
-    rounded = x + (_ROUND + 1023)  # Its low bits are the biased exponent of the power.
-    power = np.int64(np.float64(rounded).view(np.int64) << 52).view(np.float64)
-    remainder = x - (rounded - (_ROUND + 1023))
-    return power, remainder * _horner(_EXP2, remainder)
+@functools.lru_cache(maxsize=32)
+def _prior_type(log_prior: Any) -> Any:
+    """It takes theta, and may take limits too."""
+    double = numba.types.float64
+    arguments = (double[::1], double[:, ::1])[: log_prior.py_func.__code__.co_argcount]
+    return numba.types.FunctionType(double(*arguments))
 
 
-@_jit()
-def fast_exp(x: float) -> float:
-    """exp(x) to 1e-14, for loops in compiled models. Results under 2.3e-308 are flushed to zero."""
-    capped = 711.0 if x > 711.0 else float(x)
-    k = (capped * _LOG2E + _ROUND) - _ROUND
-    remainder = ((capped - k * _LN2[0]) - k * _LN2[1]) * _LOG2E
-    # 2^k itself may overflow where exp(x) does not, so a factor of 16 is held back.
-    power, _ = _exp2(k - 4 if k > 0 else k)
-    held_back = 16.0 if k > 0 else 1.0
-    return 0.0 if x < -708.39 else power * (1 + remainder * _horner(_EXP2, remainder)) * held_back
+@functools.lru_cache(maxsize=64)
+def _bound(loop: Any, can_be_cached: bool, state_type: Any, *other_types: Any) -> _Function:
+    """A user's class in the state cannot be cached: in the cache's index, it would break that for other scripts."""
+    options = _options(sums=False, inline=False)
+    if _internal("core", "cpu", "CPUTargetOptions", "no_cfunc_wrapper"):  # Only Python calls it: compile less.
+        options["no_cfunc_wrapper"] = True
+    twin = numba.njit(**options)(loop.py_func)
+    twin = _tune_kernel(twin, allocates=False) if can_be_cached else twin
+    kernel_type = numba.types.FunctionType(numba.types.float64(numba.types.float64[::1], state_type))
+    return _entry_point(twin, (kernel_type, state_type, *other_types))
 
 
-@_jit()
-def fast_sincos(x: float) -> tuple[float, float]:
-    """(sin x, cos x) to 1e-14, for loops in compiled models. Both are NaN beyond |x| = 8e8."""
-    x = float(x) if abs(x) <= _MAX_ANGLE else math.nan
-    rounded = x * (2 / math.pi) + _ROUND
-    quadrant = np.float64(rounded).view(np.int64)
-    k = rounded - _ROUND
-    remainder = ((x - k * _HALF_PI[0]) - k * _HALF_PI[1]) - k * _HALF_PI[2]
-    sin = remainder * _horner(_SIN, remainder * remainder)
-    cos = _horner(_COS, remainder * remainder)
-    if quadrant & 1:
-        sin, cos = cos, -sin
-    return (-sin, -cos) if quadrant & 2 else (sin, cos)
+_KNOWN_TYPES: dict[Any, Any] = {}
 
 
-_fast_exp, _fast_sincos = fast_exp, fast_sincos
+def _typeof(value: Any) -> Any:
+    """``numba.typeof``, remembered: for a tuple of arrays it takes longer than a short chain."""
+
+    def outline(part: Any) -> Any:
+        if type(part) is tuple:
+            return tuple(map(outline, part))
+        if type(part) is np.ndarray:
+            return part.dtype, part.ndim, part.flags.num
+        return type(part) if type(part) in (bool, float) else numba.typeof(part)
+
+    key = outline(value)
+    if key not in _KNOWN_TYPES:
+        _KNOWN_TYPES[key] = numba.typeof(value)
+    return _KNOWN_TYPES[key]
+
+
+def _is_plain(state: Any) -> bool:
+    if type(state) is tuple:
+        return all(map(_is_plain, state))
+    return state is None or isinstance(state, np.ndarray | np.generic | int | float | complex)
+
+
+def _is_compiled(function: Any) -> bool:
+    return is_jitted(function) and not _jit_option(function, "forceobj")
+
+
+def _suits_threads(function: Any) -> bool:
+    """Python code gains nothing from threads, and Numba's own fallback thread pool aborts if two enter it."""
+    return _is_compiled(function) and not _jit_option(function, "parallel")
+
+
+for _kernel, _allocates in _KERNELS:
+    if _kernel not in (_metropolis_chain, _tempered_chain, _evaluate):  # `_bind` sees to those that take a kernel.
+        _tune_kernel(_kernel, _allocates)

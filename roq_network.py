@@ -63,13 +63,13 @@ _Direction = tuple[float, float, float]
 
 # Numba's cache misses an edit to a callee in another file, so each entry is named after roq_burst.py's content.
 _LIBRARY = hashlib.sha256(Path(rb.__file__).read_bytes()).hexdigest()[:12]
-_step = rb._inlined(sums=True)  # A part of a kernel that allocates nothing...
-_allocating_step = rb._inlined(sums=True, inline=False, allocates=True)  # ...and one that does.
+_step = rb._compiled_step(sums=True)  # A part of a kernel that allocates nothing...
+_allocating_step = rb._compiled_step(sums=True, inline=False, allocates=True)  # ...and one that does.
 
 
 def _cached(function: _Function) -> Any:
     """Compile a function that serves every model, and keep it on disk."""
-    return rb._jit(inline=False, allocates=True)(rb._variant(function, _LIBRARY))
+    return rb._cached_kernel(rb._variant(function, _LIBRARY), allocates=True)
 
 
 # ======================================================================================================================
@@ -732,7 +732,7 @@ class NetworkLikelihood:
 
     @functools.cached_property
     def _batch(self) -> _Function:
-        return rb._bind(rb._evaluate, self.state, np.empty((2, 2)))
+        return rb._batch_call(self.kernel, self.state)
 
     def __call__(self, theta: ArrayLike) -> Any:
         """log L for one point (k,) or for several (n, k), in the order of `names`."""
@@ -745,7 +745,7 @@ class NetworkLikelihood:
         points = self._points(points)
         if points.ndim == 1:
             return self(points)
-        values = self._batch(self.kernel, self.state, points)
+        values = self._batch(points)
         if not (values < math.inf).all():
             raise self._not_a_number(points[np.argmin(values < math.inf)])
         return values
@@ -1114,7 +1114,7 @@ def _coefficients(filters: _Filters, d: int, row: int) -> tuple[complex, complex
     return filters.splines[d, row, 0], filters.splines[d, row, 1]
 
 
-@rb._inlined(sums=True, inline=False)
+@rb._compiled_step(sums=True, inline=False)
 def _filter_at(filters: _Filters, d: int, time: float) -> tuple[complex, complex]:
     """z for plus and for cross, at a time within the detector's range."""
     record = filters.records[d]
@@ -1473,7 +1473,7 @@ def _integrate(part: int, values: NDArray, numbers: NDArray, pick: int, packed: 
     return found
 
 
-@rb._inlined(sums=True, inline=False)
+@rb._compiled_step(sums=True, inline=False)
 def _sum_draws(
     filters: _Filters,
     arrivals: tuple[NDArray, NDArray, NDArray],

@@ -4,6 +4,7 @@ Each experiment below returns plain data, which goes into results.json and is dr
 """
 
 import argparse
+import inspect
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -15,46 +16,56 @@ import scipy.stats
 from tqdm import tqdm
 
 import roq_burst as rb
-from roq_paper import claims, draw, errors, fixed_time, pages, posteriors, problem, store, timing
+from roq_paper import claims, draw, errors, markup, pages, posteriors, problem, store, style, timing
 from roq_paper.baselines import NumpyLikelihood
-from roq_paper.problem import BOUNDS, PRIOR, TC_RANGE, F, Study, paper_basis, paper_rule
+from roq_paper.problem import BOUNDS, PRIOR, TC_RANGE, TOLERANCE, F, Study
 
 Data = dict[str, Any]
+
+# The SNR of each experiment that has a single one, unless --snr gives another.
+SNRS = {"fig06": 10, "fig08": 10, "fig09": 5, "fig10": 10, "accuracy": 10}
+SNRS |= dict.fromkeys(("fig11", "fig12", "startup"), timing.SNR)
 
 
 def fig01(study: Study) -> Data:
     """The points that the greedy algorithm picks from the training grid, in order."""
-    alpha, f0 = problem.training_points()[paper_basis().indices].T
+    alpha, f0 = problem.training_points()[study.basis.indices].T
     return {"alpha": alpha, "f0": f0}
 
 
 def fig02(study: Study) -> Data:
     """The largest squared projection error over the training grid, against the size of the basis."""
-    return {"size": len(paper_basis().basis), "error": paper_basis().errors}
+    return {"size": len(study.basis.basis), "error": study.basis.errors}
 
 
 def fig03(study: Study) -> Data:
-    """The first two iterations of the empirical interpolation method."""
-    first, second = paper_basis().basis[:2]
-    one_node = rb.empirical_interpolation([first])
-    guess = second[one_node.indices] @ one_node.matrix
-    return {"f": F, "e1": first, "e2": second, "interpolant": guess, "nodes": paper_rule().nodes[:2]}
+    """The first iteration of the empirical interpolation method, and the first whose interpolant is large.
+
+    The earliest basis vectors hardly overlap, so each is all but zero at the nodes before it.
+    """
+    basis = study.basis.basis
+    for j in range(1, len(basis)):
+        so_far = rb.empirical_interpolation(basis[:j])
+        guess = basis[j, so_far.indices] @ so_far.matrix
+        if np.abs(guess).max() > 0.4 * np.abs(basis[j]).max():
+            break
+    return {"f": F, "e1": basis[0], "e2": basis[j], "interpolant": guess, "nodes": study.rule.nodes[: j + 1]}
 
 
 def fig04(study: Study) -> Data:
     """The interpolation nodes, over the waveforms at the four corners of the range."""
     corners = errors.corners(BOUNDS)
-    return {"f": F, "nodes": paper_rule().nodes, "corners": corners, "waveforms": np.abs(problem.shapes(corners))}
+    return {"f": F, "nodes": study.rule.nodes, "corners": corners, "waveforms": np.abs(problem.shapes(corners))}
 
 
 def fig05(study: Study) -> Data:
     """Projection and interpolation errors of random waveforms, and the Lebesgue bound."""
-    steps = list(errors.truncations(paper_basis().basis, problem.shapes(study.points())))
+    steps = list(errors.truncations(study.basis.basis, problem.shapes(study.points())))
     projection = np.array([step.projection.max() for step in steps])
     lebesgue = np.array([step.interpolant.lebesgue for step in steps])
     return {
         "waveforms": study.sizes.waveforms,
-        "training": paper_basis().errors,
+        "training": study.basis.errors,
         "projection": projection,
         "interpolation": [step.interpolation.max() for step in steps],
         "lebesgue": lebesgue,
@@ -64,16 +75,17 @@ def fig05(study: Study) -> Data:
 
 
 def fig06(study: Study) -> Data:
-    """The quadrature weights for the injection at SNR 10, without noise and with it."""
-    signals = {"noise_free": rb.sine_gaussian(F, **problem.injection(10)), "noisy": study.data(10)}
-    weights = {name: fixed_time.weights(paper_rule(), data) for name, data in signals.items()}
-    return {"nodes": paper_rule().nodes, **{name: {"real": w.real, "imag": w.imag} for name, w in weights.items()}}
+    """The quadrature weights for the injection, without noise and with it."""
+    snr = study.snr or SNRS["fig06"]
+    signals = {"noise_free": rb.sine_gaussian(F, **problem.injection(snr)), "noisy": study.data(snr)}
+    weights = {name: problem.fixed_time_weights(study.rule, data) for name, data in signals.items()}
+    return {"nodes": study.rule.nodes, **{name: {"real": w.real, "imag": w.imag} for name, w in weights.items()}}
 
 
 def fig07(study: Study) -> Data:
     """The largest integration error against the number of nodes, for s = h and for pure noise."""
     rows, rng = problem.shapes(study.points()), study.rng("pure noise")
-    steps = list(errors.truncations(paper_basis().basis, rows))
+    steps = list(errors.truncations(study.basis.basis, rows))
     noise = np.array([problem.white_noise(rng) for _ in range(study.sizes.noise_draws)])
     signal = rb.sine_gaussian(F, **problem.injection(snr=1, free=2))
     worst = errors.overlap_errors([step.interpolant for step in steps], rows, np.vstack([signal, noise]))
@@ -90,24 +102,28 @@ def fig07(study: Study) -> Data:
 def fig08(study: Study) -> Data:
     """The largest overlap error against arrival time, for the tc = 0 rule and for interpolated weights."""
     rows, times = problem.shapes(study.points()), np.linspace(*TC_RANGE, 161)
-    noisy = errors.time_errors(rows, study.data(10), times)
-    noise_free = errors.time_errors(rows, rb.sine_gaussian(F, **problem.injection(10)), times)
+    snr = study.snr or SNRS["fig08"]
+    noisy = errors.time_errors(study.rule, rows, study.data(snr), times)
+    noise_free = errors.time_errors(study.rule, rows, rb.sine_gaussian(F, **problem.injection(snr)), times)
     return {"waveforms": len(rows), "tc": times, "noisy": noisy, "noise_free": noise_free}
 
 
 def fig09(study: Study) -> Data:
-    """Cumulative posteriors of f0 and alpha at SNR 5, with tc and the amplitude known."""
-    runs, result = posteriors.compared(study, 2, 5), {}
+    """Cumulative posteriors of f0 and alpha, with tc and the amplitude known."""
+    snr = study.snr or SNRS["fig09"]
+    runs, result = posteriors.compared(study, 2, snr), {}
     for i, name in enumerate(BOUNDS):
-        x, grid = posteriors.reference(study, 2, 5).cdf[name]
+        x, grid = posteriors.reference(study, 2, snr).cdf[name]
         curves = {m: np.searchsorted(np.sort(c.samples[:, i]), x, "right") / len(c.samples) for m, c in runs.items()}
         result[name] = {"x": x, "grid": grid, **curves}
     return result
 
 
 def fig10(study: Study) -> Data:
-    """The four-parameter posterior at SNR 10."""
-    return {"truth": problem.injection(10), **posteriors.histograms(posteriors.compared(study, 4, 10))}
+    """The four-parameter posterior."""
+    snr = study.snr or SNRS["fig10"]
+    histograms = posteriors.histograms(posteriors.compared(study, 4, snr))
+    return {"truth": problem.injection(snr), "prior": problem.prior(snr, 4), **histograms}
 
 
 def fig11(study: Study) -> Data:
@@ -135,16 +151,16 @@ def table2(study: Study) -> Data:
 
 def ks(study: Study) -> Data:
     """Kolmogorov-Smirnov tests of the ROQ's posteriors against the full likelihood's."""
-    result = {
+    result: Data = {
         label: {
             "snr": snr,
             "same_seed": posteriors.same_seed_tests(study, free, snr, study.sizes.steps, posteriors.THIN),
             "same_seed_short": posteriors.same_seed_tests(study, free, snr, study.sizes.short_steps, 1),
             "independent": posteriors.independent_tests(study, free, snr),
         }
-        for label, free, snr in (("two", 2, 5), ("four", 4, 10))
+        for label, free, snr in (("two", 2, study.snr or SNRS["fig09"]), ("four", 4, study.snr or SNRS["fig10"]))
     }
-    result["four"]["short_chains"] = posteriors.short_chain_tests(study, snr=10)
+    result["four"]["short_chains"] = posteriors.short_chain_tests(study, result["four"]["snr"])
     return result
 
 
@@ -153,8 +169,8 @@ def tc_basis(study: Study) -> Data:
     windows = study.sizes.tc_windows
     return {
         "windows": windows,
-        "nodes": [problem.rule_with_tc(window).nodes.size for window in windows],
-        "nodes_without_tc": problem.default_rule().nodes.size,
+        "nodes": [problem.rule_with_tc(window, study.tolerance).nodes.size for window in windows],
+        "nodes_without_tc": problem.default_rule(study.tolerance).nodes.size,
     }
 
 
@@ -169,12 +185,13 @@ def startup(study: Study) -> Data:
 
 
 def accuracy(study: Study) -> Data:
-    """The largest error in log L anywhere in the prior, on noisy data at SNR 10."""
-    data, rules = study.data(10), {"paper": paper_rule(), "default": problem.default_rule()}
+    """The largest error in log L anywhere in the prior, on noisy data."""
+    data = study.data(study.snr or SNRS["accuracy"])
+    rules = {"paper": study.rule, "default": problem.default_rule(study.tolerance)}
     thetas = np.vstack([errors.corners(PRIOR), problem.draw(study.rng("accuracy"), PRIOR, study.sizes.waveforms)])
     exact, result = list(map(NumpyLikelihood(F, data), thetas)), {}
     for name, rule in rules.items():
-        like = problem.interpolated(data) if name == "paper" else rb.ROQLikelihood(rule, data, 1.0, TC_RANGE)
+        like = problem.interpolated(rule, data)
         result[name] = {"nodes": rule.nodes.size, "error": np.abs(like(thetas) - exact).max()}
     return {"points": len(thetas), "rules": result}
 
@@ -199,6 +216,11 @@ class Experiment(NamedTuple):
     render: Callable[[Data], Any]
     file: str
     by_default: bool = True
+
+    def files(self, figure_format: str) -> list[str]:
+        """A figure has one, and a table two."""
+        suffixes = [".md", ".tex"] if self.file.endswith(".md") else [f".{figure_format}"]
+        return [str(Path(self.file).with_suffix(suffix)) for suffix in suffixes]
 
 
 EXPERIMENTS = {
@@ -227,51 +249,136 @@ EXPERIMENTS = {
 }
 
 
-def run(study: Study, name: str, folder: Path) -> Data:
-    """Run one experiment, write its file, and merge it into the folder's results and gallery."""
-    began, (compute, render, file, _) = time.perf_counter(), EXPERIMENTS[name]
-    data = store.plain(compute(study))
-    store.write(folder / file, draw.png(render, data) if file.endswith(".png") else render(data).encode())
-    results = store.load(folder, study.seed)
-    results["experiments"][name], results["versions"] = data, store.versions()
-    results["runs"][name] = store.run_record(time.perf_counter() - began)
+def _settings(study: Study, name: str) -> Data:
+    """What an experiment's labels need to know of the study, and which of that is not as in the paper."""
+    settings = {"tolerance": study.tolerance} | ({"snr": study.snr or SNRS[name]} if name in SNRS else {})
+    changed = ["tolerance"] if study.tolerance != TOLERANCE else []
+    if study.snr and (study.snr != SNRS[name] if name in SNRS else name == "ks"):
+        changed.append("snr")
+    return settings | {"changed": changed}
+
+
+def _render(name: str, data: Data, folder: Path, figure_format: str) -> None:
+    """Write an experiment's figure or table. Data that do not record their settings were made with the paper's."""
+    experiment, labelled = EXPERIMENTS[name], _settings(Study(), name) | data
+    if experiment.file.endswith(".md"):
+        page = experiment.render(labelled)
+        contents = [markup.markdown(page).encode(), markup.latex(page).encode()]
+    else:
+        contents = [style.figure_file(experiment.render, labelled, figure_format)]
+    for file, content in zip(experiment.files(figure_format), contents, strict=True):
+        store.write(folder / file, content)
+
+
+def _recorded_format(results: Data, name: str) -> str:
+    return results["runs"].get(name, {}).get("figure_format", "png")
+
+
+def _save(results: Data, folder: Path) -> None:
+    """Judge the claims anew, and write results.json and the gallery."""
     results["claims"] = claims.judge(results["experiments"])
     store.save(folder, results)
-    entries = [pages.Entry(key, e.file, e.compute.__doc__ or "", e.by_default) for key, e in EXPERIMENTS.items()]
-    store.write(folder / store.GALLERY, pages.gallery(results, entries).encode())
+    entries = [
+        pages.Entry(name, e.files(_recorded_format(results, name)), inspect.getdoc(e.compute) or "", e.by_default)
+        for name, e in EXPERIMENTS.items()
+    ]
+    store.write(folder / store.GALLERY, markup.markdown(pages.gallery(results, entries)).encode())
+
+
+def run(study: Study, name: str, folder: Path) -> Data:
+    """Run one experiment, write its files, and merge it into the folder's results and gallery."""
+    began = time.perf_counter()
+    data = store.plain(EXPERIMENTS[name].compute(study) | _settings(study, name))
+    _render(name, data, folder, study.figure_format)
+    results = store.load(folder, study.seed)
+    results["experiments"][name] = data
+    results["versions"] = store.versions()
+    results["runs"][name] = store.run_record(time.perf_counter() - began) | {"figure_format": study.figure_format}
+    _save(results, folder)
     return results
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description="Reproduce the figures and tables of Phys. Rev. D 87, 124005.")
     parser.add_argument("--out", type=Path, default=Path("figures"), metavar="DIR", help="default: ./figures")
-    parser.add_argument("--seed", type=int, default=0, metavar="N", help="of the noise and the chains; default: 0")
+    parser.add_argument("--seed", type=int, metavar="N", help="of the noise and the chains; default: 0")
     known = f"any of {', '.join(EXPERIMENTS)}; default: all but pp"
     parser.add_argument("--only", nargs="+", action="extend", choices=EXPERIMENTS, metavar="NAME", help=known)
-    options = parser.parse_args(argv)
-    if options.seed < 0:
-        parser.error(f"--seed must be 0 or more, not {options.seed}")
+    parser.add_argument("--snr", type=float, metavar="X", help="in place of the paper's, wherever it has a single one")
+    parser.add_argument("--tolerance", type=float, metavar="X", help=f"of the basis; default: {TOLERANCE:g}")
+    parser.add_argument("--format", choices=style.FORMATS, help="of the figures; default: png")
+    parser.add_argument("--redraw", action="store_true", help="draw what results.json in DIR holds; compute nothing")
+    return parser
+
+
+def _plan_run(options: argparse.Namespace) -> tuple[list[str], Callable[[str], Data]]:
+    """The experiments to run, and the function that runs one. Raise ValueError for what cannot be done."""
+    if options.seed is not None and options.seed < 0:
+        raise ValueError(f"--seed must be 0 or more, not {options.seed}")
+    for flag, value, least, most in (("--snr", options.snr, 1, 1000), ("--tolerance", options.tolerance, 1e-16, 0.01)):
+        if value is not None and not least <= value <= most:
+            raise ValueError(f"{flag} must lie between {least:g} and {most:g}, not {value:g}")
+    tolerance, figure_format = options.tolerance or TOLERANCE, options.format or "png"
+    study = Study(options.seed or 0, snr=options.snr, tolerance=tolerance, figure_format=figure_format)
     names = [name for name, e in EXPERIMENTS.items() if (name in options.only if options.only else e.by_default)]
-    files = {name: EXPERIMENTS[name].file for name in names}
+    files = {name: EXPERIMENTS[name].files(figure_format) for name in names}
+    for name in store.prepare(options.out, study.seed, files, whole=not options.only):
+        print(f"{name} was for another seed, and leaves the results; --only {name} makes it again.", file=sys.stderr)
+    return names, lambda name: run(study, name, options.out)
+
+
+def _plan_redraw(options: argparse.Namespace) -> tuple[list[str], Callable[[str], Data]]:
+    """The same for --redraw."""
+    for flag in ("seed", "snr", "tolerance"):
+        if getattr(options, flag) is not None:
+            raise ValueError(f"--redraw computes nothing, so it cannot change --{flag}; leave one of them out")
+    results = store.read(options.out)
+    if results is None:
+        raise ValueError(f"there is no {options.out / store.RESULTS} to redraw; name its folder with --out")
+    names = [name for name in EXPERIMENTS if name in (options.only or results["experiments"])]
+    if missing := [name for name in names if name not in results["experiments"]]:
+        raise ValueError(f"{options.out / store.RESULTS} lacks {', '.join(missing)}; run it without --redraw")
+    formats = {name: options.format or _recorded_format(results, name) for name in names}
+    store.prepare(options.out, results["seed"], {name: EXPERIMENTS[name].files(formats[name]) for name in names}, False)
+
+    def redraw(name: str) -> Data:
+        try:
+            _render(name, results["experiments"][name], options.out, formats[name])
+        except (LookupError, TypeError) as error:
+            raise ValueError(f"its entry in {store.RESULTS} is damaged ({error!r}); run it without --redraw") from error
+        results["runs"][name]["figure_format"] = formats[name]
+        _save(results, options.out)
+        return results
+
+    return names, redraw
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = _parser()
+    options = parser.parse_args(argv)
     try:
-        dropped = store.prepare(options.out, options.seed, files, whole=not options.only)
+        names, make = _plan_redraw(options) if options.redraw else _plan_run(options)
     except (ValueError, OSError) as error:
         parser.error(str(error))
-    for name in dropped:
-        print(f"{name} was for another seed, and leaves the results; --only {name} makes it again.", file=sys.stderr)
+    if style.lacks_latex():
+        print("Your matplotlibrc sets text.usetex, but LaTeX is not installed; drawing without it.", file=sys.stderr)
 
-    began, study = time.perf_counter(), Study(options.seed)
+    began, judged = time.perf_counter(), []
     try:
         with tqdm(names, bar_format="{desc:<10}{bar} {n}/{total} [{elapsed}]", mininterval=0) as bar:
             for name in bar:
                 bar.set_description_str(name)
-                results = run(study, name, options.out)
+                judged = make(name)["claims"]
     except KeyboardInterrupt:
         print(f"Interrupted. What had finished is in {options.out}.", file=sys.stderr)
         sys.exit(130)
     except OSError as error:
         sys.exit(f"Could not write to {options.out}: {error}")
-    print(claims.as_text([claim for claim in results["claims"] if claim["experiment"] in names]))
+    except ValueError as error:
+        sys.exit(f"{name} could not be made: {error}")
+    print(claims.as_text([claim for claim in judged if claim["experiment"] in names]))
+    if options.snr or options.tolerance:
+        print("The paper's claims are judged only at its own SNR and tolerance.")
     print(f"Wrote {options.out / store.GALLERY} and what it links to in {time.perf_counter() - began:.0f} s.")
 
 

@@ -651,6 +651,7 @@ def test_each_bad_file_has_its_own_message(tmp_path):
         (lambda: path.write_bytes(whole[: len(whole) // 2]), "truncated"),
         (lambda: path.write_bytes(b""), "truncated"),
         (lambda: path.write_bytes(flipped), "damaged"),
+        (lambda: path.write_bytes(re.sub(rb"'shape': \(2(\d, 129)", rb"'shape': (1\1", whole, count=1)), "damaged"),
         (lambda: path.write_text("1 2 3"), "no .npz file"),
         (lambda: np.savez(path, x=np.array([{}], dtype=object)), "some other .npz"),
         (lambda: np.savez(path, **arrays | {"roq_burst": later}), "format version 99.*upgrade"),
@@ -786,6 +787,7 @@ def test_periodic_peak_across_the_seam_with_any_state_and_signature():
     assert np.cos(chain.samples[:, 0]).mean() == pytest.approx(special.i1(20) / special.i0(20), abs=0.003)
     assert chain.log_evidence == pytest.approx(math.log(special.i0(20) / 4), abs=0.1)
     assert float(chain.summary().splitlines()[1].split()[2]) == pytest.approx(20**-0.5, rel=0.1)
+    assert re.search(r"phi is periodic, and its interval wraps: from 5.9\d* up to 6.283, .* 0 to 0.3", chain.summary())
 
 
 def test_broad_peak_on_a_circle_is_not_biased_by_proposals_that_wrap():
@@ -884,6 +886,45 @@ def test_autocorrelation_time_and_rhat_of_known_series():
     np.testing.assert_array_equal(rb.diagnose(x.T.reshape(2, -1, 2)), [chain.ess, chain.rhat])
     across_the_seam = rb.diagnose((x[0] % 50).reshape(2, -1, 1), periods=[50])
     assert across_the_seam.ess == pytest.approx(chain.ess[0])
+
+
+@pytest.mark.parametrize(("proposal", "chains", "thin"), [("adaptive", 2, 1), ("adaptive", 1, 3), ("fisher", 2, 1)])
+def test_runs_until_it_has_the_effective_samples(rule, proposal, chains, thin):
+    like = rb.ROQLikelihood(rule, signal(F, 40), tc_range=(-2, 2))
+    chain = rb.metropolis(like, PRIOR, seed=1, effective_samples=3000, proposal=proposal, chains=chains, thin=thin)
+    assert 3000 <= chain.ess.min() < 9000 and chain.warnings == []
+    np.testing.assert_allclose(like(chain.samples), chain.log_likelihood, rtol=1e-10)
+    assert np.array_equal(rb.metropolis(like, **chain.settings).samples, chain.samples)
+
+
+def test_lengthened_chain_keeps_its_evidence_and_says_if_it_falls_short(monkeypatch):
+    monkeypatch.setattr(rb, "_TRACE", 2048)  # So that the trace is thinned on the way.
+    with pytest.warns(rb.ChainWarning, match=r"most steps with \d+ of the 9000 effective"):
+        rb.metropolis(target([1, 0.1, 0, 0]), SQUARE, 3000, 1, effective_samples=9000)
+    like = target([1, 0.1, *[0] * 12], names="abcdefghijkl")
+    chain = rb.metropolis(like, dict.fromkeys(like.names, (-1, 1)), seed=1, effective_samples=1500, burn=2000)
+    assert len(chain.samples) > 6000
+    assert chain.log_evidence == pytest.approx(-12 * math.log(2), abs=3 * chain.log_evidence_error)
+
+
+def test_columns_by_name_and_the_best_sample(like):
+    chain = rb.metropolis(like, PRIOR | {"tc": 0.1}, 1000, 1)
+    assert np.array_equal(chain["amplitude"], chain.samples[:, 2]) and (chain["tc"] == 0.1).all()
+    assert tuple(chain.best) == like.names
+    assert like(list(chain.best.values())) == pytest.approx(chain.log_likelihood.max(), rel=1e-10)
+    with pytest.raises(KeyError, match="it has alpha, f0, tc, amplitude"):
+        chain["A"]
+
+
+@pytest.mark.parametrize("wrap", [njit, lambda function: function])
+def test_papers_sampler_takes_every_kind_of_prior(wrap):
+    prior = {"a": (1, 100), "b": (1, 10, "log"), "c": (-1, 2, "periodic"), "d": (0, np.pi)}
+    flat = target([1, 1e6, 0, 0, 0, 0], names="abcd")
+    flat.fisher = lambda theta: np.zeros((4, 4))
+    sine = wrap(lambda t: np.log(np.sin(t[3]) + 1e-300))
+    a, b, c, d = rb.metropolis(flat, prior, 100_000, 1, thin=100, proposal="fisher", log_prior=sine).samples.T
+    for u in ((a - 1) / 99, np.log10(b), (c + 1) / 3, (1 - np.cos(d)) / 2):
+        assert stats.kstest(u, "uniform").pvalue > 1e-3
 
 
 def test_stored_chain_repeats_itself(like, tmp_path):
@@ -991,6 +1032,7 @@ REFUSALS = {
     "must be positive": lambda: sample(amplitude=(0, 1, "log")),
     "not uniform, log or periodic": lambda: sample(amplitude=(0, 1, "normal")),
     "steps must be a whole number": lambda: sample(0),
+    "give steps=, or effective_samples=": lambda: sample(None),
     "samples.*would take": lambda: sample(10**12),
     "outside its prior": lambda: sample(options={"start": {"alpha": 9}}),
     "unknown proposal": lambda: sample(options={"proposal": "nuts"}),

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import roq_burst as rb
-from benchmarks import followup, growth, local, network, offline, online, page, posteriors, release
+from benchmarks import cold, followup, growth, local, network, offline, online, page, posteriors
 from benchmarks.timing import ratio_table
 from roq_paper.store import write
 
@@ -34,6 +34,7 @@ def _growth(data: Path) -> str:
 
 
 SECTIONS = {
+    "cold": Section("A first run", lambda _: cold.section(), ("dynesty",)),
     "offline": Section("Offline", lambda _: offline.section(), ("arby",)),
     "online": Section("Online", lambda _: online.section(), ("bilby",)),
     "sampling": Section("Sampling", lambda _: posteriors.section(), ("emcee", "dynesty")),
@@ -42,7 +43,6 @@ SECTIONS = {
     "cogwheel": Section("The binary's posterior", network.posterior_section, ("lalsuite",)),
     "growth": Section("Growth", _growth),
     "local": Section("Wide ranges", lambda _: local.section()),
-    "release": Section("Against version 0.1.0", release.section),
 }
 
 

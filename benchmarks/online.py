@@ -20,7 +20,10 @@ ROOT = Path(__file__).resolve().parent.parent
 SNR = 40  # So that few proposals leave the prior: those cost no likelihood.
 STEPS = 2_000_000
 CALLS = 2000
+# For each node: 14 in each of two exponentials, 5 around them, 8 in the spline in tc, and 1 in the sum.
+MULTIPLICATIONS = 42
 NUMPY = "one call of a plain NumPy likelihood"
+LIMIT = "the processor's limit"
 TUNED = "a step with our kernel on all bins"
 
 
@@ -28,6 +31,15 @@ def stepper(like: Any, steps: int, thin: int = 1, module: Any = rb) -> Callable[
     """A whole call of the paper's sampler, from the injection."""
     start = problem.injection(SNR)
     return lambda: module.metropolis(like, problem.PRIOR, steps, 1, start=start, proposal="fisher", burn=0, thin=thin)
+
+
+def _time_of_a_multiplication() -> float:
+    """At the processor's limit on one core, which a large matrix product all but reaches."""
+    import threadpoolctl
+
+    matrix = np.random.default_rng(0).random((1024, 1024))
+    with threadpoolctl.threadpool_limits(1):
+        return side_by_side(lambda: matrix @ matrix, rounds=20)[0] / 1024**3
 
 
 def _paper_rows(like: rb.ROQLikelihood, data: Any) -> tuple[list[dict], float]:
@@ -39,6 +51,7 @@ def _paper_rows(like: rb.ROQLikelihood, data: Any) -> tuple[list[dict], float]:
     points = list(stepper(like, CALLS)().samples)
     for other in (like, quadratic, local, full):
         agree("log L on the paper's problem", other(points), [plain(point) for point in points], 1e-3)
+    batch = np.tile(points, (50, 1))
     jobs = {
         (lambda: [plain(point) for point in points]): CALLS,
         stepper(like, STEPS): STEPS,
@@ -47,15 +60,19 @@ def _paper_rows(like: rb.ROQLikelihood, data: Any) -> tuple[list[dict], float]:
         stepper(full, STEPS // 4): STEPS // 4,
         (lambda: [like(point) for point in points]): CALLS,
         (lambda: rb.ROQLikelihood(rule, data, 1.0, problem.TC_RANGE)): 1,
+        (lambda: like(batch)): len(batch),
     }
     costs = np.divide(side_by_side(*jobs, rounds=9), list(jobs.values()))
-    numpy, closed, summed, in_parts, all_bins, call, start_up = costs
+    numpy, closed, summed, in_parts, all_bins, call, start_up, kernel = costs
+    limit = MULTIPLICATIONS * rule.nodes.size * _time_of_a_multiplication()
     worth = start_up / numpy
     rows = [
         faster("A step, closed-form norm", NUMPY, closed, numpy),
         faster("A step, closed-form norm", TUNED, closed, all_bins),
         faster("A step, quadratic rule", TUNED, summed, all_bins),
         faster(f"A step, closed-form norm, local rule of {len(local_rule.parts)} parts", TUNED, in_parts, all_bins),
+        row("A step, closed-form norm", LIMIT, closed, limit, f"{closed / limit:.1f}× the limit"),
+        row("The likelihood within that step", LIMIT, kernel, limit, f"{kernel / limit:.1f}× the limit"),
         faster("One call from Python", NUMPY, call, numpy),
         row("Start-up, tc in ±2 s", NUMPY, start_up, numpy, f"{worth:.0f} evaluations"),
     ]
@@ -154,4 +171,6 @@ NumPy likelihood is in `roq_paper/baselines.py`. bilby applies antenna patterns 
 
 {ratio_table(rows)}
 
-The gain of a step over NumPy depends most on the processor. Intel Xeons give 130 to 165×, and AMD's Zen 5 260×."""
+The limit is the time of the step's {MULTIPLICATIONS} multiplications for each node, those in its two exponentials included, at
+the rate that a large matrix product reaches on one core. The rest of the likelihood is the call, the range checks and the
+spline's factors. The rest of the step is five random numbers, the decision and storing the sample."""

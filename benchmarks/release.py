@@ -1,5 +1,6 @@
-"""This checkout beside the first release, which is taken from git."""
+"""This checkout beside an earlier commit, to see that nothing has become slower: python -m benchmarks.release COMMIT"""
 
+import argparse
 import importlib.util
 import io
 import os
@@ -17,84 +18,52 @@ from typing import Any
 import numpy as np
 
 import roq_burst as rb
+from benchmarks import cold, page
 from benchmarks.followup import GW150914
-from benchmarks.local import design_psd
-from benchmarks.online import ROOT, SNR, STEPS, own_model, stepper
+from benchmarks.online import CALLS, ROOT, SNR, STEPS, own_model, stepper
 from benchmarks.timing import agree, faster, ratio_table, side_by_side
-from roq_paper import problem, timing
-
-COMMIT = "9390b67"
-RELEASE = "version 0.1.0"
+from roq_paper import problem
 
 
-def _unpack(folder: Path) -> ModuleType:
-    """Put the release in a folder, and import its module under another name."""
-    archive = subprocess.check_output(["git", "archive", COMMIT], cwd=ROOT)
+def _unpack(commit: str, folder: Path) -> ModuleType:
+    """Put the commit in a folder, and import its module under another name."""
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
     spec = importlib.util.spec_from_file_location("released_roq_burst", folder / "roq_burst.py")
     assert spec and spec.loader
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
-    warnings.simplefilter("ignore", module.ChainWarning)
     return module
 
 
-def _wide_likelihood(old: Any) -> list[dict]:
-    f = np.arange(80, 4097) / 4
-    bounds = {"f0": (32.0, 512.0), "q": (2.0, 30.0), "phase": (0.0, 2 * np.pi)}
-    rng, psd = np.random.default_rng(0), design_psd(f)
-    data = rng.standard_normal(2 * f.size).view(complex) * np.sqrt(psd)
-    ours = rb.ROQLikelihood(rb.build_rule(rb.sine_gaussian_q, f, bounds, local_nodes=32), data, psd, (1.9, 2.1))
-    theirs = old.ROQLikelihood(old.build_rule(old.sine_gaussian_q, f, bounds), data, psd, (1.9, 2.1))
-    thetas = problem.draw(rng, {**bounds, "tc": (1.9, 2.1), "amplitude": (0, 3e-22)}, 100_000)
-    agree("log L over a wide range", ours(thetas), theirs(thetas), 1e-3)
-    few = list(thetas[:10_000])
-    batch = side_by_side(lambda: ours(thetas), lambda: theirs(thetas), rounds=9)
-    single = side_by_side(lambda: [ours(theta) for theta in few], lambda: [theirs(theta) for theta in few], rounds=9)
-    work = "4 s, coloured noise, f0 32–512 Hz, Q 2–30, free phase, local rule"
+def _likelihood(module: Any, snr: float, model: Any = None) -> Any:
+    rule = module.build_rule(model or module.sine_gaussian, problem.F, problem.BOUNDS)
+    return module.ROQLikelihood(rule, problem.Study().data(snr), 1.0, problem.TC_RANGE)
+
+
+def _steps_and_calls(old: Any, commit: str) -> list[dict]:
+    ours, theirs = _likelihood(rb, SNR), _likelihood(old, SNR)
+    points = list(stepper(ours, CALLS)().samples)
+    agree("log L on the paper's problem", ours(points), theirs(points), 1e-6)
+    steps = side_by_side(stepper(ours, STEPS), stepper(theirs, STEPS, module=old), rounds=25)
+    calls = side_by_side(lambda: list(map(ours, points)), lambda: list(map(theirs, points)), rounds=500)
     return [
-        faster(f"One point of a batch: {work}", RELEASE, *np.divide(batch, len(thetas))),
-        faster("One call from Python, the same", RELEASE, *np.divide(single, len(few))),
+        faster("A step of the paper's sampler", commit, *np.divide(steps, STEPS)),
+        faster("One call from Python", commit, *np.divide(calls, CALLS)),
     ]
 
 
-def _papers_sampler(old: Any, old_rule: Any) -> list[dict]:
-    data = problem.Study().data(SNR)
-    local_rule = rb.build_rule(rb.sine_gaussian, problem.F, problem.BOUNDS, local_nodes=timing.LOCAL_NODES)
-    whole, local = (
-        rb.ROQLikelihood(rule, data, 1.0, problem.TC_RANGE) for rule in (problem.default_rule(), local_rule)
-    )
-    theirs = old.ROQLikelihood(old_rule, data, 1.0, problem.TC_RANGE)
-    samples = stepper(local, 1000)().samples
-    agree("log L on the paper's problem", local(samples), theirs(samples), 1e-3)
-    long = side_by_side(stepper(local, STEPS), stepper(theirs, STEPS, module=old), rounds=9)
-    short = side_by_side(stepper(whole, 1000), stepper(theirs, 1000, module=old), rounds=200)
-    return [
-        faster("A step of the paper's sampler, local rule", RELEASE, *np.divide(long, STEPS)),
-        faster("A chain of 1,000 such steps, one-part rule, diagnostics included", RELEASE, *short),
-    ]
-
-
-def _effective_sample(module: Any, rule: Any, steps: int) -> float:
-    """Seconds for one, of the parameter that mixes worst: the median of three seeds."""
-    like = module.ROQLikelihood(rule, problem.Study().data(10), 1.0, problem.TC_RANGE)
-    module.metropolis(like, problem.PRIOR, 10, 0)
-    costs = []
-    for seed in range(3):
-        start = time.perf_counter()
-        ess = module.metropolis(like, problem.PRIOR, steps, seed).ess.min()
-        costs.append((time.perf_counter() - start) / ess)
-    return float(np.median(costs))
-
-
-def _default_sampler(old: Any, old_rule: Any) -> list[dict]:
-    built_in = _effective_sample(rb, problem.default_rule(), 500_000), _effective_sample(old, old_rule, 500_000)
-    plain = [_effective_sample(m, m.build_rule(own_model, problem.F, problem.BOUNDS), 50_000) for m in (rb, old)]
-    return [
-        faster("An effective sample: default sampler, SNR 10, 500,000 steps", RELEASE, *built_in),
-        faster("The same with the model in plain NumPy, 50,000 steps", RELEASE, *plain),
-    ]
+def _effective_sample(old: Any, commit: str, steps: int, model: Any = None) -> dict:
+    """Of the parameter that mixes worst: the median of nine seeds, for which the two sides take turns."""
+    sides = [(module, _likelihood(module, 10, model), []) for module in (rb, old)]  # type: ignore[var-annotated]
+    for seed in range(10):
+        for module, like, costs in sides:
+            start = time.perf_counter()
+            ess = module.metropolis(like, problem.PRIOR, steps, seed).ess.min()
+            costs.append((time.perf_counter() - start) / ess)
+    work = f"An effective sample at SNR 10, from {steps:,} steps{', the model in plain NumPy' if model else ''}"
+    return faster(work, commit, *(float(np.median(costs[1:])) for *_, costs in sides))  # The first compiles.
 
 
 def _command(tree: Path, scratch: Path, *arguments: str) -> Callable[[], Any]:
@@ -104,28 +73,43 @@ def _command(tree: Path, scratch: Path, *arguments: str) -> Callable[[], Any]:
     return lambda: subprocess.run(command, check=True, capture_output=True, cwd=tree, env=environment)
 
 
-def _commands(released: Path, scratch: Path, data: Path) -> list[dict]:
-    drivers = [_command(tree, scratch / f"paper {n}", "run_experiments.py") for n, tree in enumerate((ROOT, released))]
-    rows = [faster("`run_experiments.py`, nothing compiled", RELEASE, *side_by_side(*drivers, rounds=1))]
+def _module(trees: tuple[Path, Path], old: Any, commit: str) -> list[dict]:
+    rows = _steps_and_calls(old, commit)
+    rows += [_effective_sample(old, commit, *case) for case in ((500_000,), (20_000,), (20_000, own_model))]
+    firsts = side_by_side(*(cold.first_run(cold.OURS, tree) for tree in trees), rounds=3)
+    return [*rows, faster("A first posterior, nothing compiled", commit, *firsts)]
+
+
+def _driver(trees: tuple[Path, Path], scratch: Path, commit: str) -> list[dict]:
+    drivers = [_command(tree, scratch / f"paper {n}", "run_experiments.py") for n, tree in enumerate(trees)]
+    return [faster("`run_experiments.py`, nothing compiled", commit, *side_by_side(*drivers, rounds=1))]
+
+
+def _followup(trees: tuple[Path, Path], scratch: Path, commit: str, data: Path) -> list[dict]:
     files = sorted(str(path.resolve()) for path in (data / "strain" / "GW150914").glob("*.hdf5"))
-    if files:
-        event = ["-m", "roq_followup", *files, "--gps", str(GW150914), "--cache"]
-        ours = _command(ROOT, scratch / "ours", *event, str(scratch / "our rules"), "--wavelets", "0")
-        theirs = _command(released, scratch / "theirs", *event, str(scratch / "their rules"))
-        work = "GW150914 with the single sine-Gaussian, strain to report, cached"
-        rows.append(faster(work, RELEASE, *side_by_side(ours, theirs, rounds=3)))
-    return rows
+    event = ["-m", "roq_followup", *files, "--gps", str(GW150914), "--cache"]
+    jobs = [_command(tree, scratch / str(n), *event, str(scratch / f"rules {n}")) for n, tree in enumerate(trees)]
+    return [faster("GW150914, strain to report, cached", commit, *side_by_side(*jobs, rounds=4))]
 
 
-def section(data: Path) -> str:
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.release", description=__doc__)
+    parser.add_argument("commit")
+    parser.add_argument("--only", nargs="+", choices=("module", "driver", "followup"), default=("module", "driver"))
+    parser.add_argument("--data", type=Path, default=os.environ.get("ROQ_BURST_DATA"), help="for followup")
+    given = parser.parse_args()
+    if "followup" in given.only and given.data is None:
+        parser.error("followup needs --data to name a folder that holds strain/GW150914")
+    warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as name:
-        released = Path(name, "release")
-        old: Any = _unpack(released)
-        old_rule = old.build_rule(old.sine_gaussian, problem.F, problem.BOUNDS)
-        rows = [*_wide_likelihood(old), *_papers_sampler(old, old_rule), *_default_sampler(old, old_rule)]
-        rows += _commands(released, Path(name), data)
-    return f"""\
-Version 0.1.0, commit {COMMIT}, has rules in one part only. Its driver lacks the experiment `tc_basis`, the local
-rules of Figures 11 and 12, and the KS tests of short chains.
+        scratch = Path(name)
+        trees = (ROOT, scratch / "release")
+        old = _unpack(given.commit, trees[1])
+        rows = _module(trees, old, given.commit) if "module" in given.only else []
+        rows += _driver(trees, scratch, given.commit) if "driver" in given.only else []
+        rows += _followup(trees, scratch, given.commit, given.data) if "followup" in given.only else []
+    print(f"{ratio_table(rows)}\n\n{page.machine(())}")
 
-{ratio_table(rows)}"""
+
+if __name__ == "__main__":
+    main()

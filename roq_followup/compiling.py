@@ -24,6 +24,8 @@ def compiled(function: Callable[..., Any], **changes: Any) -> Any:
     function.__qualname__ += "_" + library_digest()
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}} | changes
     try:
-        return rb._forgive_damaged_cache(njit(cache=True, **options)(function))
+        kernel = njit(cache=True, **options)(function)
+        rb._forgive_cache(getattr(kernel, "_cache", None))
+        return kernel
     except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
         return njit(**options)(function)

@@ -1,11 +1,18 @@
-"""The full likelihood as one would write it in NumPy: the baseline that owes nothing to roq_burst."""
+"""The full likelihood, the ROQ and the sampler as one would write them in NumPy. None is compiled."""
 
-from types import SimpleNamespace
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+
+def waveform(f: NDArray, theta: Any) -> NDArray:
+    alpha, f0, tc, amplitude = theta
+    width = 2 * (np.pi * alpha) ** 2
+    shape = np.exp(-width * (f - f0) ** 2) * np.expm1(-4 * width * f0 * f)
+    return 1j * amplitude * alpha * np.sqrt(np.pi / 2) * shape * np.exp(-2j * np.pi * tc * f)
 
 
 class NumpyLikelihood:
@@ -19,29 +26,36 @@ class NumpyLikelihood:
         self.weighted_data = self.weights * data
 
     def __call__(self, theta: Any) -> float:
-        alpha, f0, tc, amplitude = theta
-        width = 2 * (np.pi * alpha) ** 2
-        shape = np.exp(-width * (self.f - f0) ** 2) * np.expm1(-4 * width * f0 * self.f)
-        h = 1j * amplitude * alpha * np.sqrt(np.pi / 2) * shape * np.exp(-2j * np.pi * tc * self.f)
+        h = waveform(self.f, theta)
         return float(np.vdot(self.weighted_data, h).real - 0.5 * np.vdot(h, self.weights * h).real)
 
 
-def in_sampler(function: Any, twin: Any) -> SimpleNamespace:
-    """Let `metropolis` call a Python function of theta, with the names and the Fisher matrix of `twin`.
+class NumpyROQ:
+    """The same for S = 1 by the paper's quadrature: its weights for tc = 0, and its closed form of <h|h>."""
 
-    The result's `calls` counts the evaluations. It carries the twin's state, unread, so that both run in the
-    very same compiled loop.
-    """
-    like = SimpleNamespace(names=twin.names, state=twin.state, fisher=twin.fisher, calls=0)
+    def __init__(self, nodes: NDArray, weights: NDArray) -> None:
+        self.nodes = nodes
+        self.weights = weights
 
-    def counted(theta: NDArray) -> float:
-        like.calls += 1
-        return function(theta)
+    def __call__(self, theta: Any) -> float:
+        alpha, f0, _, amplitude = theta
+        h_h = -(amplitude**2) * alpha * math.sqrt(math.pi) * math.expm1(-((2 * math.pi * f0 * alpha) ** 2))
+        return float((self.weights @ waveform(self.nodes, theta)).real - 0.5 * h_h)
 
-    def kernel(theta: NDArray, state: Any) -> float:
-        with numba.objmode(value="float64"):
-            value = counted(theta)
-        return value
 
-    like.kernel = numba.njit(kernel)
-    return like
+def numpy_chain(
+    log_l: Callable[[Any], float], start: NDArray, covariance: NDArray, limits: NDArray, seed: int
+) -> Iterator[NDArray]:
+    """The paper's sampler, a step at a time and for ever, under a prior that is uniform within the limits."""
+    rng, factor = np.random.default_rng(seed), np.linalg.cholesky(covariance)
+    ranges = limits.tolist()
+    x, log_l_x = start, log_l(start)
+    while True:  # The random numbers are drawn in blocks, so that nearly all of the time is the likelihood's.
+        for jump, log_r in zip(rng.standard_normal((1000, x.size)) @ factor.T, np.log(rng.random(1000)), strict=True):
+            y = x + jump
+            values = y.tolist()
+            if all(low <= value <= high for value, (low, high) in zip(values, ranges, strict=True)):
+                log_l_y = log_l(values)
+                if log_r < log_l_y - log_l_x:
+                    x, log_l_x = y, log_l_y
+            yield x

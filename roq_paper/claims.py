@@ -1,7 +1,7 @@
 """The paper's claims and our own checks, each judged on the experiments' data by a stated test.
 
 The data may come from an earlier release's results.json. A claim that needs a key added since then is left out until
-its experiment is run again.
+its experiment is run again. An experiment that was run at another SNR or tolerance than the paper's is not judged.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,7 +14,8 @@ Data = dict[str, Any]
 FALSE_ALARM = 0.01  # The chance that a right result fails a statistical test, over all of its marginals together.
 _MEAN, _WIDTH = 0.1, 0.1  # How far two posteriors that agree may differ: in units of sigma, and as a share of it.
 _MOMENTS = "means within 0.1 sigma, widths within 10 %"
-_BASELINES = {"tuned": "tuned kernel", "numpy": "NumPy"}
+# The ROQ against all bins, like with like. Compiled code against NumPy would measure compilation, and not the method.
+_LIKE_WITH_LIKE = {"numpy_roq": ("numpy", "numpy_roq", "both in NumPy"), "tuned": ("tuned", "roq", "both compiled")}
 
 
 class Claim(NamedTuple):
@@ -132,18 +133,22 @@ def _ks(data: Data) -> Iterator[Claim]:
 
 
 def _fig11(data: Data) -> Iterator[Claim]:
-    test = "rounds to 2 or more, on the longest chain"
-    for name, baseline in _BASELINES.items():
-        seconds = data["seconds"][name]
-        orders = np.log10(np.mean(seconds[-1]) / np.mean(data["seconds"]["roq"][len(seconds) - 1]))
-        yield Claim(f"orders of magnitude over {baseline}", "2", f"{orders:.1f}", orders >= 1.5, test)
+    test = "the mean rounds to 2 or more, on the longest chain; the range of the seeds is in brackets"
+    for slow, fast, words in _LIKE_WITH_LIKE.values():
+        if fast in data["seconds"]:
+            orders = np.log10(np.divide(data["seconds"][slow][-1], data["seconds"][fast][-1]))
+            ours = f"{orders.mean():.2f} ({orders.min():.2f} to {orders.max():.2f})"
+            yield Claim(f"orders of magnitude, {words}", "2", ours, orders.mean() >= 1.5, test)
 
 
 def _fig12(data: Data) -> Iterator[Claim]:
-    for key, words, stated in (("paper", "speed-up", 25), ("just_enough", "short segment:", 10)):
-        for name, baseline in _BASELINES.items():
-            ratio, test = data[key][name]["mean"][-1], "at least 80 % of it, on the longest chain"
-            yield Claim(f"{words} over {baseline}", f"about {stated}", f"{ratio:.1f}", ratio >= 0.8 * stated, test)
+    test = "the mean is at least 80 % of it, on the longest chain; the range of the seeds is in brackets"
+    for key, segment, stated in (("paper", "speed-up", 25), ("just_enough", "short segment", 10)):
+        for name, (*_, words) in _LIKE_WITH_LIKE.items():
+            if name in data[key]:
+                mean, least, most = (data[key][name][which][-1] for which in ("mean", "least", "most"))
+                ours = f"{mean:.1f} ({least:.1f} to {most:.1f})"
+                yield Claim(f"{segment}, {words}", f"about {stated}", ours, mean >= 0.8 * stated, test)
 
 
 def _startup(data: Data) -> Iterator[Claim]:
@@ -170,7 +175,7 @@ def judge(experiments: Data) -> list[Data]:
     return [
         {"experiment": name, **claim._asdict(), "agrees": bool(claim.agrees)}
         for name, claims in ((function.__name__.lstrip("_"), function) for function in _JUDGES)
-        if name in experiments
+        if name in experiments and not experiments[name].get("changed")
         for claim in claims(experiments[name])
     ]
 

@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 
 import roq_burst as rb
 
-from . import fixed_time
-from .problem import BIN_WEIGHT, F, interpolated, paper_rule
+from .problem import BIN_WEIGHT, F, fixed_time_weights, interpolated
 
 _UNIT = -1j / np.sqrt(BIN_WEIGHT)  # Turns a real row of unit length into a waveform with <h|h> = 1.
 
@@ -45,15 +44,14 @@ def overlap_errors(interpolants: list[rb.Interpolant], rows: NDArray, data: NDAr
     return np.array([np.abs(rows[:, i.indices] @ (i.matrix @ weighted) - exact).max(axis=0) for i in interpolants])
 
 
-def time_errors(rows: NDArray, data: NDArray, times: NDArray) -> dict[str, NDArray]:
-    """The largest error in <s|h> over the waveforms at each tc, for both ways of using the paper's rule."""
-    rule, like = paper_rule(), interpolated(data)
+def time_errors(rule: rb.Rule, rows: NDArray, data: NDArray, times: NDArray) -> dict[str, NDArray]:
+    """The largest error in <s|h> over the waveforms at each tc, for both ways of using a rule."""
+    like = interpolated(rule, data)
     shifts = np.exp(-2j * np.pi * np.outer(F, times))
     exact = rows @ (_UNIT * BIN_WEIGHT * data.conj()[:, None] * shifts).real.copy()
-    cardinal = np.eye(rule.nodes.size)
     weights = {
-        "fixed_time": fixed_time.weights(rule, data)[:, None] * shifts[rule.linear.indices],
-        "interpolated": np.array([[rb.overlap(like.weights, *like.time_grid, t, e) for t in times] for e in cardinal]),
+        "fixed_time": fixed_time_weights(rule, data)[:, None] * shifts[rule.linear.indices],
+        "interpolated": np.transpose([like.weights_at(tc) for tc in times]),
     }
     at_nodes = rows[:, rule.linear.indices]
     return {name: np.abs(at_nodes @ (_UNIT * w).real - exact).max(axis=0) for name, w in weights.items()}

@@ -1,10 +1,10 @@
-"""The tables and the gallery, as Markdown made from the experiments' plain data."""
+"""The tables and the gallery, made from the experiments' plain data."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from . import claims, store
+from .markup import Block
 
 Data = dict[str, Any]
 
@@ -22,17 +22,9 @@ class Entry(NamedTuple):
     """An experiment's place in the gallery."""
 
     name: str
-    file: str
+    files: list[str]
     caption: str
     by_default: bool
-
-
-def _table(rows: Sequence[Sequence[Any]]) -> str:
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [rows[0], ["---"] * len(rows[0]), *rows[1:]])
-
-
-def _page(*blocks: str) -> str:
-    return "\n\n".join(blocks) + "\n"
 
 
 def _cells(moments: Data, names: list[str], digits: int = 4) -> list[str]:
@@ -40,7 +32,14 @@ def _cells(moments: Data, names: list[str], digits: int = 4) -> list[str]:
     return [f"{mean[n]:.{digits}f} ± {std[n]:.{digits}f}" if n in mean else "" for n in names]
 
 
-def moments(data: Data) -> str:
+def _amplitude_priors(rows: list[Data]) -> str:
+    if "amplitude" not in rows[0]["grid"]["mean"] or "prior" not in rows[0]:
+        return ""
+    tops = ", ".join(f"{row['prior']['amplitude'][1]:g} at SNR {row['snr']:g}" for row in rows)
+    return f" The prior of A ends at {tops}. The paper's ends at 10, which excludes the louder injections."
+
+
+def moments(data: Data) -> list[Block]:
     names = [name for name in _NAMES if name in data["rows"][0]["methods"]["full"]["mean"]]
     values: list[list[Any]] = [["SNR", "method", *(_NAMES[name] for name in names)]]
     checks: list[list[Any]] = [["SNR", "method", "means [σ]", "widths", "ln Z", "log L", "least ESS", "warnings"]]
@@ -56,39 +55,41 @@ def moments(data: Data) -> str:
             checks.append([row["snr"], _METHODS[method], *offsets, evidence, error, f"{run['ess']:.0f}", warned])
         values.append(["", "grid", *_cells(row["grid"], names)])
         values += [["", f"*paper, {_METHODS[m]}*", *_cells(printed, names, 3)] for m, printed in row["paper"].items()]
-    return _page(
+    return [
         "# Table I: two parameters" if len(names) == 2 else "# Table II: four parameters",
         f"Posterior mean ± standard deviation, from {data['steps']:,} steps of the default sampler. The methods share "
         'a seed, and all rows share a draw of noise. "grid" is the posterior integrated without a sampler. The '
-        "paper's noise is another draw, so its digits cannot match.",
-        _table(values),
+        "paper's noise is another draw, so its digits cannot match." + _amplitude_priors(data["rows"]),
+        values,
         "## Checks",
         "Means, widths and ln Z are offsets from the grid's, the largest over the parameters. log L is the largest "
         "difference from the full likelihood at up to 1,000 posterior samples.",
-        _table(checks),
-    )
+        checks,
+    ]
 
 
-def ks(data: Data) -> str:
-    blocks = [
+def ks(data: Data) -> list[Block]:
+    blocks: list[Block] = [
         "# Kolmogorov-Smirnov tests",
         "Each ROQ against the full likelihood: the statistic D, and its p-value in brackets. Pairs use the test of "
         "Fasano and Franceschini. A p-value assumes independent samples, so only those for independent seeds can be "
         "read as one. With one seed, p is 1 while two chains stay in step, and too small once they part.",
     ]
-    for count, cases in data.items():
+    for count in _COUNTS:
+        cases = data[count]
         for kind, words in _CHAINS.items():
             case = cases[kind]
             rows = [["marginal", *(_METHODS[method] for method in case["tests"])]]
             for marginal in next(iter(case["tests"].values())):
                 tests = [by_marginal[marginal] for by_marginal in case["tests"].values()]
                 rows.append([marginal, *(f"{test['statistic']:.2g} ({test['p']:.2g})" for test in tests)])
-            blocks.append(f"## {_COUNTS[count]}, SNR {cases['snr']}: {words}")
-            blocks += [f"{case['samples']:,} samples of {case['steps']:,} steps.", _table(rows)]
-    return _page(*blocks, *_short_chains(data["four"]["short_chains"], data["four"]["snr"]))
+            blocks.append(f"## {_COUNTS[count]}, SNR {cases['snr']:g}: {words}")
+            blocks += [f"{case['samples']:,} samples of {case['steps']:,} steps.", rows]
+    four = data["four"]
+    return blocks + (_short_chains(four["short_chains"], four["snr"]) if "short_chains" in four else [])
 
 
-def _short_chains(readings: Data, snr: int) -> list[str]:
+def _short_chains(readings: Data, snr: float) -> list[Block]:
     labels = {
         "thinned": "two autocorrelation times apart, from the default sampler",
         "consecutive": "consecutive steps of the paper's sampler",
@@ -98,51 +99,52 @@ def _short_chains(readings: Data, snr: int) -> list[str]:
         quartiles = [", ".join(f"{value:.2g}" for value in tests[key]) for key in ("statistic", "p")]
         rows.append([labels[name], f"{tests['samples']:,}", tests["pairs"], *quartiles])
     return [
-        f"## Four parameters, SNR {snr}: independent seeds, short chains",
+        f"## Four parameters, SNR {snr:g}: independent seeds, short chains",
         "The tc = 0 rule against the full likelihood, over all ten marginals of every pair of chains. The paper has D "
         "of about 0.01 and p of about 0.25 to 0.75, which are the quartiles of p for two samples of one distribution.",
-        _table(rows),
+        rows,
     ]
 
 
-def tc_basis(data: Data) -> str:
+def tc_basis(data: Data) -> list[Block]:
     without = data["nodes_without_tc"]
     rows = [["range of tc [s]", "basis vectors", "growth"], ["0", without, ""]]
     for window, nodes in zip(data["windows"], data["nodes"], strict=True):
         rows.append([f"±{window:g}", nodes, f"{nodes / without - 1:+.0%}"])
-    return _page(
+    return [
         "# The basis with tc as a parameter",
-        "Each basis is `build_rule`'s, validated at a tolerance of 1e-12 over the paper's ranges of α and f0. The "
-        "paper anticipates tc up to 0.5 s, and its prior is ±2 s.",
-        _table(rows),
-    )
+        f"Each basis is `build_rule`'s, validated at a tolerance of {data['tolerance']:g} over the paper's ranges of α "
+        "and f0. The paper anticipates tc up to 0.5 s, and its prior is ±2 s.",
+        rows,
+    ]
 
 
-def startup(data: Data) -> str:
+def startup(data: Data) -> list[Block]:
     rows = [["weights", "time [ms]", "in calls of the tuned kernel on all bins", "in calls of plain NumPy"]]
     for kind, cost in data["weights"].items():
         worth = [f"{cost['evaluations'][name]:.1f}" for name in ("tuned", "numpy")]
         rows.append([_METHODS[kind], f"{1e3 * cost['seconds']:.3f}", *worth])
     labels = {"roq": _METHODS["interpolated"], "tuned": "tuned kernel on all bins", "numpy": "plain NumPy on all bins"}
     calls = [[labels[name], f"{1e6 * seconds:.2f}"] for name, seconds in data["call"].items()]
-    return _page(
+    return [
         "# Start-up",
         "Median times on one thread. The paper has about 10 ms, or 85 full evaluations, for the tc = 0 rule. The time "
         "for interpolated weights is that of making an `ROQLikelihood` for tc in ±2 s, with its check of accuracy.",
-        _table(rows),
-        _table([["likelihood", "one call [µs]"], *calls]),
-    )
+        rows,
+        "One call of each likelihood.",
+        [["likelihood", "one call [µs]"], *calls],
+    ]
 
 
-def accuracy(data: Data) -> str:
+def accuracy(data: Data) -> list[Block]:
     labels = {"paper": "the paper's, from its training grid", "default": "`build_rule`'s, validated"}
     rows = [[labels[name], rule["nodes"], f"{rule['error']:.1e}"] for name, rule in data["rules"].items()]
-    return _page(
+    return [
         "# Accuracy over the whole prior",
-        f"Interpolated weights against the plain NumPy likelihood, on noisy data at SNR 10, at {data['points']:,} "
-        "points: the corners of the four-parameter prior, and draws from it.",
-        _table([["rule", "nodes", "largest error in log L"], *rows]),
-    )
+        f"Interpolated weights against the plain NumPy likelihood, on noisy data at SNR {data['snr']:g}, at "
+        f"{data['points']:,} points: the corners of the four-parameter prior, and draws from it.",
+        [["rule", "nodes", "largest error in log L"], *rows],
+    ]
 
 
 def _cost(runs: list[Data]) -> str:
@@ -152,22 +154,30 @@ def _cost(runs: list[Data]) -> str:
     return f"{sum(run['seconds'] for run in runs):.0f} s{memory} on {machines}"
 
 
-def gallery(results: Data, entries: list[Entry]) -> str:
+def gallery(results: Data, entries: list[Entry]) -> list[Block]:
     done = [entry for entry in entries if entry.name in results["experiments"]]
     runs = [results["runs"][entry.name] for entry in done if entry.by_default]
     cost = f" The paper's experiments below took {_cost(runs)}, with any compilation." if runs else ""
-    blocks = [
+    blocks: list[Block] = [
         store.GALLERY_MARK,
         "# The paper, reproduced",
         "Canizares, Field, Gair and Tiglio, *Gravitational wave parameter estimation with compressed likelihood "
         f"evaluations*, Phys. Rev. D 87, 124005 (2013), with seed {results['seed']}.{cost} "
         f"[{store.RESULTS}]({store.RESULTS}) holds every number and the package versions. The project's "
         "`docs/paper.md` explains each disagreement.",
-        *map(_table, claims.sections(results["claims"])),
+        *claims.sections(results["claims"]),
     ]
-    tables = [f"- [{entry.name}]({entry.file}): {entry.caption}" for entry in done if entry.file.endswith(".md")]
-    blocks += ["## Tables", "\n".join(tables)] if tables else []
+    changed = [entry.name for entry in done if results["experiments"][entry.name].get("changed")]
+    if changed:
+        blocks.append(
+            f"These were run at another SNR or tolerance than the paper's, and are not judged: {', '.join(changed)}."
+        )
+    tables = [entry for entry in done if entry.files[0].endswith(".md")]
+    if tables:
+        links = [f"- [{entry.name}]({entry.files[0]}): {entry.caption}" for entry in tables]
+        blocks += ["## Tables", "Each is also written as LaTeX, under the same name with `.tex`.", "\n".join(links)]
     for entry in done:
-        if entry.file.endswith(".png"):
-            blocks += [f"## {entry.name}", entry.caption, f"![{entry.name}]({entry.file})"]
-    return _page(*blocks)
+        if entry not in tables:
+            shown = "" if entry.files[0].endswith(".pdf") else "!"
+            blocks += [f"## {entry.name}", entry.caption, f"{shown}[{entry.name}]({entry.files[0]})"]
+    return blocks

@@ -16,10 +16,9 @@ from tqdm import tqdm
 import roq_burst as rb
 
 from . import problem, published
-from .fixed_time import FixedTimeLikelihood
 from .grid import GridPosterior, grid_posterior
 from .ks import marginal_tests
-from .problem import PRIOR, SNRS, TC_RANGE, F, Study, injection, paper_rule, prior
+from .problem import PRIOR, SNRS, F, Study, injection, prior
 from .store import cores
 
 METHODS = {2: ("full", "roq"), 4: ("full", "fixed_time", "interpolated")}  # Where tc is 0, "roq" is the tc = 0 rule.
@@ -33,7 +32,7 @@ class Case(NamedTuple):
     """One chain. Cases that differ only in their method share a seed."""
 
     free: int
-    snr: int
+    snr: float
     method: str
     stream: str = "tables"
 
@@ -61,27 +60,35 @@ def likelihood(study: Study, case: Case) -> Any:
     data = study.data(case.snr, case.free)
     if case.method == "full":
         return rb.FullLikelihood(rb.sine_gaussian, F, data)
-    return problem.interpolated(data) if case.method == "interpolated" else FixedTimeLikelihood(paper_rule(), data)
+    if case.method == "interpolated":
+        return problem.interpolated(study.rule, data)
+    return problem.fixed_time(study.rule, data, prior(case.snr, case.free))
 
 
 @functools.cache
 def _chain(study: Study, case: Case) -> rb.Chain:
-    like, seed = likelihood(study, case), study.chain_seed(f"{case.stream} {case.free} {case.snr}")
-    return rb.metropolis(like, prior(case.snr, case.free), study.sizes.steps, seed, thin=THIN, progress=_listen)
+    like, seed = likelihood(study, case), study.chain_seed(f"{case.stream} {case.free} {case.snr:g}")
+    options: dict[str, Any] = {"burn": study.sizes.burn, "thin": THIN, "progress": _listen}
+    return rb.metropolis(like, prior(case.snr, case.free), study.sizes.steps, seed, **options)
 
 
 def chains(study: Study, cases: list[Case]) -> list[rb.Chain]:
-    """Chains of the default sampler, started from the prior. Each is run once, whoever asks for it."""
-    paper_rule()  # Built here, or each thread would hold a training set of its own.
-    return in_parallel(functools.partial(_chain, study), cases, "chains")
+    """Chains of the default sampler, started from the prior. Each is run once, whoever asks for it.
+
+    The grid posteriors that they will be compared with are made meanwhile.
+    """
+    problem.paper_rule(study.tolerance)  # Built here, or each thread would hold a training set of its own.
+    jobs = [functools.partial(_chain, study, case) for case in cases]
+    grids = [functools.partial(reference, study, case.free, case.snr) for case in cases if case.method == "full"]
+    return in_parallel(lambda job: job(), [*grids, *jobs], "chains")[len(grids) :]
 
 
-def compared(study: Study, free: int, snr: int) -> dict[str, rb.Chain]:
+def compared(study: Study, free: int, snr: float) -> dict[str, rb.Chain]:
     return dict(zip(METHODS[free], chains(study, [Case(free, snr, m) for m in METHODS[free]]), strict=True))
 
 
 @functools.cache
-def reference(study: Study, free: int, snr: int) -> GridPosterior:
+def reference(study: Study, free: int, snr: float) -> GridPosterior:
     return grid_posterior(F, study.data(snr, free), prior(snr, free))
 
 
@@ -120,13 +127,12 @@ def table(study: Study, free: int) -> dict[str, Any]:
         samples = runs["full"].samples[:: math.ceil(len(runs["full"].samples) / 1000)]
         thetas = np.column_stack([samples, np.tile(list(truth.values())[free:], (len(samples), 1))])
         for method in METHODS[free][1:]:
-            errors = likelihood(study, Case(free, snr, method))(thetas) - full(thetas)
+            errors = list(map(likelihood(study, Case(free, snr, method)), thetas)) - full(thetas)
             methods[method]["log_likelihood_error"] = np.abs(errors).max()
             methods[method]["digits"] = _digits(errors, full(thetas), study.data(snr, free))
         moments = {"mean": grid.mean, "std": grid.std, "log_evidence": grid.log_evidence}
-        rows.append(
-            {"snr": snr, "truth": truth, "methods": methods, "grid": moments, "paper": published.row(free, snr)}
-        )
+        row = {"snr": snr, "truth": truth, "prior": prior(snr, free), "methods": methods, "grid": moments}
+        rows.append(row | {"paper": published.row(free, snr)})
     return {"steps": study.sizes.steps, "rows": rows}
 
 
@@ -134,7 +140,7 @@ def histograms(runs: dict[str, rb.Chain]) -> dict[str, Any]:
     """Counts of each chain along every axis and every pair of axes, on shared bins."""
     names, pooled = runs["full"].names, np.vstack([chain.samples for chain in runs.values()])
     low, high = np.quantile(pooled, [0.0005, 0.9995], axis=0)
-    margin, (least, most) = (high - low) / 20, np.transpose(list(PRIOR.values()))
+    margin, (least, most) = (high - low) / 20, np.transpose([runs["full"].settings["prior"][n][:2] for n in names])
     edges = np.linspace(np.maximum(low - margin, least), np.minimum(high + margin, most), _BINS + 1).T
     axes = [*itertools.combinations(range(len(names)), 1), *itertools.combinations(range(len(names)), 2)]
     counts = {
@@ -152,13 +158,13 @@ def _against_full(samples: dict[str, NDArray], free: int) -> dict[str, Any]:
     return {"samples": len(samples["full"]), "tests": tests}
 
 
-def _fisher_samples(like: Any, free: int, snr: int, steps: int, seed: int, thin: int = 1) -> NDArray:
+def _fisher_samples(like: Any, free: int, snr: float, steps: int, seed: int, thin: int = 1) -> NDArray:
     """A chain of the paper's sampler, started at the injection."""
     options: dict[str, Any] = {"proposal": "fisher", "start": injection(snr, free), "burn": 0, "thin": thin}
     return rb.metropolis(like, prior(snr, free), steps, seed, progress=_listen, **options).samples
 
 
-def same_seed_tests(study: Study, free: int, snr: int, steps: int, thin: int) -> dict[str, Any]:
+def same_seed_tests(study: Study, free: int, snr: float, steps: int, thin: int) -> dict[str, Any]:
     """The paper's sampler, with one start, one proposal and one seed for every likelihood."""
 
     def run(like: Any) -> NDArray:
@@ -169,7 +175,7 @@ def same_seed_tests(study: Study, free: int, snr: int, steps: int, thin: int) ->
     return {"steps": steps, "thin": thin, **_against_full(samples, free)}
 
 
-def _independent_samples(study: Study, free: int, snr: int) -> tuple[dict[str, NDArray], int]:
+def _independent_samples(study: Study, free: int, snr: float) -> tuple[dict[str, NDArray], int]:
     """A chain of the default sampler with its own seed for each likelihood, and the steps between its samples."""
     runs = chains(study, [Case(free, snr, m, "tables" if m == "full" else m) for m in METHODS[free]])
     # Samples one autocorrelation time apart are still correlated by about exp(-2).
@@ -177,7 +183,7 @@ def _independent_samples(study: Study, free: int, snr: int) -> tuple[dict[str, N
     return {method: chain.samples[::stride] for method, chain in zip(METHODS[free], runs, strict=True)}, THIN * stride
 
 
-def independent_tests(study: Study, free: int, snr: int) -> dict[str, Any]:
+def independent_tests(study: Study, free: int, snr: float) -> dict[str, Any]:
     """The default sampler with a seed for each likelihood, thinned until the p-values mean what they say."""
     samples, thin = _independent_samples(study, free, snr)
     return {"steps": study.sizes.steps, "thin": thin, **_against_full(samples, free)}
@@ -190,7 +196,7 @@ def _pooled_tests(pairs: list[tuple[NDArray, NDArray]]) -> dict[str, Any]:
     return {"pairs": len(pairs), "samples": len(pairs[0][0]), **quartiles}
 
 
-def short_chain_tests(study: Study, snr: int) -> dict[str, Any]:
+def short_chain_tests(study: Study, snr: float) -> dict[str, Any]:
     """The paper's four-parameter test: the tc = 0 rule against the full likelihood, on short chains that differ.
 
     Its "10^3 point chains" may be so many steps in a row, or so many points drawn from a long chain. We test both.
@@ -211,12 +217,12 @@ def short_chain_tests(study: Study, snr: int) -> dict[str, Any]:
 
 def injection_ranks(study: Study) -> tuple[NDArray, NDArray]:
     """For injections from the prior: the posterior mass below each true value, and each chain's least ESS."""
-    rule = problem.default_rule()
+    rule = problem.default_rule(study.tolerance)
 
     def run(number: int) -> tuple[NDArray, float]:
         rng = study.rng(f"injection {number}")
         truth = problem.draw(rng, PRIOR, 1)[0]
-        like = rb.ROQLikelihood(rule, rb.sine_gaussian(F, *truth) + problem.white_noise(rng), 1.0, TC_RANGE)
+        like = problem.interpolated(rule, rb.sine_gaussian(F, *truth) + problem.white_noise(rng))
         steps, seed = study.sizes.injection_steps, int(rng.integers(2**32))
         chain = rb.metropolis(like, PRIOR, steps, seed, thin=THIN, progress=_listen)
         return np.mean(chain.samples < truth, axis=0), chain.ess.min()

@@ -16,11 +16,13 @@ F = np.fft.rfftfreq(DURATION * RATE, 1 / RATE)
 BIN_WEIGHT = 4 / DURATION  # <a|b> = BIN_WEIGHT Re sum a b*, since S = 1 and no template has power at 0 Hz.
 BOUNDS = {"alpha": (0.02, 2.0), "f0": (0.01, 1.0)}
 TC_RANGE = (-2.0, 2.0)
-PRIOR = {**BOUNDS, "tc": TC_RANGE, "amplitude": (0.1, 50.0)}  # The paper stops at 10, but SNR 40 needs 31.
+PRIOR = {**BOUNDS, "tc": TC_RANGE, "amplitude": (0.1, 50.0)}  # Wide enough for all of the injections.
 SOURCE = {"alpha": 1.0, "f0": 0.25}
 ARRIVAL = 0.1  # With four parameters. With two it is 0.
 SNRS = (5, 10, 20, 40)
 TRAINING_SIDE = 180
+TOLERANCE = 1e-12
+PAPERS_AMPLITUDES = (0.1, 10.0)
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Sizes:
     waveforms: int = 10_000
     noise_draws: int = 100
     steps: int = 500_000
+    burn: int = 10_000
     short_steps: int = 1000
     short_pairs: int = 10  # Of short chains, for the spread of the KS test's p.
     tc_windows: tuple[float, ...] = (0.1, 0.5, 2.0)  # Half-widths in seconds, for a basis that includes tc.
@@ -47,8 +50,14 @@ def injection(snr: float, free: int = 4) -> dict[str, float]:
 
 
 def prior(snr: float, free: int) -> dict[str, Any]:
-    """With two free parameters, tc and the amplitude are held at the truth."""
-    return dict(PRIOR) if free == 4 else {**injection(snr, free), **BOUNDS}
+    """The paper's prior. With two free parameters, tc and the amplitude are held at the truth.
+
+    The paper's range of amplitudes holds the injection up to SNR 10. For a louder one its top grows with the SNR.
+    """
+    if free == 2:
+        return {**injection(snr, free), **BOUNDS}
+    low, high = PAPERS_AMPLITUDES
+    return {**PRIOR, "amplitude": (low, high if injection(snr)["amplitude"] <= high else high * snr / 10)}
 
 
 def draw(rng: np.random.Generator, box: dict[str, tuple[float, float]], count: int) -> NDArray:
@@ -77,40 +86,62 @@ def training_points() -> NDArray:
 
 
 @functools.cache
-def paper_basis() -> rb.ReducedBasis:
-    return rb.greedy_basis(shapes(training_points()), tol=1e-12)
+def paper_basis(tolerance: float) -> rb.ReducedBasis:
+    return rb.greedy_basis(shapes(training_points()), tolerance)
 
 
 @functools.cache
-def paper_rule() -> rb.Rule:
-    return rb.build_rule(rb.sine_gaussian, F, BOUNDS, basis=paper_basis().basis)
+def paper_rule(tolerance: float) -> rb.Rule:
+    return rb.build_rule(rb.sine_gaussian, F, BOUNDS, tolerance, basis=paper_basis(tolerance).basis)
 
 
 @functools.cache
-def default_rule() -> rb.Rule:
-    return rb.build_rule(rb.sine_gaussian, F, BOUNDS)
+def default_rule(tolerance: float = TOLERANCE) -> rb.Rule:
+    return rb.build_rule(rb.sine_gaussian, F, BOUNDS, tolerance)
 
 
 def _delayed(f: NDArray, alpha: float, f0: float, delay: float) -> NDArray:
     return rb.sine_gaussian(f, alpha, f0, tc=delay)
 
 
-def rule_with_tc(window: float) -> rb.Rule:
+def rule_with_tc(window: float, tolerance: float) -> rb.Rule:
     """A rule with |tc| <= window among the basis's parameters. The name tc is reserved, so there it is "delay"."""
-    return rb.build_rule(_delayed, F, {**BOUNDS, "delay": (-window, window)})
+    return rb.build_rule(_delayed, F, {**BOUNDS, "delay": (-window, window)}, tolerance)
 
 
-def interpolated(data: NDArray) -> rb.ROQLikelihood:
-    """The paper's rule with weights interpolated in tc. It is never refused: its error is what we are measuring."""
-    return rb.ROQLikelihood(paper_rule(), data, 1.0, TC_RANGE, accuracy=np.inf)
+def interpolated(rule: rb.Rule, data: NDArray) -> rb.ROQLikelihood:
+    """Weights interpolated in tc. The rule is never refused: its error is what we are measuring."""
+    return rb.ROQLikelihood(rule, data, 1.0, TC_RANGE, accuracy=np.inf)
+
+
+def fixed_time(rule: rb.Rule, data: NDArray, bounds: dict[str, Any]) -> rb.PaperLikelihood:
+    """The paper's way with arrival times: weights made for tc = 0, and the waveform shifted at the nodes."""
+    return rb.PaperLikelihood(rule.linear, F, data, 1.0, bounds, accuracy=np.inf)
+
+
+def fixed_time_weights(rule: rb.Rule, data: NDArray) -> NDArray:
+    """w such that <s|h> = Re sum_k w_k h(F_k), for S = 1. These are four times the paper's omega."""
+    return rb.roq_weights(rule.linear, data, 4 * (rule.f[1] - rule.f[0]))
 
 
 @dataclass(frozen=True)
 class Study:
-    """One seed and one set of sizes. Each use of chance has its own stream, so no experiment affects another."""
+    """The settings of a run. Each use of chance has its own stream, so no experiment affects another."""
 
     seed: int = 0
     sizes: Sizes = Sizes()
+    snr: float | None = None  # In place of the paper's, in each experiment that has a single one.
+    tolerance: float = TOLERANCE
+    figure_format: str = "png"
+
+    @property
+    def basis(self) -> rb.ReducedBasis:
+        return paper_basis(self.tolerance)
+
+    @property
+    def rule(self) -> rb.Rule:
+        """The paper's: the one on `basis`."""
+        return paper_rule(self.tolerance)
 
     def rng(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng([zlib.crc32(purpose.encode()), self.seed])

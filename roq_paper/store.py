@@ -1,14 +1,14 @@
 """The output folder: results.json, and files that are written whole or not at all."""
 
 import io
+import itertools
 import json
 import math
 import os
 import platform
 import re
 import sys
-import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +26,8 @@ from . import claims
 FORMAT = 1
 RESULTS, GALLERY = "results.json", "README.md"
 GALLERY_MARK = "<!-- Written by roq-burst's paper driver, which overwrites it. -->"
-FIGURE_MARK = "roq-burst's paper driver"  # The Software entry of a PNG file.
+FIGURE_MARK = "roq-burst's paper driver"  # The Software entry of a PNG file, and the Creator of a PDF or an SVG.
+LATEX_MARK = "% Written by roq-burst's paper driver, which overwrites it."
 _KIND = "roq-burst paper results"
 
 # A table is known by its opening. If one is reworded, its old opening must stay here too.
@@ -53,15 +54,8 @@ def plain(value: Any) -> Any:
 
 
 def write(path: Path, content: bytes) -> None:
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    finally:
-        temporary.unlink(missing_ok=True)
+    with rb._written_atomically(path) as temporary:
+        Path(temporary).write_bytes(content)
 
 
 def versions() -> dict[str, str]:
@@ -70,10 +64,7 @@ def versions() -> dict[str, str]:
 
 
 def cores() -> int:
-    """The cores that this process may use. A batch system or `taskset` allows fewer than the machine has."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return rb._cores()
 
 
 def _peak_megabytes() -> float | None:
@@ -104,7 +95,7 @@ def _is_run_record(run: dict[str, Any]) -> bool:
     return all(isinstance(run[key], kind) for key, kind in kinds.items())
 
 
-def _read(folder: Path) -> dict[str, Any] | None:
+def read(folder: Path) -> dict[str, Any] | None:
     path, cure = folder / RESULTS, "move it away, or choose another folder with --out"
     if not path.exists():
         return None
@@ -142,16 +133,18 @@ def is_ours(path: Path, folder_has_results: bool) -> bool:
     if path.suffix == ".png":
         return _is_our_figure(path.read_bytes(), folder_has_results)
     text = path.read_text(encoding="utf-8-sig", errors="replace")
-    return GALLERY_MARK in text if path.name == GALLERY else text.startswith(_TABLE_OPENINGS)
+    if path.suffix in (".pdf", ".svg"):
+        return FIGURE_MARK in text
+    return GALLERY_MARK in text if path.name == GALLERY else text.startswith((LATEX_MARK, *_TABLE_OPENINGS))
 
 
-def prepare(folder: Path, seed: int, files: Mapping[str, str], whole: bool) -> list[str]:
+def prepare(folder: Path, seed: int, files: Mapping[str, Sequence[str]], whole: bool) -> list[str]:
     """Make the folder, or refuse it before any work is done. Return the entries that a new seed will drop.
 
-    `files` maps each experiment that is to run to the file that it writes.
+    `files` maps each experiment that is to run to the files that it writes.
     """
-    old = _read(folder)
-    for path in (folder / name for name in (GALLERY, *files.values())):
+    old = read(folder)
+    for path in (folder / name for name in (GALLERY, *itertools.chain(*files.values()))):
         if path.exists() and not is_ours(path, old is not None):
             raise ValueError(f"this run would overwrite your {path}; move it away, or choose another folder with --out")
     dropped = [name for name in old["experiments"] if name not in files] if old and old["seed"] != seed else []
@@ -168,7 +161,7 @@ def prepare(folder: Path, seed: int, files: Mapping[str, str], whole: bool) -> l
 
 def load(folder: Path, seed: int) -> dict[str, Any]:
     """The folder's results if they are for this seed, or else none yet."""
-    old = _read(folder)
+    old = read(folder)
     if old and old["seed"] == seed:
         return old
     return {"kind": _KIND, "format": FORMAT, "seed": seed, "versions": {}, "claims": [], "runs": {}, "experiments": {}}

@@ -1,6 +1,7 @@
 """A chain that is stopped or killed goes on from its checkpoint, to the very same result."""
 
 import _thread
+import shutil
 import subprocess
 import sys
 import time
@@ -80,3 +81,48 @@ def test_another_runs_checkpoint_is_refused_and_kept(tmp_path):
         with pytest.raises(ValueError, match=f"checkpoint of another run.*{cause}"):
             rb.metropolis(like, PRIOR, **options | change)
     assert (tmp_path / "chain-0.npz").read_bytes() == before
+
+
+def test_a_run_to_an_effective_size_resumes(tmp_path, monkeypatch):
+    options = {"effective_samples": 500, "seed": 3, "chains": 2, "threads": 1, "proposal": "fisher"}
+    unbroken, sample = rb.metropolis(LIKE, PRIOR, **options), rb._Run.sample
+    lengths = []
+
+    def until_the_chains_are_unequal(run, steps):
+        lengths.append(steps)
+        if len(lengths) == 4:
+            raise KeyboardInterrupt
+        sample(run, steps)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(rb._Run, "sample", until_the_chains_are_unequal)
+        rb.metropolis(LIKE, PRIOR, **options, checkpoint=tmp_path)
+    assert_same(rb.metropolis(LIKE, PRIOR, **options, checkpoint=tmp_path), unbroken)
+
+
+RELEASED = Path(__file__).parent / "formats" / "checkpoints_v1"
+SMALL_F = np.fft.rfftfreq(256, 1 / 16)
+
+
+@pytest.mark.parametrize("stage", ["burn_in", "sampling"])
+@pytest.mark.parametrize("proposal", ["adaptive", "fisher"])
+def test_a_chain_goes_on_from_a_checkpoint_of_version_1(tmp_path, proposal, stage):
+    like = rb.FullLikelihood(rb.sine_gaussian, SMALL_F, np.load(RELEASED / "data.npy"))
+    prior = {"alpha": (0.5, 2), "f0": (0.1, 1, "log"), "tc": 0.1, "amplitude": 20.0}
+    shutil.copy(RELEASED / f"{proposal}_{stage}.npz", tmp_path / "chain-0.npz")
+    before = np.load(tmp_path / "chain-0.npz")["log_likelihood"]
+    assert len(before) == (1000 if stage == "sampling" else 0)
+    chain = rb.metropolis(like, prior, 3000, 1, proposal=proposal, burn=1500, checkpoint=tmp_path)
+    assert np.array_equal(chain.log_likelihood[: len(before)], before)
+    np.testing.assert_allclose(like(np.column_stack([chain[name] for name in prior])), chain.log_likelihood)
+    fresh = rb.metropolis(like, prior, 30_000, 2)
+    np.testing.assert_allclose(chain.samples.std(axis=0), fresh.samples.std(axis=0), rtol=0.15)
+    assert proposal == "fisher" or chain.log_evidence == pytest.approx(fresh.log_evidence, abs=0.5)
+
+
+def test_a_local_rule_is_put_together_from_checkpoints_of_version_1(tmp_path, monkeypatch):
+    monkeypatch.setattr(rb, "_RuleBuilder", None)  # No part may be built again.
+    folder, bounds = shutil.copytree(RELEASED / "parts", tmp_path / "parts"), {"alpha": (0.5, 1.5), "f0": (0.2, 1.0)}
+    rule = rb.build_rule(rb.sine_gaussian, SMALL_F, bounds, local_nodes=24, checkpoint=folder)
+    assert len(rule.parts) == 3
+    assert abs(rb.ROQLikelihood(rule, rb.gaussian_noise(SMALL_F, 1.0, 0)).compare([1, 0.5, 0, 10])) < 1e-3

@@ -6,14 +6,11 @@ import re
 import runpy
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import lal
 import lalsimulation
 import numpy as np
 import pytest
-
-import roq_burst as rb
 
 EXAMPLES = Path(__file__).resolve().parent.parent / "examples"
 
@@ -45,28 +42,12 @@ def test_every_example_is_indexed_and_tested():
     assert [name for name in scripts if f'"{name}"' not in tests] == []
 
 
-def test_each_of_the_four_stages_is_the_modules():
-    plain = SimpleNamespace(**load("four_stages.py"))
-    training, data = plain.training_set(), plain.simulate_data()
-    basis, ours = plain.greedy_basis(training, 1e-12), rb.greedy_basis(training, 1e-12).basis
-    assert basis.shape == ours.shape
-    np.testing.assert_allclose(np.abs(np.sum(basis * ours.conj(), axis=1)), 1, atol=1e-6)  # Equal but for a phase.
-
-    nodes, interpolant = plain.select_nodes(basis), rb.empirical_interpolation(basis)
-    assert nodes == list(interpolant.indices)
-    weights = plain.roq_weights(basis, nodes, data)
-    np.testing.assert_allclose(weights, interpolant.matrix @ data.conj() / 32, atol=1e-10)
-
-    full = rb.FullLikelihood(rb.sine_gaussian, plain.F, data)
-    for point in np.random.default_rng(0).uniform(plain.LOW, plain.HIGH, (50, 2)):
-        expected = full([*point, 0, plain.AMPLITUDE])
-        assert plain.log_likelihood(point, plain.F[nodes], weights) == pytest.approx(expected, abs=1e-4)
-
-    found = run("four_stages.py")
-    prior = {"alpha": (0.02, 2), "f0": (0.01, 1), "tc": 0, "amplitude": plain.AMPLITUDE}
-    chain = rb.metropolis(full, prior, 30_000, seed=0)
-    for name, column in zip(chain.names, chain.samples.T, strict=True):
-        assert found[name] == pytest.approx([column.mean(), column.std()], abs=0.06 * column.std())
+@pytest.mark.slow
+def test_injection_campaign(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    p_values = [p for (p,) in run("injection_campaign.py", "60").values()]
+    assert len(p_values) == 4 and min(p_values) > 0.01 / 4
+    assert (tmp_path / "pp.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_arrival_time():

@@ -1,25 +1,20 @@
-"""The paper's driver: each experiment at a small size against an independent calculation, then the command."""
+"""The paper's driver: each experiment at a small size against an independent calculation."""
 
 import itertools
 import json
-import os
 import re
 import shutil
-import threading
-import time
-from pathlib import Path
+import subprocess
 from types import SimpleNamespace
+from xml.etree import ElementTree
 
-import matplotlib
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 
 import roq_burst as rb
 import run_experiments as paper
 from roq_paper import claims, ks, posteriors, problem, store, timing
-from roq_paper.baselines import NumpyLikelihood, in_sampler
-from roq_paper.fixed_time import FixedTimeLikelihood
+from roq_paper.baselines import NumpyLikelihood, NumpyROQ, numpy_chain
 from roq_paper.grid import grid_posterior
 from roq_paper.problem import PRIOR, F
 
@@ -37,7 +32,6 @@ SIZES = problem.Sizes(
 )
 STUDY = problem.Study(seed=1, sizes=SIZES)
 DF = 1 / 32
-RELEASED = Path(__file__).parent / "formats" / "results_v1.json"  # Every experiment that bears on a claim.
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +68,7 @@ def templates(points):
 
 def interpolate(h, m=54):
     """The paper's interpolant of each row, by solving its linear system."""
-    basis, nodes = problem.paper_basis().basis[:m], problem.paper_rule().linear.indices[:m]
+    basis, nodes = STUDY.basis.basis[:m], STUDY.rule.linear.indices[:m]
     return np.linalg.solve(basis[:, nodes].T, h[:, nodes].T).T @ basis
 
 
@@ -111,19 +105,21 @@ def test_the_fixed_time_rule_integrates_the_interpolant_of_the_shifted_waveform(
     data, thetas = STUDY.data(10), problem.draw(np.random.default_rng(0), PRIOR, 50)
     h = np.array([waveform(*theta) for theta in thetas])
     expected = inner(data, interpolate(h)) - inner(h, h) / 2
-    np.testing.assert_allclose(FixedTimeLikelihood(problem.paper_rule(), data)(thetas), expected, atol=1e-5)
+    in_numpy = NumpyROQ(STUDY.rule.nodes, problem.fixed_time_weights(STUDY.rule, data))
+    for like in (problem.fixed_time(STUDY.rule, data, PRIOR), in_numpy):
+        np.testing.assert_allclose(list(map(like, thetas)), expected, atol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore::roq_burst.ChainWarning")
-def test_the_timed_baselines_walk_the_same_chain():
-    data = STUDY.data(40)
-    full = rb.FullLikelihood(rb.sine_gaussian, F, data)
-    likes = full, in_sampler(NumpyLikelihood(F, data), full), problem.interpolated(data)
-    options = {"proposal": "fisher", "start": problem.injection(40), "burn": 0}
-    tuned, plain, roq = (rb.metropolis(like, PRIOR, 500, 1, **options) for like in likes)
-    assert 0.1 < tuned.acceptance < 0.9
-    np.testing.assert_allclose(plain.samples, tuned.samples)
-    np.testing.assert_allclose(roq.samples, tuned.samples)
+def test_the_numpy_sampler_draws_a_cut_gaussian():
+    chain = numpy_chain(lambda x: -(x[0] ** 2) / 2, np.ones(1), np.array([[2.0]]), np.array([[0.0, 9.0]]), 1)
+    x = np.array(list(itertools.islice(chain, 40_000)))
+    assert (x.mean(), x.var()) == pytest.approx((np.sqrt(2 / np.pi), 1 - 2 / np.pi), abs=0.02)
+
+
+def test_the_papers_amplitude_prior_is_kept_wherever_it_holds_the_injection():
+    assert [problem.prior(snr, 4)["amplitude"] for snr in (5, 10, 12, 20, 40)] == [
+        (0.1, top) for top in (10, 10, 10, 20, 40)
+    ]
 
 
 # ---- The grid posterior
@@ -199,13 +195,16 @@ def test_fig02_has_54_vectors_and_the_error_of_each_next_pick(result):
 
 def test_fig03_puts_each_node_at_the_largest_error(result):
     data = {key: np.array(value) for key, value in result("fig03").items()}
-    first = np.abs(waveform(0.02, 0.01)).argmax()
-    np.testing.assert_allclose(data["interpolant"], data["e1"] * data["e2"][first] / data["e1"][first], atol=1e-15)
-    assert list(data["nodes"]) == [F[first], F[np.abs(data["interpolant"] - data["e2"]).argmax()]]
+    j = len(data["nodes"]) - 1
+    assert data["nodes"][0] == F[np.abs(waveform(0.02, 0.01)).argmax()]
+    np.testing.assert_array_equal(data["e2"], STUDY.basis.basis[j])
+    np.testing.assert_allclose(data["interpolant"], interpolate(data["e2"][None], j)[0], atol=1e-14)
+    assert data["nodes"][-1] == F[np.abs(data["interpolant"] - data["e2"]).argmax()]
+    assert np.ptp(data["interpolant"]) > np.ptp(data["e2"]) / 5  # A flat one would explain nothing.
 
 
 def test_fig04_has_the_nodes_of_the_textbook_algorithm(result):
-    basis, nodes = problem.paper_basis().basis, []
+    basis, nodes = STUDY.basis.basis, []
     for m, vector in enumerate(basis):
         guess = np.linalg.solve(basis[:m, nodes].T, vector[nodes]) @ basis[:m] if m else 0
         nodes.append(np.abs(vector - guess).argmax())
@@ -217,11 +216,11 @@ def test_fig04_has_the_nodes_of_the_textbook_algorithm(result):
 
 @pytest.mark.parametrize("m", [1, 20, 54])
 def test_fig05_errors_equal_those_on_all_bins(result, m):
-    data, h, basis = result("fig05"), templates(STUDY.points()), problem.paper_basis().basis[:m]
+    data, h, basis = result("fig05"), templates(STUDY.points()), STUDY.basis.basis[:m]
     missed = h - interpolate(h, m)
     assert data["projection"][m - 1] == pytest.approx(projection_errors(h, basis).max(), rel=1e-5, abs=0)
     assert data["interpolation"][m - 1] == pytest.approx(inner(missed, missed).max(), rel=1e-5, abs=0)
-    inverse = np.linalg.inv(basis[:, problem.paper_rule().linear.indices[:m]])
+    inverse = np.linalg.inv(basis[:, STUDY.rule.linear.indices[:m]])
     assert data["lebesgue"][m - 1] == pytest.approx(np.linalg.norm(inverse, 2))
     assert data["projection"][m - 1] <= data["interpolation"][m - 1] <= data["bound"][m - 1]
 
@@ -259,7 +258,7 @@ def test_fig08_errors_equal_those_on_all_bins(result, tc):
 
 
 def test_fig09_follows_the_grid(result):
-    for curves in result("fig09").values():
+    for curves in (result("fig09")[name] for name in problem.BOUNDS):
         np.testing.assert_allclose(curves["full"], curves["grid"], atol=0.03)
         np.testing.assert_allclose(curves["roq"], curves["grid"], atol=0.03)
         assert (curves["grid"][0], curves["grid"][-1]) == pytest.approx((0, 1))
@@ -314,10 +313,12 @@ def test_fig11_and_fig12_are_made_of_the_same_runs(result):
         "local": (3, 2),
         "tuned": (3, 2),
         "numpy": (2, 2),
+        "numpy_roq": (2, 2),
     }
     assert times["calls_per_step"] > 0.9  # Or a step would be cheap only for skipping the likelihood.
     assert times["local_parts"] > 1
-    for name, compared in (("tuned", ("tuned", "roq")), ("numpy", ("numpy", "roq")), ("local", ("tuned", "local"))):
+    compiled = {"tuned": ("tuned", "roq"), "local": ("tuned", "local")}
+    for name, compared in (compiled | {"numpy": ("numpy", "roq"), "numpy_roq": ("numpy", "numpy_roq")}).items():
         pairs = zip(*(times["seconds"][each] for each in compared), strict=False)
         expected = [(slow[0] / fast[0] + slow[1] / fast[1]) / 2 for slow, fast in pairs]
         assert ratios["paper"][name]["mean"] == pytest.approx(expected)
@@ -342,7 +343,7 @@ def test_startup_is_counted_in_calls_of_each_baseline(monkeypatch):
     def spend(seconds):
         clock[0] += seconds
 
-    def make_interpolated(data):
+    def make_interpolated(rule, data):
         spend(6000)
         return lambda thetas: spend(1 * len(thetas))
 
@@ -351,7 +352,7 @@ def test_startup_is_counted_in_calls_of_each_baseline(monkeypatch):
     monkeypatch.setattr(timing, "NumpyLikelihood", lambda *_: lambda theta: spend(300))
     monkeypatch.setattr(rb, "FullLikelihood", lambda *_: lambda thetas: spend(10 * len(thetas)))
     monkeypatch.setattr(problem, "interpolated", make_interpolated)
-    monkeypatch.setattr(timing.fixed_time, "weights", lambda *_: spend(600))
+    monkeypatch.setattr(problem, "fixed_time_weights", lambda *_: spend(600))
 
     data = paper.startup(STUDY)
     assert data["call"] == {"roq": 1, "tuned": 10, "numpy": 300}
@@ -443,9 +444,21 @@ def test_digits_orders_of_magnitude_and_the_basis_with_tc_can_go_either_way(resu
     for median, agrees in ((11.2, True), (10.2, False)):
         table["rows"][0]["methods"]["roq"]["digits"]["median"] = median
         assert verdicts("table1", table)[2] == agrees
-    seconds = {"roq": [[1], [10]], "tuned": [[90], [250]], "numpy": [[90]]}  # NumPy has no run of the longest chain.
-    assert verdicts("fig11", {"seconds": seconds}) == [False, True]
+    seconds = {"roq": [[1], [10]], "tuned": [[90], [250]], "numpy": [[900]], "numpy_roq": [[10]]}
+    assert verdicts("fig11", {"seconds": seconds}) == [True, False]
     assert verdicts("tc_basis", {"windows": [0.1, 0.5], "nodes": [66, 120], "nodes_without_tc": 60}) == [True, False]
+
+
+def test_the_speed_up_is_judged_like_with_like_and_has_its_spread():
+    def ratio(mean):
+        return {"mean": [mean], "least": [mean - 1], "most": [mean + 2]}
+
+    case = {"numpy": ratio(500), "numpy_roq": ratio(5), "tuned": ratio(21)}
+    judged = claims.judge({"fig12": {"paper": case, "just_enough": case}})
+    assert [(claim["ours"], claim["agrees"]) for claim in judged] == [
+        ("5.0 (4.0 to 7.0)", False),
+        ("21.0 (20.0 to 23.0)", True),
+    ] * 2
 
 
 def test_a_claim_fails_when_the_data_do(result):
@@ -464,165 +477,44 @@ def test_the_gallery_links_every_file(result, folder):
     for name in paper.EXPERIMENTS:
         result(name)
     links = set(re.findall(r"\]\((.+?)\)", (folder / "README.md").read_text(encoding="utf-8")))
-    assert links | {"README.md"} == {path.name for path in folder.iterdir()}
+    latex = {link.replace(".md", ".tex") for link in links}
+    assert links | latex | {"README.md"} == {path.name for path in folder.iterdir()}
     assert [path for path in folder.iterdir() if not store.is_ours(path, False)] == [folder / "results.json"]
     assert len(links) == len(paper.EXPERIMENTS) + 1
     assert all(path.read_bytes().startswith(b"\x89PNG") for path in folder.glob("*.png"))
 
 
-# ---- The command
+def test_a_latex_table_has_the_cells_of_its_markdown(result, folder, tmp_path):
+    tables = [name for name, experiment in paper.EXPERIMENTS.items() if experiment.file.endswith(".md")]
+    run = [result(name) for name in tables][1]["rows"][0]["methods"]["fixed_time"]
+    row = rf" & ROQ, $t_c$ = 0 rule & {run['mean']['f0']:.4f} $\pm$ {run['std']['f0']:.4f} & "
+    assert row in (folder / "table2.tex").read_text(encoding="ascii")
+    if not shutil.which("pdflatex"):
+        pytest.skip("needs pdflatex to compile the tables")
+    inputs = "".join(rf"\input{{{folder / name}}}\clearpage" for name in tables)
+    (tmp_path / "all.tex").write_text(rf"\documentclass{{article}}\begin{{document}}{inputs}\end{{document}}")
+    subprocess.run(["pdflatex", "-halt-on-error", "all.tex"], cwd=tmp_path, check=True, capture_output=True)
 
 
-def stored(folder):
-    return json.loads((folder / "results.json").read_text())
+def texts(path):
+    """Each piece of text in an SVG file."""
+    elements = ElementTree.parse(path).iter("{http://www.w3.org/2000/svg}text")
+    return ["".join(part.strip("\n ") for part in element.itertext()).replace("\xa0", " ") for element in elements]
 
 
-def refusal(capsys, *arguments):
-    with pytest.raises(SystemExit) as stop:
-        paper.main([str(argument) for argument in arguments])
-    assert stop.value.code == 2
-    return capsys.readouterr().err
-
-
-def test_only_adds_to_the_results_in_the_working_directory(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    with matplotlib.rc_context({"text.usetex": True}):  # A user's settings must not make us need LaTeX.
-        paper.main(["--only", "fig02"])
-    assert re.search(r"basis vectors at 1e-12 +54 +54 +yes", capsys.readouterr().out)
-    before = stored(tmp_path / "figures")
-    paper.main(["--only", "fig06"])
-    after = stored(tmp_path / "figures")
-    assert (after["format"], after["seed"], after["versions"]["numpy"]) == (1, 0, np.__version__)
-    assert list(after["experiments"]) == ["fig02", "fig06"]
-    assert after["experiments"]["fig02"] == before["experiments"]["fig02"]
-    assert after["claims"] == before["claims"]
-
-
-def test_results_of_the_first_release_are_opened_and_added_to(tmp_path):
-    shutil.copy(RELEASED, tmp_path / "results.json")
-    before = stored(tmp_path)
-    paper.main(["--out", str(tmp_path), "--only", "fig06"])
-    after, gallery = stored(tmp_path), (tmp_path / "README.md").read_text(encoding="utf-8")
-    assert list(after["experiments"]) == [*before["experiments"], "fig06"]
-    for name in before["experiments"]:
-        assert after["experiments"][name] == before["experiments"][name]
-        assert after["runs"][name] == before["runs"][name]
-        assert f"]({paper.EXPERIMENTS[name].file})" in gallery
-    assert {claim["experiment"] for claim in after["claims"]} >= {claim["experiment"] for claim in before["claims"]}
-    assert re.search(r"at 1e-12 \| 54 \| 54 \| yes", gallery)
-
-
-@pytest.mark.parametrize("allowed", [1, 3])
-def test_threads_follow_the_cpu_affinity(monkeypatch, allowed):
-    monkeypatch.setattr(os, "cpu_count", lambda: 64)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(allowed)), raising=False)
-    together = threading.Barrier(allowed, timeout=60)
-
-    def work(item):
-        together.wait()
-        time.sleep(0.01)  # So that a larger pool would start another thread.
-        return threading.get_ident()
-
-    assert len(set(posteriors.in_parallel(work, range(12), "test"))) == allowed
-    assert f"{allowed} cores" in store.run_record(0)["machine"]
-
-
-def test_the_seed_alone_decides_the_noise():
-    first, again, other = (problem.Study(seed) for seed in (3, 3, 4))
-    first.points()
-    np.testing.assert_array_equal(first.data(10), again.data(10))
-    assert not np.allclose(first.data(10), other.data(10))
-
-
-def test_seeds_are_never_mixed(tmp_path, monkeypatch, capsys):
-    paper.main(["--out", str(tmp_path), "--only", "fig02", "--seed", "5"])
-    before = stored(tmp_path)
-    assert "pass --seed 5" in refusal(capsys, "--out", tmp_path, "--only", "fig06")
-    assert stored(tmp_path) == before
-
-    # A whole run starts afresh, says what it drops, and leaves pp alone.
-    monkeypatch.setattr(paper, "EXPERIMENTS", {name: paper.EXPERIMENTS[name] for name in ("fig06", "pp")})
-    paper.main(["--out", str(tmp_path)])
-    assert "fig02 was for another seed" in capsys.readouterr().err
-    assert (stored(tmp_path)["seed"], list(stored(tmp_path)["experiments"])) == (0, ["fig06"])
-
-
-def test_bad_arguments_are_named(tmp_path, capsys):
-    message = refusal(capsys, "--out", tmp_path, "--only", "fig13")
-    assert all(name in message for name in ["fig13", *paper.EXPERIMENTS])
-    assert "--seed must be 0 or more" in refusal(capsys, "--out", tmp_path, "--seed", "-1")
-    (tmp_path / "file").touch()
-    assert "file" in refusal(capsys, "--out", tmp_path / "file")
-
-
-OURS = {"kind": "roq-burst paper results", "format": 1, "seed": 0, "runs": {}, "experiments": {}}
-
-
-def with_entry(name, data, **run):
-    return json.dumps(OURS | {"experiments": {name: data}, "runs": {name: store.run_record(1.0) | run}})
-
-
-@pytest.mark.parametrize(
-    ("name", "content", "message"),
-    [
-        ("README.md", "My notes", "would overwrite"),
-        ("fig02_greedy_error.png", "Not even a picture", "would overwrite"),
-        ("results.json", '{"seed": 0, "exp', "damaged"),
-        ("results.json", '{"accuracy": 0.9}', "not written by this program"),
-        ("results.json", json.dumps(OURS | {"format": 2}), "format version 2"),
-        ("results.json", json.dumps(OURS | {"experiments": {"fig05": {}}}), "damaged"),
-        ("results.json", json.dumps(OURS | {"experiments": []}), "damaged"),
-        ("results.json", with_entry("fig01", {"f0": [np.nan]}), "NaN is not a finite number"),
-        ("results.json", with_entry("fig01", {}, seconds=-np.inf), "-Infinity is not a finite number"),
-        ("results.json", with_entry("fig01", {"f0": [0.125]}).replace("0.125", "1e999"), "1e999 is not a finite"),
-        ("results.json", with_entry("fig01", {}, seconds=None), "damaged"),
-        ("results.json", with_entry("fig01", {}, machine=3), "damaged"),
-        ("results.json", with_entry("pp", {"distance": {"tc": 0.1}, "band": 0}), "damaged"),
-    ],
-)
-def test_files_that_are_not_ours_are_left_alone(tmp_path, capsys, name, content, message):
-    (tmp_path / name).write_text(content)
-    assert message in refusal(capsys, "--out", tmp_path, "--only", "fig02")
-    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [(name, content)]
-
-
-def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
-
-
-@pytest.mark.parametrize("name", paper.EXPERIMENTS)
-def test_a_users_file_is_kept_even_where_the_results_list_its_name(tmp_path, capsys, name):
-    shutil.copy(RELEASED, tmp_path / "results.json")
-    path = tmp_path / paper.EXPERIMENTS[name].file
-    if path.suffix == ".png":
-        Figure((1, 1)).savefig(path, dpi=130)
-    else:
-        path.write_text("# Start-up\n\nMy own notes.")
-    before = contents(tmp_path)
-    assert f"would overwrite your {path}" in refusal(capsys, "--out", tmp_path, "--only", "fig01", name)
-    assert contents(tmp_path) == before
-
-
-@pytest.mark.parametrize("newline", ["\n", "\r\n"])
-def test_the_first_releases_files_are_replaced_and_other_files_are_not_in_the_way(tmp_path, newline):
-    shutil.copy(RELEASED, tmp_path / "results.json")
-    Figure((1, 1)).savefig(tmp_path / "fig02_greedy_error.png", dpi=130, metadata={"Software": None})  # As it did.
-    table = (RELEASED.parent / "accuracy_v1.md").read_text(encoding="utf-8")
-    (tmp_path / "accuracy.md").write_text(table + "Stale.", encoding="utf-8", newline=newline)
-    (tmp_path / "ks.md").write_text("My notes")
-    before = contents(tmp_path)
-    paper.main(["--out", str(tmp_path), "--only", "fig02", "accuracy"])
-    assert [name for name, content in contents(tmp_path).items() if content == before.get(name)] == ["ks.md"]
-
-
-def test_a_failed_write_leaves_the_old_files_whole(tmp_path, monkeypatch):
-    paper.main(["--out", str(tmp_path), "--only", "fig02"])
-    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-
-    def full_disk(descriptor):
-        raise OSError("No space left on device")
-
-    monkeypatch.setattr(os, "fsync", full_disk)
-    with pytest.raises(SystemExit, match="No space left"):
-        paper.main(["--out", str(tmp_path), "--only", "fig02"])
-    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+def test_redraw_computes_nothing_and_takes_every_label_from_the_data(result, folder, tmp_path, monkeypatch):
+    for name in paper.EXPERIMENTS:
+        result(name)
+    results = store.read(folder)
+    for name in paper.SNRS:
+        results["experiments"][name]["snr"] = 77
+    (tmp_path / "results.json").write_text(json.dumps(results))
+    monkeypatch.setattr(paper, "run", None)
+    monkeypatch.setattr(rb, "sine_gaussian", None)
+    paper.main(["--out", str(tmp_path), "--redraw", "--format", "svg"])
+    assert store.read(tmp_path)["experiments"] == results["experiments"]
+    assert len(list(tmp_path.glob("*.svg"))) == len(list(folder.glob("*.png")))
+    for path in tmp_path.glob("*.svg"):
+        labelled = set(re.findall(r"SNR (\d+)", " ".join(texts(path))))
+        assert labelled == ({"77"} if path.name[:5] in paper.SNRS else set()), path.name
+    assert "at SNR 77" in (tmp_path / "accuracy.md").read_text(encoding="utf-8")

@@ -111,6 +111,21 @@ def test_with_emptied_cache_files(tmp_path, damaged):
     assert any(path.stat().st_size for path in files)
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX's limit on a file's size")
+def test_a_full_disk_stops_nothing_and_leaves_no_earlier_versions_code_in_use(tmp_path):
+    path = tmp_path / "roq_burst.py"
+    path.write_text(
+        MODULE.read_text(encoding="utf-8").replace("total * x + coef", "total * x - coef"), encoding="utf-8"
+    )
+    call = "import math, roq_burst as rb; is_right = abs(rb.fast_sincos(1)[0] - math.sin(1)) < 1e-14; "
+    python(call + "assert not is_right", tmp_path, tmp_path)
+    place(path)
+    no_room = "import resource as r, sys; sys.dont_write_bytecode = True; r.setrlimit(r.RLIMIT_FSIZE, (4000, 4000))\n"
+    killed = "import numba.core.caching as c; c.IndexDataCacheFile._save_data = lambda *_: __import__('os')._exit(0)\n"
+    for before in (no_room, killed, ""):
+        python(before + call + "assert is_right", tmp_path, tmp_path)
+
+
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
 @pytest.mark.parametrize("writable_home", [True, False])
 def test_in_a_read_only_folder(tmp_path, writable_home):
@@ -156,8 +171,7 @@ for cell in (text, text, everyday_names, {SAMPLER.replace("rb.", "")!r}, own):
 
 WITHOUT_INTERNALS = """
 import numba, numba.core.base, numba.core.cpu
-hidden = [(numba.core.cpu.CPUTargetOptions, "_nrt"), (numba.core.cpu.CPUTargetOptions, "forceinline"),
-          (numba.core.base.BaseContext, "populate_array")]
+hidden = [(numba.core.cpu.CPUTargetOptions, "_nrt"), (numba.core.base.BaseContext, "populate_array")]
 saved = [getattr(owner, name) for owner, name in hidden]
 for owner, name in hidden:
     setattr(owner, name, None)
@@ -166,7 +180,7 @@ for (owner, name), value in zip(hidden, saved):  # Today's Numba needs them itse
     setattr(owner, name, value)
 del numba.cloudpickle
 assert rb._scratch is __import__("numpy").empty
-assert not {"_nrt", "forceinline"} & set(rb.overlap.targetoptions)
+assert "_nrt" not in rb.overlap.targetoptions
 """
 
 

@@ -138,14 +138,17 @@ def test_a_short_waveform_at_the_edge_of_the_grid_does_not_wrap(model, step, bou
 
 
 def test_the_slips_of_a_new_family_are_refused(monkeypatch):
-    ringdown = rb._FAMILIES["damped_sinusoid"]
+    ringdown, pulse = rb._FAMILIES["damped_sinusoid"], rb._FAMILIES["gaussian_pulse"]
 
     def copied(f, f0, q, tc=0.0, amplitude=1.0):
         return rb._waveform("sine_gaussian_q", f, (f0, q, 0.0), tc, amplitude)
 
-    for changes, cure in (({"function": copied}, "must call _waveform"), ({"unit": 1}, "h.size == f.size")):
+    for changes, cure in (
+        ({"function": copied}, "must call _waveform"),
+        ({"unit": 1, "real_spectrum": pulse.real_spectrum}, "real_spectrum must be"),
+    ):
         family = dataclasses.replace(ringdown, **changes)
-        vars(family)["waveforms"] = ringdown.waveforms
+        vars(family)["_write_rows"] = ringdown._write_rows
         monkeypatch.setattr(rb, "_FAMILIES", {"new": family} | rb._FAMILIES)
         monkeypatch.setattr(rb, "_shared_model", rb._Model)
         with pytest.raises(ValueError, match=cure):

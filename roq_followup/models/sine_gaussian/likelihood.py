@@ -32,7 +32,7 @@ PLUS, CROSS = range(2)
 COSINE, SINE = range(2)
 
 # A step of the kernel. It allocates nothing, so it goes without Numba's reference counts, which would double its cost.
-_step = rb._inlined()
+_step = rb._compiled_step()
 
 Direction = tuple[float, float, float]
 
