@@ -171,6 +171,6 @@ NumPy likelihood is in `roq_paper/baselines.py`. bilby applies antenna patterns 
 
 {ratio_table(rows)}
 
-The limit is the time of the step's {MULTIPLICATIONS} multiplications for each node, those in its two exponentials included, at
-the rate that a large matrix product reaches on one core. The rest of the likelihood is the call, the range checks and the
+The limit is the time of {MULTIPLICATIONS} multiplications for each node, those of its two exponentials included, at the
+rate that a large matrix product reaches on one core. The rest of the likelihood is the call, the range checks and the
 spline's factors. The rest of the step is five random numbers, the decision and storing the sample."""

@@ -33,7 +33,7 @@ def ranks(rule: rb.Rule, number: int) -> list[float]:
     signal = truth["amplitude"] * model(F, *(truth[name] for name in SHAPE)) * np.exp(-2j * np.pi * F * truth["tc"])
     like = rb.ROQLikelihood(rule, signal + rb.gaussian_noise(F, PSD, rng), PSD, PRIOR["tc"])
     chain = rb.metropolis(like, PRIOR, effective_samples=500, seed=number)
-    return [np.mean(chain[name] < value) for name, value in truth.items()]
+    return [float(np.mean(chain[name] < value)) for name, value in truth.items()]
 
 
 def main() -> None:
