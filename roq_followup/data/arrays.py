@@ -1,11 +1,9 @@
 """NumPy's .npy and .npz files."""
 
 import gzip
-import io
 import zipfile
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import lru_cache
+from functools import partial
 from pathlib import Path
 from tokenize import TokenError
 
@@ -13,23 +11,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .files import CACHED_FILES, file_format, file_stamp, open_bytes
+from .files import decode_once, file_format, open_bytes
+from .tables import Table
 
 _MOST_COLUMNS = 32  # More make a spectrogram or a stack of segments.
 
 
 def read_arrays(path: Path) -> dict[str, NDArray]:
     """The arrays by their names, which is empty for that of a .npy file. No pickle is ever loaded."""
-    return _read_arrays(path, file_format(path), file_stamp(str(path)))
+    return decode_once(_load_arrays, path)
 
 
-@lru_cache(maxsize=CACHED_FILES)
-def _read_arrays(path: Path, form: str, _stamp: object) -> dict[str, NDArray]:
+def array_table(path: Path) -> Table:
+    """A file's only array as a table. Its longer axis is the rows."""
+    (array,) = read_arrays(path).values()
+    columns = _columns(path, array)
+    return Table(path, array.dtype.names or ("",) * len(columns), len(columns[0]), partial(_rows, path))
+
+
+def _load_arrays(path: Path) -> dict[str, NDArray]:
     with open_bytes(path) as stream:
-        zipped = isinstance(stream, gzip.GzipFile)
         try:
-            if form == "npy":
-                return {"": np.load(io.BytesIO(stream.read())) if zipped else np.load(path, mmap_mode="r")}
+            if file_format(path) == "npy":
+                return {"": np.load(stream) if isinstance(stream, gzip.GzipFile) else np.load(path, mmap_mode="r")}
             arrays = {}
             with np.load(stream) as archive:
                 for name in archive:
@@ -48,27 +52,9 @@ def _read_arrays(path: Path, form: str, _stamp: object) -> dict[str, NDArray]:
     return arrays
 
 
-@dataclass(frozen=True)
-class ArrayTable:
-    """A file's only array as columns, which answers as a table in text does. Its longer axis is the rows."""
-
-    path: Path
-    names: tuple[str, ...]
-    size: int
-    header: str = ""
-
-    @classmethod
-    def of(cls, path: Path) -> "ArrayTable":
-        (array,) = read_arrays(path).values()
-        columns = _columns(path, array)
-        return cls(path, array.dtype.names or ("",) * len(columns), len(columns[0]))
-
-    def rows(self, first: int, stop: int) -> NDArray:
-        return np.column_stack([self.column(index, first, stop) for index in range(len(self.names))])
-
-    def column(self, index: int, first: int, stop: int) -> NDArray:
-        (array,) = read_arrays(self.path).values()
-        return np.array(_columns(self.path, array)[index][first:stop], dtype=float)
+def _rows(path: Path, first: int, stop: int) -> NDArray:
+    (array,) = read_arrays(path).values()
+    return np.column_stack([column[first:stop] for column in _columns(path, array)]).astype(float)
 
 
 def _columns(path: Path, array: NDArray) -> list[NDArray]:

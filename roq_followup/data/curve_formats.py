@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import ArrayTable, read_arrays
+from .arrays import array_table, read_arrays
 from .files import file_format
 from .tables import read_table
 
@@ -42,7 +42,7 @@ def read_curves(path: Path) -> list[Curve]:
         return _from_hdf5(path)
     if form == "npz" and len(arrays := read_arrays(path)) > 1:
         return _from_columns([(name, array) for name, array in arrays.items() if _is_column(array)])
-    table = ArrayTable.of(path) if form in ("npy", "npz") else read_table(path, one_column=False)
+    table = array_table(path) if form in ("npy", "npz") else read_table(path, one_column=False)
     values = table.rows(0, table.size).T
     columns = [(name, v) for name, v in zip(table.names, values, strict=True) if name or not np.isnan(v).all()]
     # pandas writes its row numbers first, under no name.

@@ -3,10 +3,11 @@
 import gzip
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
-from typing import IO, Any, NamedTuple, cast
+from typing import IO, Any, NamedTuple, TypeVar, cast
 
 from ..errors import InputError
 
@@ -15,11 +16,13 @@ SITES = {"H1": "hanford|lho", "L1": "livingston|llo", "V1": "virgo", "K1": "kagr
 _FURTHER = ("H2", "I1", "E0", "E1", "E2", "E3")
 _HISTORIC = ("T1", "V0", "C1", "A1", "B1", "N1", "O1", "X1")  # In a name these mean other things, as O1 does.
 DETECTORS = (*SITES, *_FURTHER, *_HISTORIC)
-CACHED_FILES = 6  # Of those that must be decoded whole: three detectors, each across a join.
+_CACHED_FILES = 6  # Of those that must be decoded whole: three detectors, each across a join.
 _GZIP_MAGIC = b"\x1f\x8b"
 _MAGIC = {b"\x89HDF": "hdf5", b"IGWD": "frame", b"\x93NUMPY": "npy", b"PK\x03\x04": "npz"}
 _XML = re.compile(rb"(\xef\xbb\xbf)?\s*<(\?xml|!DOCTYPE LIGO_LW|LIGO_LW)")
 _HEAD_BYTES = 64
+
+T = TypeVar("T")
 
 
 class PerDetector(NamedTuple):
@@ -52,6 +55,17 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
         raise InputError(f"{path} may not be read; change its permissions") from error
     except (OSError, EOFError, zlib.error) as error:
         raise damaged(path, error) from error
+
+
+def decode_once(decode: Callable[..., T], path: Path, *arguments: object) -> T:
+    """`decode(path, *arguments)`, which is remembered until the file changes."""
+    with open_bytes(path):
+        return _decoded(file_stamp(str(path)), decode, path, *arguments)
+
+
+@lru_cache(maxsize=_CACHED_FILES)
+def _decoded(_stamp: object, decode: Callable[..., T], *arguments: object) -> T:
+    return decode(*arguments)
 
 
 def file_format(path: Path) -> str:

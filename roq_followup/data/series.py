@@ -1,7 +1,8 @@
 """What a format's reader finds in a strain file, before options and the file's name fill the gaps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,6 +40,24 @@ class Series:
     duration: float | None = None  # as the file states it, which shows up a truncated one
     flags: tuple[Flag, ...] = ()
     digest: str | None = None  # of samples in memory, which have no file to be known by
+
+
+class Piece(NamedTuple):
+    """A frame of a file, or a file among several. `first` and `stop` count the samples of the whole."""
+
+    first: int
+    stop: int
+    load: Loader
+
+
+def load_pieces(pieces: Sequence[Piece], first: int, stop: int) -> NDArray:
+    """Samples of the whole. A gap between two pieces reads as NaN."""
+    samples = np.full(stop - first, np.nan)
+    for piece in pieces:
+        low, high = max(first, piece.first), min(stop, piece.stop)
+        if low < high:
+            samples[low - first : high - first] = piece.load(low - piece.first, high - piece.first)
+    return samples
 
 
 def runs(mask: NDArray) -> list[tuple[int, int]]:

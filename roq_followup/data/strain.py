@@ -15,7 +15,7 @@ import numpy as np
 
 from ..errors import InputError, option
 from ..settings import as_number
-from .arrays import ArrayTable, read_arrays
+from .arrays import array_table, read_arrays
 from .files import DETECTORS, PerDetector, damaged, detector_in, file_format, open_bytes
 from .series import LOWEST_RATE, Loader, Series
 from .strain_columns import read_columns
@@ -167,7 +167,7 @@ def _read(path: Path, channels: Collection[str]) -> list[Series]:
     if form == "text":
         return read_columns(read_table(path, one_column=True), channels)
     if form == "npy" or (form == "npz" and [array.ndim for array in read_arrays(path).values()] == [2]):
-        return read_columns(ArrayTable.of(path), channels)
+        return read_columns(array_table(path), channels)
     return read_hdf5(path, channels)
 
 

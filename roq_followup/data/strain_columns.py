@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from ..errors import InputError
-from .arrays import ArrayTable
 from .files import detector_in
 from .series import LARGEST_STRAIN, Series, peak
 from .tables import Table
@@ -21,7 +20,7 @@ _DETECTOR = r"(?i:wave strain.* for |\b(?:detector|ifo|channel)[ :=]+)([A-Z]\d)\
 _DURATION = rf"starting GPS \S+ duration {_NUMBER}"
 
 
-def read_columns(table: Table | ArrayTable, channels: Collection[str]) -> list[Series]:
+def read_columns(table: Table, channels: Collection[str]) -> list[Series]:
     """The columns that `channels` names or, if it names none, those on the scale of strain."""
     columns = table.rows(0, min(table.size, _SAMPLE)).T
     labels = [name or f"column {i + 1}" for i, name in enumerate(table.names)]

@@ -4,21 +4,18 @@ import re
 import zlib
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
-from uuid import UUID, uuid4
 
 import lal
 import lalframe
-import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError, option
-from .files import CACHED_FILES, damaged, open_bytes
+from .files import damaged, decode_once, open_bytes
 from .masks import INJECTION_BITS, QUALITY_BITS, flags_from_mask
-from .series import Flag, Series
+from .series import Flag, Piece, Series, load_pieces
 from .strain_source import time_tolerance
 
 _STRAIN = re.compile(r"STRAIN|:h_\d+Hz|Hrec_hoft|DER_DATA_H", re.IGNORECASE)
@@ -29,14 +26,6 @@ _CRC_BYTES = 4
 _CHUNK = 2**22  # bytes held at once for the checksum
 _REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 _TYPES = ("REAL8", "REAL4", "INT4", "UINT4")
-
-
-@dataclass(frozen=True)
-class _Channel:
-    path: Path
-    name: str
-    # Keeps the cache of frames from serving an earlier file at the same path.
-    token: UUID = field(default_factory=uuid4)
 
 
 def read_frames(path: Path, channels: Collection[str]) -> list[Series]:
@@ -113,38 +102,32 @@ def _read(path: Path, file: Any, name: str, position: int) -> Any:
     raise InputError(f"{path}: channel {name} cannot be read as real numbers; choose another with {option('channel')}")
 
 
-@lru_cache(maxsize=CACHED_FILES)
-def _decoded(channel: _Channel, position: int) -> Any:
-    """One frame of a channel. It is compressed as a whole, so it is kept for the next read."""
-    with _open(channel.path) as file:
-        return _read(channel.path, file, channel.name, position)
+def _decompress(path: Path, name: str, position: int) -> Any:
+    with _open(path) as file:
+        return _read(path, file, name, position)
 
 
-def _load(channel: _Channel, start: float, spans: list[tuple[int, int]], first: int, stop: int) -> NDArray:
-    """`spans` holds the first sample and the stop of each frame. A gap between frames reads as NaN."""
-    samples = np.full(stop - first, np.nan)
-    for position, (begin, end) in enumerate(spans):
-        low, high = max(first, begin), min(stop, end)
-        if low < high:
-            frame = _decoded(channel, position)
-            miss = abs(float(frame.epoch) - start - begin * frame.deltaT)
-            if frame.data.length != end - begin or miss > time_tolerance(1 / frame.deltaT):
-                raise InputError(
-                    f"{channel.path} has uneven sampling: frame {position + 1} is off the first one's grid; "
-                    "save the stretch that you need as one series"
-                )
-            samples[low - first : high - first] = frame.data.data[low - begin : high - begin]
-    return samples
+def _load(path: Path, name: str, position: int, start: float, size: int, first: int, stop: int) -> NDArray:
+    """Samples of one frame, which should have `size` of them from GPS `start`."""
+    frame = decode_once(_decompress, path, name, position)
+    if frame.data.length != size or abs(float(frame.epoch) - start) > time_tolerance(1 / frame.deltaT):
+        raise InputError(
+            f"{path} has uneven sampling: frame {position + 1} is off the first one's grid; "
+            "save the stretch that you need as one series"
+        )
+    return frame.data.data[first:stop]
 
 
 def _series(path: Path, file: Any, name: str, names: list[str]) -> Series:
-    channel, positions = _Channel(path, name), range(lalframe.FrFileQueryNFrame(file))
-    head = _decoded(channel, 0)
+    positions = range(lalframe.FrFileQueryNFrame(file))
+    head = decode_once(_decompress, path, name, 0)
     start, step = head.epoch, head.deltaT
-    spans = [(0, head.data.length)]
+    pieces = [Piece(0, head.data.length, partial(_load, path, name, 0, float(start), head.data.length))]
     for position in positions[1:]:
         first = round(float(lalframe.FrFileQueryGTime(lal.LIGOTimeGPS(0), file, position) - start) / step)
-        spans.append((first, first + round(lalframe.FrFileQueryDt(file, position) / step)))
+        size = round(lalframe.FrFileQueryDt(file, position) / step)
+        load = partial(_load, path, name, position, float(start) + first * step, size)
+        pieces.append(Piece(first, first + size, load))
     flags: list[Flag] = []
     for suffix, usual_bits in _MASKS.items():
         mask_name = name.removesuffix("STRAIN") + suffix
@@ -157,8 +140,8 @@ def _series(path: Path, file: Any, name: str, names: list[str]) -> Series:
             flags += flags_from_mask(mask.data.data, own_bits, usual_bits, float(start), offset, mask.deltaT)
     return Series(
         channel=name,
-        size=max(stop for _, stop in spans),
-        load=partial(_load, channel, float(start), spans),
+        size=max(piece.stop for piece in pieces),
+        load=partial(load_pieces, pieces),
         detector=name[:2] if re.match(r"[A-Z]\d:", name) else None,
         start=float(start),
         rate=1 / step,

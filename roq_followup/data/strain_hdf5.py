@@ -4,7 +4,7 @@ import io
 import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from .arrays import read_arrays
-from .files import CACHED_FILES, damaged, detector_in, file_format, file_stamp, open_bytes
+from .files import damaged, decode_once, detector_in, file_format, open_bytes
 from .masks import INJECTION_BITS, QUALITY_BITS, flags_from_mask
 from .series import LARGEST_STRAIN, Flag, Series, peak
 
@@ -57,7 +57,7 @@ def datasets_in(file: h5py.File) -> list[str]:
 @contextmanager
 def open_hdf5(path: Path) -> Iterator[h5py.File]:
     with open_bytes(path) as stream:
-        image = io.BytesIO(_npz_as_hdf5(path, file_stamp(str(path)))) if file_format(path) == "npz" else stream
+        image = io.BytesIO(decode_once(_npz_as_hdf5, path)) if file_format(path) == "npz" else stream
         try:
             with h5py.File(image, "r") as file:
                 yield file
@@ -65,8 +65,7 @@ def open_hdf5(path: Path) -> Iterator[h5py.File]:
             raise damaged(path, error) from error
 
 
-@lru_cache(maxsize=CACHED_FILES)
-def _npz_as_hdf5(path: Path, _stamp: object) -> bytes:
+def _npz_as_hdf5(path: Path) -> bytes:
     """Both formats hold named arrays, so one set of rules finds the strain and its metadata in either."""
     image = io.BytesIO()
     with h5py.File(image, "w") as file:

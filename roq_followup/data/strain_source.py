@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError, option
 from .files import file_stamp
-from .series import LARGEST_STRAIN, Flag, Series, peak, runs, zero_runs
+from .series import LARGEST_STRAIN, Flag, Piece, Series, load_pieces, peak, runs, zero_runs
 
 _GPS_RESOLUTION = 5e-7  # s: two roundings of a GPS time in a float
 _PRINTED_RESOLUTION = 1.1e-5  # s: a spreadsheet keeps five decimals of a GPS time
@@ -183,26 +183,15 @@ def join(parts: Sequence[StrainSource]) -> StrainSource:
         if miss > tolerance:
             raise InputError(f"{both} cannot be joined: their samples are {miss:.2g} s out of step; check their starts")
 
-    placed = [(round((part.start - head.start) * rate), part) for part in parts]
-    flags = tuple(
-        replace(flag, begin=flag.begin + offset / rate, end=flag.end + offset / rate)
-        for offset, part in placed
-        for flag in part._series.flags
-    )
+    pieces, flags = [], []
+    for part in parts:
+        first = round((part.start - head.start) * rate)
+        pieces.append(Piece(first, first + part._series.size, part._load))
+        offset = first / rate
+        flags += [replace(flag, begin=flag.begin + offset, end=flag.end + offset) for flag in part._series.flags]
     channels = ", ".join(dict.fromkeys(part._series.channel for part in parts))
-    size = placed[-1][0] + parts[-1]._series.size
-    series = Series(channels, size, partial(_load_joined, placed), flags=flags)
+    series = Series(channels, pieces[-1].stop, partial(load_pieces, pieces), flags=tuple(flags))
     kind = "series" if any(part._series.digest for part in parts) else "files"
     path = f"the join of {len(parts)} {kind}, {head.path} to {parts[-1].path}"
     origins = "".join(dict.fromkeys(part._origins for part in parts))
     return StrainSource(head.detector, path, head.start, rate, series, origins, 0.0, _parts=tuple(parts))
-
-
-def _load_joined(placed: Sequence[tuple[int, StrainSource]], first: int, stop: int) -> NDArray:
-    """`placed` has each part with the index of its first sample."""
-    samples = np.full(stop - first, np.nan)
-    for offset, part in placed:
-        low, high = max(first, offset), min(stop, offset + part._series.size)
-        if low < high:
-            samples[low - first : high - first] = part._load(low - offset, high - offset)
-    return samples

@@ -4,18 +4,18 @@ import io
 import re
 import unicodedata
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache
+from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import islice, zip_longest
 from pathlib import Path
-from uuid import UUID, uuid4
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
 from .files import damaged
+from .series import Loader
 from .text import (
     SAMPLE_ROWS,
     SEPARATORS,
@@ -30,51 +30,53 @@ from .text import (
 )
 
 _BLOCK = 2**20  # characters parsed at a time: about 10 s of strain at 4,096 Hz
-_CACHED_BLOCKS = 128  # about 50 MB of numbers, enough for a trigger and its noise in every detector
 _LONGEST_HEADER = 1000  # lines; a file with no numbers by then is not a table
 _TAIL = 2000  # characters that hold the last two rows
 _LONGEST_NAME = 3  # words; more above a single column are a sentence
 _TINY = re.compile(r"\d[eE]-[1-9]\d")  # strain or a noise curve: a line that holds one is no title
 
 
-@dataclass(frozen=True)
-class _Block:
-    position: int  # in the text stream
-    line: int  # the number of its first line
-    row: int  # the index of its first row
-
-
-@dataclass(frozen=True)
-class Table:
-    """The index of a text file. `names` has an entry for each column, empty if it has none or holds text."""
+class Table(NamedTuple):
+    """Columns of numbers in a file. `names` has an entry for each, which is empty if it has none or holds text."""
 
     path: Path
-    header: str
     names: tuple[str, ...]
     size: int
-    separator: str | None
-    words: frozenset[int]  # columns of labels or remarks, which read as NaN
-    blocks: tuple[_Block, ...] = field(compare=False)
-    # Keeps the cache of blocks from serving an earlier file at the same path.
-    token: UUID = field(default_factory=uuid4)
-
-    def rows(self, first: int, stop: int) -> NDArray:
-        """Rows first to stop, shaped (rows, columns). An empty cell is NaN."""
-        starts = [block.row for block in self.blocks]
-        low, high = bisect_right(starts, first) - 1, bisect_right(starts, stop - 1)
-        with open_text(self.path) as stream:
-            parts = [_parsed(self, index, _Unkeyed(stream)) for index in range(low, high)]
-        return np.concatenate(parts)[first - starts[low] : stop - starts[low]]
+    rows: Loader  # Shaped (rows, columns). An empty cell is NaN.
+    header: str = ""
 
     def column(self, index: int, first: int, stop: int) -> NDArray:
         return self.rows(first, stop)[:, index]
 
 
-@dataclass(frozen=True)
-class _Unkeyed:
-    """An open stream that is no part of a cache's key. Blocks share it, as gzip seeks from the start."""
+class _Block(NamedTuple):
+    position: int  # in the text stream
+    line: int  # the number of its first line
+    rows: range
 
-    stream: io.TextIOWrapper = field(compare=False)
+
+@dataclass
+class _IndexedText:
+    """Parses the blocks that hold the rows asked for, and keeps them until others are needed."""
+
+    path: Path
+    separator: str | None
+    width: int
+    words: frozenset[int]  # columns of labels or remarks, which read as NaN
+    blocks: list[_Block]
+    kept: tuple[int, NDArray] = (0, np.empty(0))  # the index of the first row, and the rows
+
+    def rows(self, first: int, stop: int) -> NDArray:
+        offset, values = self.kept
+        if first < offset or stop > offset + len(values):
+            starts = [block.rows.start for block in self.blocks]
+            blocks = self.blocks[bisect_right(starts, first) - 1 : bisect_right(starts, stop - 1)]
+            with open_text(self.path) as stream:
+                stream.seek(blocks[0].position)
+                values = np.concatenate([_parse_block(self, block, _next_block(stream)) for block in blocks])
+            offset = blocks[0].rows.start
+            self.kept = (offset, values)
+        return values[first - offset : stop - offset].copy()
 
 
 def read_table(path: Path, *, one_column: bool) -> Table:
@@ -84,7 +86,7 @@ def read_table(path: Path, *, one_column: bool) -> Table:
         blocks: list[_Block] = []
         sample: list[str] = []
         line = len(header) + 1
-        row = 0
+        size = 0
         tail = ""
         while True:
             position, text = stream.tell(), _next_block(stream)
@@ -93,18 +95,18 @@ def read_table(path: Path, *, one_column: bool) -> Table:
             tail = (tail + text[-_TAIL:])[-_TAIL:]
             text = text.removesuffix("\n") + "\n"
             if not blocks:
-                sample = [cells for _, cells in islice(_data_lines(text, line), SAMPLE_ROWS)]
-            blocks.append(_Block(position, line, row))
+                sample = list(islice(filter(is_row, text.split("\n")), SAMPLE_ROWS))
+            blocks.append(_Block(position, line, range(size, size + count_rows(text))))
             line += text.count("\n")
-            row += count_rows(text)
+            size = blocks[-1].rows.stop
     separator = _separator(sample, one_column)
     if _ends_within_a_number(tail, separator):
         raise damaged(path, "it ends in the middle of a number")
+    width = len(split_cells(sample[0], separator))
     columns = list(zip_longest(*(split_cells(line, separator) for line in sample), fillvalue=""))
-    columns = columns[: len(split_cells(sample[0], separator))]
-    words = frozenset(i for i, cells in enumerate(columns) if _holds_words(cells))
-    names = tuple("" if i in words else x for i, x in enumerate(_names(header, separator, len(columns))))
-    return Table(path, "".join(header), names, row, separator, words, tuple(blocks))
+    words = frozenset(i for i, cells in enumerate(columns[:width]) if _holds_words(cells))
+    names = tuple("" if i in words else name for i, name in enumerate(_names(header, separator, width)))
+    return Table(path, names, size, _IndexedText(path, separator, width, words, blocks).rows, "".join(header))
 
 
 def _next_block(stream: io.TextIOWrapper) -> str:
@@ -127,12 +129,6 @@ def _skip_header(path: Path, stream: io.TextIOWrapper) -> list[str]:
         header.append(unicodedata.normalize("NFKC", line))  # no-break spaces and the like
     cause = "has no rows of numbers" if header else "is empty"
     raise InputError(f"{path} {cause}; give a file with columns of numbers")
-
-
-def _data_lines(text: str, first_line: int) -> Iterator[tuple[int, str]]:
-    for number, line in enumerate(text.split("\n"), first_line):
-        if is_row(line):
-            yield number, line
 
 
 def _holds_words(cells: Sequence[str]) -> bool:
@@ -175,28 +171,24 @@ def _names(header: list[str], separator: str | None, width: int) -> tuple[str, .
     return ("",) * width
 
 
-@lru_cache(maxsize=_CACHED_BLOCKS)
-def _parsed(table: Table, index: int, source: _Unkeyed) -> NDArray:
-    block, width = table.blocks[index], len(table.names)
-    if source.stream.tell() != block.position:  # even a seek to the same place would rewind gzip
-        source.stream.seek(block.position)
-    numbered = list(_data_lines(_next_block(source.stream), block.line))
-    stop = table.blocks[index + 1].row if index + 1 < len(table.blocks) else table.size
-    if len(numbered) != stop - block.row:
+def _parse_block(table: _IndexedText, block: _Block, text: str) -> NDArray:
+    numbered = [(number, line) for number, line in enumerate(text.split("\n"), block.line) if is_row(line)]
+    if len(numbered) != len(block.rows):
         raise InputError(f"{table.path} changed while it was being read; run again when it is complete")
     if not numbered:
-        return np.empty((0, width))
+        return np.empty((0, table.width))
     try:
         values = np.loadtxt([line for _, line in numbered], delimiter=table.separator, comments=None, ndmin=2)
-        if values.shape == (len(numbered), width):
+        if values.shape == (len(numbered), table.width):
             return values
     except ValueError:
         pass  # Cell by cell is ten times slower, but knows more spellings and can name the line.
     return _parse_cells(table, numbered)
 
 
-def _parse_cells(table: Table, numbered: list[tuple[int, str]]) -> NDArray:
-    rows, width = [], len(table.names)
+def _parse_cells(table: _IndexedText, numbered: list[tuple[int, str]]) -> NDArray:
+    width = table.width
+    rows = []
     marks: list[set[str]] = [set() for _ in range(width)]
     for number, line in numbered:
         cells = split_cells(line, table.separator)
