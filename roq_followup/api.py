@@ -5,7 +5,7 @@ Numba, LAL and Matplotlib take seconds to load. They are imported only once the 
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,15 +28,15 @@ EXTRA = ("h5py", "lal", "astropy", "astropy_healpix", "jinja2", "filelock", "pla
 _OPTIONS = (*OPTIONS, "psd", "asd", "start", "rate", "channel", "allow_flagged", "cache")
 
 
-def follow_up(strain: Mapping[str, Any], gps: float, **options: Any) -> Result:
+def follow_up(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]], gps: float, **options: Any) -> Result:
     """Reconstruct a burst in detector strain about a trigger, and weigh it against noise and glitches.
 
     Parameters
     ----------
-    strain : mapping
+    strain : mapping, or list of paths
         For each detector, by LAL's prefix (H1, L1, V1, K1, E1 and so on), a gwpy or PyCBC ``TimeSeries``, the
         path of a file, a `Strain`, or a list of these to be joined. It must be calibrated and not whitened.
-        32 s about the trigger are enough.
+        32 s about the trigger are enough. Files that name their detectors may be given as a plain list.
     gps : float or astropy.time.Time
         The trigger's GPS time.
     **options
@@ -103,16 +103,7 @@ def follow_up(strain: Mapping[str, Any], gps: float, **options: Any) -> Result:
     cache = options.get("cache")
     if cache is not None:
         cache = Path(_checked_path("cache", PerDetector(None, cache)).value)
-
-    from .data.strain import open_by_detector
-
-    sources = open_by_detector(
-        strain,
-        starts=_per_detector(options.get("start")),
-        rates=_per_detector(options.get("rate")),
-        channels=_per_detector(options.get("channel")),
-        allow_flagged=_checked_switch("allow_flagged", options.get("allow_flagged")),
-    )
+    sources = open_sources(strain, options)
     given = "".join(f", {name}={_in_brief(value)}" for name, value in options.items())
     job = make_job(sources, settings, psds, asds, cache, f"roq_followup.follow_up(strain, {gps!r}{given})")
 
@@ -131,6 +122,19 @@ def checked_time(gps: object) -> float:
     if not math.isfinite(time):
         raise InputError(f"{option('gps', str(gps))} is not a time; give GPS seconds, such as 1126259462.42")
     return time
+
+
+def open_sources(strain: Any, options: Mapping[str, Any]) -> Sequence["Source"]:
+    """A call's strain, with the keywords that say how to read it."""
+    from .data.strain import open_argument
+
+    return open_argument(
+        strain,
+        starts=_per_detector(options.get("start")),
+        rates=_per_detector(options.get("rate")),
+        channels=_per_detector(options.get("channel")),
+        allow_flagged=_checked_switch("allow_flagged", options.get("allow_flagged")),
+    )
 
 
 def make_job(

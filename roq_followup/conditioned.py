@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .api import _checked_switch, _per_detector, check_installed, checked_time
+from .api import _per_detector, check_installed, checked_time, open_sources
 from .data.layout import MIN_DURATION, SEISMIC_WALL, TAPER, USABLE_RATE, Layout
 from .data.noise_curves import read_noise_curves
 from .errors import InputError, option
@@ -57,7 +57,7 @@ def condition(
     Parameters
     ----------
     strain : mapping, or list of paths
-        What `follow_up` takes; or files that name their detectors.
+        What `follow_up` takes.
     gps : float
         The GPS time of the signal's peak.
     duration : int, default 4
@@ -89,7 +89,7 @@ def condition(
     from .data import conditioning
     from .data.copies import copy_warnings
 
-    sources = _open(strain, options)
+    sources = open_sources(strain, options)
     detectors = [source.detector for source in sources]
     curves = read_noise_curves(_per_detector(options.get("psd")), _per_detector(options.get("asd")), detectors)
     layout = _layout(duration, band, min(source.rate for source in sources))
@@ -107,23 +107,6 @@ def condition(
     for message in copy_warnings(segments) + messages:
         warnings.warn(message, stacklevel=2)
     return found
-
-
-def _open(strain: Any, options: Mapping[str, Any]) -> list[Any]:
-    from .data.strain import open_by_detector, open_strain
-
-    facts: dict[str, Any] = {
-        "starts": _per_detector(options.get("start")),
-        "rates": _per_detector(options.get("rate")),
-        "allow_flagged": _checked_switch("allow_flagged", options.get("allow_flagged")),
-    }
-    channels = _per_detector(options.get("channel"))
-    paths = [strain] if isinstance(strain, str | os.PathLike) else strain
-    if isinstance(paths, Iterable) and not isinstance(paths, Mapping) and not hasattr(paths, "shape"):
-        paths = list(paths)
-        if paths and all(isinstance(path, str | os.PathLike) for path in paths):
-            return open_strain(paths, channels=[str(item.value) for item in channels], **facts)
-    return open_by_detector(strain, channels=channels, **facts)
 
 
 def _layout(duration: int, band: Any, rate: float) -> Layout:

@@ -55,6 +55,32 @@ def open_strain(
     return _sources(_open_files(paths, detectors, channels), starts, rates, allow_flagged)
 
 
+def open_argument(
+    strain: Any,
+    *,
+    starts: Sequence[PerDetector] = (),
+    rates: Sequence[PerDetector] = (),
+    channels: Sequence[PerDetector] = (),
+    allow_flagged: bool = False,
+) -> list[StrainSource]:
+    """The sources in a Python call's `strain`: a mapping as for `open_by_detector`, or one path or several."""
+    if isinstance(strain, Mapping) and strain:
+        return open_by_detector(strain, starts=starts, rates=rates, channels=channels, allow_flagged=allow_flagged)
+    is_several = isinstance(strain, Iterable) and not isinstance(strain, str) and not hasattr(strain, "shape")
+    paths = list(strain) if is_several else [strain]
+    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise InputError(
+            "strain must map one detector or more to its data, as in {'H1': h1, 'L1': l1}, or be a list of paths"
+        )
+    return open_strain(
+        map(os.path.expanduser, paths),
+        starts=_one_by_one(starts),
+        rates=_one_by_one(rates),
+        channels=[str(item.value) for item in _one_by_one(channels)],
+        allow_flagged=allow_flagged,
+    )
+
+
 def open_by_detector(
     strain: Mapping[str, Any],
     *,
@@ -67,8 +93,6 @@ def open_by_detector(
 
     The sources come in a fixed order, so that the mapping's does not change what a seed gives.
     """
-    if not isinstance(strain, Mapping) or not strain:
-        raise InputError("strain must map one detector or more to its data, as in {'H1': h1, 'L1': l1}")
     entries = []
     unused = list(channels)
     for key, value in strain.items():

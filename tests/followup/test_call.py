@@ -63,6 +63,11 @@ def test_a_time_series_in_hand_gives_what_the_command_gives_for_its_file(result,
         assert (tmp_path / "new" / name).read_bytes() == (finished / name).read_bytes()
 
 
+def test_a_list_of_paths_gives_the_commands_numbers(files, finished, cache):
+    result = follow_up(files, GPS, cache=cache, **OPTIONS)
+    assert result.log_bayes == result_in(finished)["log_bayes"]
+
+
 def test_every_kind_of_strain_reads_alike(arrays, files):
     strain = arrays["H1"]
     masked = Strain(np.ma.array(np.nan_to_num(strain.samples), mask=np.isnan(strain.samples)), strain.start, 4096)

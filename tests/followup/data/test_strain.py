@@ -541,6 +541,23 @@ def test_a_list_gives_each_piece_its_start(detector):
         opened(START)
 
 
+def test_a_call_takes_paths_in_any_collection(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    path = gwosc()
+    for strain in ([path], (Path(path),), tmp_path.glob("*.hdf5"), path, Path(path), [f"~/{path}"]):
+        assert_is_the_strain(*reader.open_argument(strain))
+    for strain in ([], [path, STRAIN], STRAIN, None):
+        with pytest.raises(InputError, match="or be a list of paths"):
+            reader.open_argument(strain)
+
+
+def test_a_list_of_paths_takes_a_list_of_starts():
+    np.save("H1_a.npy", STRAIN[:RATE])
+    np.save("H1_b.npy", STRAIN[RATE:])
+    options = {"starts": [PerDetector(None, [START, START + 1])], "rates": [PerDetector(None, RATE)]}
+    assert_is_the_strain(*reader.open_argument(["H1_a.npy", "H1_b.npy"], **options))
+
+
 def test_the_order_of_a_mapping_makes_no_difference():
     sources = reader.open_by_detector({name: Strain(STRAIN, START, RATE) for name in ("K1", "V1", "H1", "L1")})
     assert [source.detector for source in sources] == ["H1", "L1", "V1", "K1"]
