@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,6 +19,9 @@ from .pass_band import PassBand, find_pass_band
 # a wide margin and still cannot be confused.
 _FLOORS = {"asd": (1e-27, 1e-17), "psd": (1e-54, 1e-34)}
 _BAND = (10.0, 1e4)  # Hz; a curve that lies wholly outside is in another unit, or is no noise curve
+# The name of a noise budget's total has some of the first words, and besides them only the second.
+_TOTAL_WORDS = {"total", "sum", "strain", "sensitivity", "asd", "psd"}
+_NEUTRAL_WORDS = {"noise", "budget", "per", "sqrt", "hz", "rthz", "sqrthz"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +43,26 @@ class NoiseCurve:
         return find_pass_band(self._frequencies, self._power)
 
     def psd(self, f: ArrayLike) -> NDArray[np.float64]:
-        """The PSD in 1/Hz at frequencies `f`: a power law between the points, and inf outside the curve."""
+        """The PSD in 1/Hz at frequencies `f`: a power law between the points, and inf outside the curve.
+
+        Raises InputError if the curve lacks a value among them, other than at its ends.
+        """
+        self._check_known(float(np.min(f)), float(np.max(f)))
         tiny = np.finfo(float).tiny  # stands in for 0 Hz, which has no logarithm
         at, knots = (np.log(np.maximum(x, tiny)) for x in (np.asarray(f, dtype=float), self._frequencies))
         power = np.exp(np.interp(at, knots, np.log(self._power), left=np.inf, right=np.inf))
         return np.where(np.isnan(power), np.inf, power)
+
+    def _check_known(self, low: float, high: float) -> None:
+        is_missing = np.isnan(self._power)
+        known = self._frequencies[~is_missing]
+        missing = self._frequencies[is_missing]
+        in_band = missing[(missing >= max(low, known[0])) & (missing <= min(high, known[-1]))]
+        if in_band.size:
+            raise InputError(
+                f"{self.path} has nan at {in_band[0]:g} Hz, within the band; correct the row or remove it, "
+                "or write inf to leave that frequency out"
+            )
 
 
 def read_noise_curves(
@@ -107,7 +126,8 @@ def _by_detector(path: str, curves: Sequence[Curve], detectors: Sequence[str]) -
     if not curves or any(not 2 <= curve.values.size == curve.frequencies.size for curve in curves):
         raise InputError(f"{path} is not a noise curve; give rows of a frequency in Hz and a PSD or an ASD")
     curves = [_checked(path, curve) for curve in curves]
-    owners = [curve.name if curve.name in detectors else detector_in(curve.name, sites=True) for curve in curves]
+    curves = _without_budget_parts(curves, detectors)
+    owners = [_owner(curve, detectors) for curve in curves]
     if len(curves) == 1:
         owner = owners[0] or detector_in(Path(path).name)
         # A design curve such as ET_E1.txt is often tried at the sites of today's detectors.
@@ -115,9 +135,28 @@ def _by_detector(path: str, curves: Sequence[Curve], detectors: Sequence[str]) -
     if None in owners or len(set(owners)) < len(owners):
         raise InputError(
             f"{path} has {len(curves)} curves and does not name a different detector for each; "
-            "put a line such as '# f H1 L1' above the numbers, or keep one curve"
+            "put a line such as '# f H1 L1' above the numbers, name a noise budget's total 'total', or keep one curve"
         )
     return dict(zip(owners, curves, strict=True))
+
+
+def _owner(curve: Curve, detectors: Sequence[str]) -> str | None:
+    return curve.name if curve.name in detectors else detector_in(curve.name, sites=True)
+
+
+def _without_budget_parts(curves: Sequence[Curve], detectors: Sequence[str]) -> Sequence[Curve]:
+    """The totals of a noise budget, which also has a curve for each source of noise. Otherwise all the curves."""
+    totals = [curve for curve in curves if _is_total(curve.name)]
+    named = {_owner(curve, detectors) for curve in curves} - {None}
+    with_total = {_owner(curve, detectors) for curve in totals}
+    return totals if totals and named <= with_total else curves
+
+
+def _is_total(name: str) -> bool:
+    without_units = re.sub(r"\(.*?\)|\[.*?\]", " ", name)
+    words = re.findall(r"[A-Za-z][A-Za-z\d]*", without_units)
+    telling = {word.lower() for word in words if not detector_in(word, sites=True)} - _NEUTRAL_WORDS
+    return bool(telling) and telling <= _TOTAL_WORDS
 
 
 def _checked(path: str, curve: Curve) -> Curve:
@@ -141,7 +180,10 @@ def _checked(path: str, curve: Curve) -> Curve:
 
 def _power(path: str, kind: str, frequencies: NDArray, values: NDArray) -> NDArray:
     """The PSD, once the values' scale has shown them to be the `kind` that they were given as."""
-    for row in np.flatnonzero(~(values >= 0))[:1]:
+    known = ~np.isnan(values)
+    # Whether a missing value matters depends on the band, unless there is no curve without it.
+    is_bad = values < 0 if known.sum() >= 2 else ~known
+    for row in np.flatnonzero(is_bad)[:1]:
         raise InputError(
             f"{path} has {values[row]:g} at {frequencies[row]:g} Hz, which no noise curve can; "
             "correct the row or remove it"
@@ -149,9 +191,9 @@ def _power(path: str, kind: str, frequencies: NDArray, values: NDArray) -> NDArr
     # Programs write 0 where they have no estimate. Taken at its word, it would give a bin infinite weight.
     values = np.where(values == 0, np.inf, values)
     # A filter's stop band may lie at any depth. An ASD's can pass for a PSD, so that reading is tried first.
-    floor = values[find_pass_band(frequencies, values**2).holds(frequencies)].min(initial=np.inf)
+    floor = values[known & find_pass_band(frequencies, values**2).holds(frequencies)].min(initial=np.inf)
     if not _FLOORS["asd"][0] <= floor <= _FLOORS["asd"][1]:
-        floor = values[find_pass_band(frequencies, values).holds(frequencies)].min(initial=np.inf)
+        floor = values[known & find_pass_band(frequencies, values).holds(frequencies)].min(initial=np.inf)
     found = next((name for name, (low, high) in _FLOORS.items() if low <= floor <= high), None)
     if found is None:
         raise InputError(

@@ -116,6 +116,50 @@ GRID = np.arange(5, 1025.0)
 PSD = 1e-42 / GRID**2
 
 
+@pytest.mark.parametrize("rows", [[0], [0, 1, 2], [2], [-1], [-5], [1, -3]])
+def test_nan_outside_the_band_does_no_harm(rows):
+    psd = PSD.copy()
+    psd[rows] = np.nan
+    np.savetxt("a.txt", np.column_stack([GRID, psd]))
+    np.save("a.npy", [GRID, np.sqrt(psd)])
+    assert levels("--psd", "H1:a.txt", "--asd", "L1:a.npy") == {"H1": 1, "L1": 1}
+
+
+def test_nan_within_the_band_is_refused_unless_the_curve_has_yet_to_start():
+    np.savetxt("a.txt", np.column_stack([GRID, np.where(GRID == 60, np.nan, PSD)]))
+    with pytest.raises(InputError, match="nan at 60 Hz, within the band"):
+        levels("--psd", "a.txt")
+    np.savetxt("a.txt", np.column_stack([GRID, np.where(GRID < 30, np.nan, PSD)]))
+    psd = read_noise_curves(["a.txt"], None, ["H1"])["H1"].psd([20, 29.5, 30, 100])
+    assert_allclose(psd, [np.inf, np.inf, 1e-42 / 30**2, 1e-46])
+
+
+def budget(header):
+    """Three curves: once, four times and nine times the usual one."""
+    np.savetxt("budget.txt", np.column_stack([GRID, PSD, 4 * PSD, 9 * PSD]), header=header)
+    return "budget.txt"
+
+
+@pytest.mark.parametrize(
+    ("header", "expected"),
+    [
+        ("frequency(Hz) strain(1/Hz) seismic thermal", {"H1": 1, "L1": 1}),
+        ("Freq,Quantum total,Total noise [1/Hz],Seismic strain", {"H1": 4, "L1": 4}),
+        ("f shot thermal strain/Hz", {"H1": 9, "L1": 9}),
+        ("f L1_seismic L1_total H1_total", {"H1": 9, "L1": 4}),
+        ("f H1_strain L1 V1", {"H1": 1, "L1": 4}),
+    ],
+)
+def test_a_noise_budget_gives_its_total(header, expected):
+    assert levels("--psd", budget(header)) == expected
+
+
+@pytest.mark.parametrize("header", ["f shot seismic thermal", "f strain total thermal", "f strain H1 L1"])
+def test_a_noise_budget_without_one_clear_total_is_refused(header):
+    with pytest.raises(InputError, match="name a noise budget's total 'total'"):
+        levels("--psd", budget(header))
+
+
 def test_numpy_files():
     np.save("rows.npy", [GRID, PSD])
     np.save("L1.npy", np.column_stack([GRID, np.sqrt(4 * PSD)])[::-1])
