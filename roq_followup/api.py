@@ -14,7 +14,7 @@ import numpy as np
 
 from .data.curve_formats import is_frequency_series
 from .data.files import PerDetector
-from .data.layout import choose_layout
+from .data.layout import choose_layout, highest_f0
 from .data.noise_curves import read_noise_curves
 from .errors import InputError, option
 from .result import Result
@@ -51,7 +51,8 @@ def follow_up(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]], gps:
     Other Parameters
     ----------------
     f0 : (float, float), default (32, 512)
-        The range of the central frequency, in Hz. The wavelets' default is (24, 512).
+        The range of the central frequency, in Hz. The wavelets' default is (24, 512). For slow strain both end
+        lower: at 418 Hz for a rate of 1,024 Hz.
     q : (float, float), default (2, 30)
         The range of the quality factor. The wavelets' default is (1.5, 30).
     hrss : (float, float), default (1e-23, 1e-19)
@@ -98,12 +99,13 @@ def follow_up(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]], gps:
         if name not in _OPTIONS:
             raise InputError(f"{option(name)} is not an option of follow_up; choose from {', '.join(_OPTIONS)}")
     gps = checked_time(gps)
-    settings = Settings.from_options(options)
+    Settings.from_options(options)  # A bad option is refused before any file is read.
     psds, asds = _per_detector(options.get("psd")), _per_detector(options.get("asd"))
     cache = options.get("cache")
     if cache is not None:
         cache = Path(_checked_path("cache", PerDetector(None, cache)).value)
     sources = open_sources(strain, options)
+    settings = Settings.from_options(options, highest_f0([source.rate for source in sources]))
     given = "".join(f", {name}={_in_brief(value)}" for name, value in options.items())
     job = make_job(sources, settings, psds, asds, cache, f"roq_followup.follow_up(strain, {gps!r}{given})")
 

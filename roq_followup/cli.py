@@ -12,6 +12,7 @@ from pathlib import Path
 
 from . import api
 from .data.files import PerDetector
+from .data.layout import highest_f0
 from .data.triggers import read_triggers
 from .errors import InputError, spelled
 from .report import output
@@ -101,7 +102,8 @@ def _add_analysis_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("analysis")
     both = "(default: {:g} {:g}, and {:g} {:g} for the wavelets)"
     ranges = {
-        "f0": "the central frequency, in Hz " + both.format(*default.f0, *default.wavelet_f0),
+        "f0": "the central frequency, in Hz, which ends lower for slow strain "
+        + both.format(*default.f0, *default.wavelet_f0),
         "q": "the quality factor " + both.format(*default.q, *default.wavelet_q),
         "hrss": "the sine-Gaussian's root-sum-square strain (default: {:g} {:g})".format(*default.hrss),
         "band": "frequencies used, in Hz (default: 20 1024, and it follows --f0)",
@@ -210,6 +212,7 @@ def _run(args: argparse.Namespace, command: str) -> int:
         )
     for source in sources:
         _say(source.describe())
+    settings = Settings.from_options(vars(args), highest_f0([source.rate for source in sources]))
     psds, asds = per_detector(args.psds), per_detector(args.asds)
     job = api.make_job(sources, settings, psds, asds, args.cache, command, injection)
 

@@ -15,6 +15,7 @@ ENVELOPE_WIDTHS = 4  # Beyond 4 α a template has 2e-8 of its energy.
 BAND_CLEARANCE = 1.1  # The band reaches this factor beyond f0, so no template's peak is cut.
 MAX_WAVELETS = 120  # The cost of a move grows as the cube of the count.
 MAX_WAVELET_DETECTORS = 8
+MIN_F0_RATIO = 1.5  # The default range of f0 is at least this wide, however slow the strain.
 MIN_Q = 1.0  # Below it the two quadratures are too unlike for a phase to mean much.
 # Far beyond any use, and short of where the arithmetic overflows or a filter cannot be made.
 LIMITS = {
@@ -49,16 +50,20 @@ class Settings:
     wavelet_window: float = 0.5
 
     @classmethod
-    def from_options(cls, options: Mapping[str, Any]) -> "Settings":
-        """Check what a user gave. An option that is absent or None keeps its default."""
+    def from_options(cls, options: Mapping[str, Any], highest_f0: float = math.inf) -> "Settings":
+        """Check what a user gave. An option that is absent or None keeps its default.
+
+        The default f0 ends at `highest_f0`, if that is lower.
+        """
         given: dict[str, Any] = {
             name: check(name, options[name]) for name, check in OPTIONS.items() if options.get(name) is not None
         }
         for_wavelets = {f"wavelet_{name}": given[name] for name in ("f0", "q", "window") if name in given}
+        default = cls._with_f0_below(highest_f0)
         if "band" in given and "f0" not in given:
-            lowest = min(max(cls.wavelet_f0[0], BAND_CLEARANCE * given["band"][0]), cls.f0[0])
-            for_wavelets["wavelet_f0"] = (lowest, cls.wavelet_f0[1])
-        settings = replace(cls(), **given, **for_wavelets)
+            lowest = min(max(default.wavelet_f0[0], BAND_CLEARANCE * given["band"][0]), default.f0[0])
+            for_wavelets["wavelet_f0"] = (lowest, default.wavelet_f0[1])
+        settings = replace(default, **given, **for_wavelets)
         if settings.subtract and not settings.wavelets:
             raise InputError(f"{option('subtract')} takes away a fit of wavelets; drop it or {option('wavelets', 0)}")
         if settings.q[0] < MIN_Q:
@@ -73,6 +78,12 @@ class Settings:
                     )
         _check_memory(settings.effective_samples)
         return settings
+
+    @classmethod
+    def _with_f0_below(cls, highest_f0: float) -> "Settings":
+        top = min(cls.f0[1], highest_f0)
+        bottom = min(cls.f0[0], top // MIN_F0_RATIO)
+        return cls(f0=(bottom, top), wavelet_f0=(min(cls.wavelet_f0[0], bottom), top))
 
     def for_wavelets(self) -> "Settings":
         """These settings, with the wavelets' ranges in the place of the sine-Gaussian's."""

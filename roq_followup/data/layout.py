@@ -35,6 +35,11 @@ class Layout:
         return self.bins / self.duration
 
 
+def highest_f0(rates: Sequence[float]) -> float:
+    """The highest central frequency that the slowest strain allows, in whole Hz."""
+    return float(math.ceil(USABLE_RATE * min(rates) / BAND_CLEARANCE) - 1)
+
+
 def choose_layout(settings: Settings, rates: Sequence[float]) -> Layout:
     """The shortest segment whose untapered part holds every template, so that none wraps round."""
     duration = max(MIN_DURATION, 2 * math.ceil(settings.reach + TAPER))
@@ -50,7 +55,7 @@ def choose_layout(settings: Settings, rates: Sequence[float]) -> Layout:
     if max(high, f0_high * BAND_CLEARANCE) > ceiling:
         raise InputError(
             f"strain sampled at {min(rates):g} Hz is usable up to {ceiling:g} Hz; keep {option('band')} below "
-            f"that, and {option('f0')} below {math.floor(ceiling / BAND_CLEARANCE)} Hz"
+            f"that, and {option('f0')} below {highest_f0(rates):.0f} Hz"
         )
     if low * BAND_CLEARANCE > f0_low or high < f0_high * BAND_CLEARANCE:
         raise InputError(

@@ -13,6 +13,7 @@ from followup_cases import GPS, ODD_NAME, OPTIONS, ROOT, SETTINGS, result_in
 
 from roq_followup import InputError, Strain, follow_up
 from roq_followup.analysis import Job
+from roq_followup.cli import main
 from roq_followup.data.strain import open_by_detector
 
 
@@ -66,6 +67,23 @@ def test_a_time_series_in_hand_gives_what_the_command_gives_for_its_file(result,
 def test_a_list_of_paths_gives_the_commands_numbers(files, finished, cache):
     result = follow_up(files, GPS, cache=cache, **OPTIONS)
     assert result.log_bayes == result_in(finished)["log_bayes"]
+
+
+def test_the_call_and_the_command_give_slow_strain_a_lower_f0(tmp_path, monkeypatch):
+    class Analysed(Exception):
+        pass
+
+    def analyse(job, *_):
+        raise Analysed(job.settings.f0, job.settings.wavelet_f0)
+
+    monkeypatch.setattr("roq_followup.analysis.analyse", analyse)
+    path = str(tmp_path / "H1.npz")
+    np.savez(path, strain=np.full(4096, 1e-21), t0=GPS, fs=1024)
+    with pytest.raises(Analysed) as call:
+        follow_up([path], GPS)
+    with pytest.raises(Analysed) as command:
+        main([path, "--gps", str(GPS), "--out", str(tmp_path / "out")])
+    assert call.value.args == command.value.args == ((32, 418), (24, 418))
 
 
 def test_every_kind_of_strain_reads_alike(arrays, files):
@@ -165,7 +183,7 @@ def test_the_import_and_a_refusal_load_nothing_slow():
     code = """
 import sys, roq_followup
 try:
-    roq_followup.follow_up({"H1": roq_followup.Strain([0.0] * 9, 1e9, 512)}, 1e9)
+    roq_followup.follow_up({"H1": roq_followup.Strain([0.0] * 9, 1e9, 512)}, 1e9, f0=(32, 512))
 except roq_followup.InputError as error:
     print(error, *sys.modules)
 """

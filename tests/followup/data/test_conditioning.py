@@ -8,7 +8,7 @@ from scipy import signal
 
 from roq_followup.data import conditioning
 from roq_followup.data.conditioning import check_whitening, condition
-from roq_followup.data.layout import Layout, choose_layout
+from roq_followup.data.layout import Layout, choose_layout, highest_f0
 from roq_followup.data.pass_band import PassBand
 from roq_followup.data.simulation import SimulatedStrain, design_psd, simulate_noise
 from roq_followup.data.strain import open_strain
@@ -162,7 +162,7 @@ def test_the_longest_template_fits_in_the_untapered_part(settings):
     ("options", "rate", "message"),
     [
         ({"q": (2, 2000)}, 4096, "segment of"),
-        ({}, 1024, "f0= below 418"),
+        ({"f0": (32, 512)}, 1024, "f0= below 418"),
         ({"band": (40, 1024)}, 4096, "widen band="),
         ({"f0": (200, 100)}, 4096, "f0= needs"),
         ({"hrss": (0, 1)}, 4096, "hrss= needs"),
@@ -171,7 +171,17 @@ def test_the_longest_template_fits_in_the_untapered_part(settings):
 )
 def test_settings_that_cannot_work_are_refused(options, rate, message):
     with pytest.raises(InputError, match=message):
-        choose_layout(Settings.from_options(options), [4096, rate])
+        choose_layout(Settings.from_options(options, highest_f0([4096, rate])), [4096, rate])
+
+
+@pytest.mark.parametrize(
+    ("rate", "f0"), [(2048, (32, 512)), (1024, (32, 418)), (1100, (32, 449)), (256, (32, 104)), (64, (17, 26))]
+)
+def test_the_default_f0_follows_the_slowest_rate(rate, f0):
+    settings = Settings.from_options({}, highest_f0([4096, rate]))
+    assert settings.f0 == f0
+    assert settings.wavelet_f0 == (min(24, f0[0]), f0[1])
+    assert choose_layout(settings, [4096, rate]).high == pytest.approx(min(1024, 0.45 * rate))
 
 
 @pytest.mark.filterwarnings("error")
