@@ -18,6 +18,7 @@ import roq_burst as rb
 from . import models
 from .data.conditioning import Segment, Source, check_whitening, condition, conditioning_warnings
 from .data.copies import copy_warnings
+from .data.files import PerDetector
 from .data.layout import Layout, choose_layout
 from .data.noise_curves import NoiseCurve
 from .errors import InputError, Spelling, current_spelling, option
@@ -54,15 +55,19 @@ class Job:
     injection: Mapping[str, float] | None = None
     threads: int | None = None
     spelling: Spelling = field(default_factory=current_spelling)  # So that a worker words its messages alike.
+    lowest: Sequence[PerDetector] = ()
 
     @property
     def layout(self) -> Layout:
-        return choose_layout(self.settings, [source.rate for source in self.sources])
+        shared = choose_layout(self.settings, [source.rate for source in self.sources])
+        return shared.with_lowest(self.lowest, [source.detector for source in self.sources])
 
     def recipe(self) -> str:
         """A digest of all that a result depends on, by which a batch knows what is already done."""
         curves = {detector: curve.path for detector, curve in self.curves.items()}
-        inputs = [[source.describe() for source in self.sources], curves]
+        inputs: list[object] = [[source.describe() for source in self.sources], curves]
+        if self.lowest:
+            inputs.append([self.layout.of(source.detector).low for source in self.sources])
         stamps = [source.stamp() for source in self.sources] + [curve.stamp() for curve in self.curves.values()]
         text = json.dumps([rb.__version__, FORMAT_VERSION, asdict(self.settings), inputs, stamps])
         return hashlib.sha256(text.encode()).hexdigest()[:16]

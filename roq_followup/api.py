@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from .data.conditioning import Source
 
 EXTRA = ("h5py", "lal", "astropy", "astropy_healpix", "jinja2", "filelock", "platformdirs")
-_OPTIONS = (*OPTIONS, "psd", "asd", "start", "rate", "channel", "allow_flagged", "cache")
+_OPTIONS = (*OPTIONS, "lowest", "psd", "asd", "start", "rate", "channel", "allow_flagged", "cache")
 
 
 def follow_up(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]], gps: float, **options: Any) -> Result:
@@ -65,6 +65,8 @@ def follow_up(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]], gps:
         Detectors whose strain, less their own fit of wavelets, `Result.save` is to write.
     band : (float, float), optional
         The frequencies used, in Hz. By default they follow `f0`, and are 20 to 1024.
+    lowest : mapping of detectors to floats, optional
+        A detector's own lowest frequency in Hz, as in ``{"V1": 35}``. The others keep the band's.
     background : int, default 0
         Rank the trigger among this many off-source times and time slides.
     effective_samples : int, default 1000
@@ -107,7 +109,8 @@ def follow_up(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]], gps:
     sources = open_sources(strain, options)
     settings = Settings.from_options(options, highest_f0([source.rate for source in sources]))
     given = "".join(f", {name}={_in_brief(value)}" for name, value in options.items())
-    job = make_job(sources, settings, psds, asds, cache, f"roq_followup.follow_up(strain, {gps!r}{given})")
+    command = f"roq_followup.follow_up(strain, {gps!r}{given})"
+    job = make_job(sources, settings, psds, asds, cache, command, lowest=_per_detector(options.get("lowest")))
 
     from .analysis import analyse
 
@@ -147,11 +150,14 @@ def make_job(
     cache: Path | None,
     command: str,
     injection: Mapping[str, float] | None = None,
+    lowest: Sequence[PerDetector] = (),
 ) -> "Job":
     """Check all that does not depend on the trigger's time, so that a batch refuses it once."""
-    curves = read_noise_curves(psds, asds, [source.detector for source in sources])
-    choose_layout(settings, [source.rate for source in sources])
     detectors = [source.detector for source in sources]
+    curves = read_noise_curves(psds, asds, detectors)
+    layout = choose_layout(settings, [source.rate for source in sources]).with_lowest(lowest, detectors)
+    for detector, curve in curves.items():
+        curve.psd(layout.of(detector).frequencies)  # Refuses NaN in the band.
     for name in settings.subtract:
         if name not in detectors:
             raise InputError(f"{option('subtract', name)} names no strain here; choose from {', '.join(detectors)}")
@@ -164,7 +170,7 @@ def make_job(
     from .inference.rule_cache import default_folder
 
     folder = (cache or default_folder()).expanduser().absolute()
-    return Job(sources, settings, folder, curves, command, injection)
+    return Job(sources, settings, folder, curves, command, injection, lowest=lowest)
 
 
 def _in_brief(value: object) -> str:

@@ -110,6 +110,9 @@ def _add_analysis_flags(parser: argparse.ArgumentParser) -> None:
     }
     for name, text in ranges.items():
         group.add_argument(f"--{name}", type=float, nargs=2, metavar=("LOW", "HIGH"), help=f"the range of {text}")
+    group.add_argument(
+        "--lowest", action="append", default=[], metavar="DET:HZ", help="this detector's own lowest frequency"
+    )
     for name, metavar, text in (
         ("window", "SECONDS", "how far the geocentric time may lie from the trigger"),
         ("wavelets", "N", "the most wavelets that a fit may have; 0 leaves them out"),
@@ -214,7 +217,7 @@ def _run(args: argparse.Namespace, command: str) -> int:
         _say(source.describe())
     settings = Settings.from_options(vars(args), highest_f0([source.rate for source in sources]))
     psds, asds = per_detector(args.psds), per_detector(args.asds)
-    job = api.make_job(sources, settings, psds, asds, args.cache, command, injection)
+    job = api.make_job(sources, settings, psds, asds, args.cache, command, injection, per_detector(args.lowest))
 
     from .analysis import analyse
     from .batch import run_batch

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .data.conditioning import Segment
 
 TOP = 1024.0  # Hz: the band's upper edge, unless the sampling rate sets a lower one.
-_OPTIONS = ("psd", "asd", "start", "rate", "channel", "allow_flagged")
+_OPTIONS = ("lowest", "psd", "asd", "start", "rate", "channel", "allow_flagged")
 
 
 class Conditioned(NamedTuple):
@@ -67,7 +67,7 @@ def condition(
     band : (float, float), optional
         The frequencies that are kept. By default 20 to 1024 Hz, or as far as the sampling rate allows.
     **options
-        `psd`, `asd`, `start`, `rate`, `channel` and `allow_flagged`, as for `follow_up`.
+        `lowest`, `psd`, `asd`, `start`, `rate`, `channel` and `allow_flagged`, as for `follow_up`.
 
     Raises
     ------
@@ -93,6 +93,7 @@ def condition(
     detectors = [source.detector for source in sources]
     curves = read_noise_curves(_per_detector(options.get("psd")), _per_detector(options.get("asd")), detectors)
     layout = _layout(duration, band, min(source.rate for source in sources))
+    layout = layout.with_lowest(_per_detector(options.get("lowest")), detectors)
     start = gps + after - duration
     found = Conditioned(layout.frequencies, {}, {}, start)
     segments, messages = [], []

@@ -58,6 +58,7 @@ class Segment:
     """One detector's data in the band. The spectrum's phase puts time zero at the segment's centre.
 
     A bin that is left out, as are all outside `pass_band`, has an infinite PSD. `holes` have been inpainted.
+    `pass_band` is narrower than `filter_band` if the detector or its noise curve covers only part of the band.
     """
 
     detector: str
@@ -68,6 +69,7 @@ class Segment:
     other_psds: dict[str, NDArray]  # As defensible as `psd`: they show how much the choice matters.
     pass_band: PassBand = PassBand()  # noqa: RUF009 (a tuple)
     holes: tuple[Hole, ...] = ()
+    filter_band: PassBand = PassBand()  # noqa: RUF009 (a tuple)
 
     def with_psd(self, label: str) -> "Segment":
         return replace(self, psd=self.other_psds.get(label, self.psd))
@@ -93,7 +95,27 @@ class Segment:
 def condition(
     source: Source, centre: float, layout: Layout, curve: NoiseCurve | None = None, avoid: Sequence[float] = ()
 ) -> Segment:
-    """The segment about GPS `centre`. Its PSD is `curve`, or comes from data away from it and from `avoid`."""
+    """The segment about GPS `centre`. Its PSD is `curve`, or comes from data away from it and from `avoid`.
+
+    A detector with a lowest frequency of its own is conditioned on its own band, so no noise leaks in from below.
+    """
+    own = _condition(source, centre, layout.of(source.detector), curve, avoid)
+    below = (layout.bins.size - own.data.size, 0)
+    psd = np.pad(own.psd, below, constant_values=np.inf)
+    return replace(
+        own,
+        layout=layout,
+        data=np.pad(own.data, below),
+        psd=psd,
+        other_psds={label: np.pad(other, below, constant_values=np.inf) for label, other in own.other_psds.items()},
+        pass_band=own.filter_band.narrowed(layout.frequencies, np.isfinite(psd)),
+        psd_origin=own.psd_origin + (f", from {own.layout.low:g} Hz up" if own.layout.low > layout.low else ""),
+    )
+
+
+def _condition(
+    source: Source, centre: float, layout: Layout, curve: NoiseCurve | None, avoid: Sequence[float]
+) -> Segment:
     size = source.rate * layout.duration
     if abs(size - round(size)) > 1e-3:
         raise InputError(
@@ -121,7 +143,7 @@ def condition(
         raise InputError(f"{source.detector}: a gate covers all the data about GPS {centre:.3f}; give ungated strain")
     if holes:
         data = inpaint(data, psd, layout, holes)
-    return Segment(source.detector, layout, data, psd, origin, others, pass_band, holes)
+    return Segment(source.detector, layout, data, psd, origin, others, holes=holes, filter_band=pass_band)
 
 
 def _psds(
@@ -222,7 +244,7 @@ def conditioning_warnings(segment: Segment, fit: NDArray, settings: Settings) ->
             text += f" It reaches into {option('window')}, where a burst would seem too weak. Give ungated strain."
         found.append(text)
 
-    band = segment.pass_band
+    band = segment.filter_band
     energy = np.abs(fit) ** 2
     is_burst = segment.inner(fit, fit) > CLEAR_SNR**2
     cut = energy[~band.holds(segment.layout.frequencies)].sum() / energy.sum() if is_burst else 0.0

@@ -47,9 +47,10 @@ class NoiseCurve:
 
         Raises InputError if the curve lacks a value among them, other than at its ends.
         """
-        self._check_known(float(np.min(f)), float(np.max(f)))
+        f = np.asarray(f, dtype=float)
+        self._check_known(f.min(initial=np.inf), f.max(initial=0.0))
         tiny = np.finfo(float).tiny  # stands in for 0 Hz, which has no logarithm
-        at, knots = (np.log(np.maximum(x, tiny)) for x in (np.asarray(f, dtype=float), self._frequencies))
+        at, knots = (np.log(np.maximum(x, tiny)) for x in (f, self._frequencies))
         power = np.exp(np.interp(at, knots, np.log(self._power), left=np.inf, right=np.inf))
         return np.where(np.isnan(power), np.inf, power)
 

@@ -40,6 +40,14 @@ class PassBand(NamedTuple):
     def holds(self, f: NDArray) -> NDArray:
         return (f >= self.low) & (f <= self.high)
 
+    def narrowed(self, f: NDArray, used: NDArray) -> "PassBand":
+        """This band, without the frequencies at either end of `f` that are not `used`."""
+        passed = f[self.holds(f)]
+        first, last = f[used][[0, -1]].tolist()
+        low = first if first > passed[0] else self.low
+        high = last if last < passed[-1] else self.high
+        return self._replace(low=low, high=high)
+
     def __str__(self) -> str:
         if self.high == math.inf:
             return f"above {self.low:.0f} Hz"
