@@ -28,6 +28,9 @@ _BOTTOM_FALL = 30
 _BELOW_FLOOR = 10
 _BELOW_KNEE = 1e4
 _EDGE_POWER = 0.8  # The pass band ends where the power has fallen to this fraction.
+_LOWEST_NOISE = 1e-50  # 1/Hz: no detector's own noise is lower, and a filter's stop band is.
+_SHOT_NOISE_OCTAVE = 6  # Shot noise grows fourfold in an octave, and this allows for scatter.
+_RISE_OCTAVES = 3  # The widest rise at the top of a spectrum that is looked for.
 
 
 class PassBand(NamedTuple):
@@ -66,7 +69,7 @@ def find_pass_band(f: NDArray, psd: NDArray) -> PassBand:
     level = np.median(sliding_window_view(mirrored, _SMOOTHED), axis=1)
     on_wall = np.flatnonzero((grid < _WALL_FREQUENCY) | (level > math.log(_WALL_PSD)))
     top = _edge(level, _TOP_FALL, start=on_wall.max(initial=0))
-    bottom = _edge(level[::-1], _BOTTOM_FALL, start=0)
+    bottom = _edge(level[::-1], _BOTTOM_FALL, start=_width_of_rise(level[::-1]))
     low = 0.0 if bottom is None else float(grid[::-1][bottom])
     high = math.inf if top is None else float(grid[top])
     return PassBand(low, high, is_flat=False) if low < high and (low or high < math.inf) else PassBand()
@@ -78,9 +81,27 @@ def is_rolled_off(f: NDArray, psd: NDArray, rate: float) -> bool:
     return bool(_ROLLED_OFF * np.median(psd[f > 0.47 * rate]) < flat)
 
 
+def _tilted(level: NDArray) -> NDArray:
+    """ln PSD against a power law, so that it falls only where the PSD falls faster than that."""
+    return level + _SLOPE * math.log(2) * np.arange(level.size) / _PER_OCTAVE
+
+
+def _width_of_rise(from_top: NDArray) -> int:
+    """How many points a steep rise of the detector's own noise takes at the top of the spectrum, as in O1.
+
+    Seen from above it falls like a high-pass filter's edge. But it starts in the top octave, and ends on real noise.
+    """
+    tilted = _tilted(from_top)
+    crest = int(tilted[: _PER_OCTAVE + 1].argmax())
+    foot = crest + int(tilted[crest : crest + _RISE_OCTAVES * _PER_OCTAVE].argmin())
+    below = from_top[foot : foot + _PER_OCTAVE + 1]
+    is_noise = below.min() > max(math.log(_LOWEST_NOISE), from_top[foot] - math.log(_SHOT_NOISE_OCTAVE))
+    return foot if crest < _PER_OCTAVE and is_noise else 0
+
+
 def _edge(level: NDArray, least_fall: float, start: int) -> int | None:
     """The last index before ln PSD falls into a stop band, with a knee after `start`; or None if it does not."""
-    tilted = (level + _SLOPE * math.log(2) * np.arange(level.size) / _PER_OCTAVE)[start:]
+    tilted = _tilted(level)[start:]
     fall = np.maximum.accumulate(tilted) - tilted
     knee = start + int(tilted[: fall.argmax() + 1].argmax())
     if knee == start or fall.max() < math.log(least_fall):

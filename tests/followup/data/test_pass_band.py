@@ -71,6 +71,42 @@ def test_neither_a_design_curve_nor_a_notch_nor_a_bump_is_a_filter():
         assert find_pass_band(f, factor * design_psd("H1", f)) == PassBand()
 
 
+def rising(f, foot, crest, factor):
+    """A design PSD that rises by `factor` between two frequencies, and stays there."""
+    return design_psd("H1", f) * np.exp(np.interp(f, [foot, crest], [0, np.log(factor)]))
+
+
+@pytest.mark.parametrize("top", [2048, 8192])
+@pytest.mark.parametrize(("foot", "crest"), [(0.8, 1), (0.9, 0.95), (0.55, 0.7), (0.3, 1)])
+@pytest.mark.parametrize("factor", [2e3, 1e8])
+def test_a_rise_at_the_top_is_no_filter_and_hides_none(top, foot, crest, factor):
+    f = np.geomspace(10, top, 3000)
+    psd = rising(f, foot * top, crest * top, factor)
+    assert find_pass_band(f, psd) == PassBand()
+    high_passed = psd / (1 + (100 / f) ** 16) ** 2
+    assert find_pass_band(f, high_passed).low == pytest.approx(115, rel=0.1)
+
+
+def test_strain_whose_noise_rises_at_the_top_keeps_its_band():
+    source = white(16384)
+    colour = np.sqrt(rising(np.fft.rfftfreq(source.samples.size, 1 / 16384), 6400, 8100, 2e3) / 1e-46)
+    source = replace(source, samples=np.fft.irfft(np.fft.rfft(source.samples) * colour))
+    assert np.isfinite(condition(source, GPS, LAYOUT).psd).all()
+
+
+@pytest.mark.parametrize(
+    "sections", [butterworth(4, 1200, "highpass"), signal.ellip(6, 0.1, 40, 1200, "highpass", fs=4096, output="sos")]
+)
+def test_a_high_pass_in_the_top_octave_is_still_a_filter(sections):
+    band = condition(filtered(white(), sections), GPS, Layout(4, 20.0, 1843.0)).pass_band
+    assert 1150 < band.low < 1450
+
+
+def test_a_gentle_high_pass_on_loud_noise_is_still_a_filter():
+    f = np.arange(10, 2048, 0.5)
+    assert find_pass_band(f, 1e-41 / (1 + (1200 / f) ** 8)).low == pytest.approx(1350, rel=0.1)
+
+
 def test_public_strain_loses_only_its_roll_off(shared_data):
     for path in (shared_data / "strain").glob("GW*/*5"):
         (source,) = open_strain([path], allow_flagged=True)
