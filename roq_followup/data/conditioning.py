@@ -21,6 +21,7 @@ from .gates import Hole, find_holes, inpaint, outside
 from .layout import Layout
 from .noise_curves import NoiseCurve
 from .pass_band import ROLL_OFF, PassBand, find_pass_band, is_rolled_off
+from .silence import BARELY_ON, RECOVERED, Stretch, find_silences
 
 MARGIN = 0.5  # s read beyond each end of a segment, in which the high-pass filter settles.
 HIGH_PASS_ORDER = 8
@@ -141,9 +142,20 @@ def _condition(
     holes = find_holes(samples, centre - first, source.rate, layout, psd)
     if Hole(-layout.duration / 2, layout.duration / 2) in holes:
         raise InputError(f"{source.detector}: a gate covers all the data about GPS {centre:.3f}; give ungated strain")
+    _check_on(source, centre, layout)
     if holes:
         data = inpaint(data, psd, layout, holes)
     return Segment(source.detector, layout, data, psd, origin, others, holes=holes, filter_band=pass_band)
+
+
+def _check_on(source: Source, centre: float, layout: Layout) -> None:
+    untapered = layout.duration / 2 - layout.taper
+    for begin, end in _silences(source, centre, PSD_SPAN * layout.duration, BARELY_ON):
+        if begin <= centre - untapered and centre + untapered <= end:
+            raise InputError(
+                f"{source.detector}: the strain is all but zero from GPS {begin:.1f} to {end:.1f}; "
+                "choose another time, or leave this detector out"
+            )
 
 
 def _psds(
@@ -267,10 +279,16 @@ def clear_stretches(
 ) -> list[tuple[float, float]]:
     """Good data within `span` of `centre`, and no nearer than `clearance` to any time in `avoid`."""
     stretches = source.usable(centre - span, centre + span)
-    for time in avoid:
-        cut = [((a, min(b, time - clearance)), (max(a, time + clearance), b)) for a, b in stretches]
+    barred = _silences(source, centre, span, RECOVERED) + [(time - clearance, time + clearance) for time in avoid]
+    for begin, end in barred:
+        cut = [((a, min(b, begin)), (max(a, end), b)) for a, b in stretches]
         stretches = [(a, b) for pair in cut for a, b in pair if b > a]
     return stretches
+
+
+def _silences(source: Source, centre: float, span: float, share: float) -> list[tuple[float, float]]:
+    stretches = [Stretch(*source.read(a, b)) for a, b in source.usable(centre - span, centre + span)]
+    return find_silences(stretches, source.rate, centre, share)
 
 
 def _window(layout: Layout, size: int) -> NDArray:
