@@ -1,7 +1,7 @@
 """Stretches in which a detector is off, but its strain is not exactly zero.
 
 Padding that has been filtered or resampled is all but zero, and the noise usually fades in from it under a taper.
-Neither part describes the detector's noise.
+Neither part describes the detector's noise, and nor does a long taper at an end of the strain.
 """
 
 from collections.abc import Sequence
@@ -15,6 +15,7 @@ from .series import runs
 
 _SILENT = 1e-5  # Of the variance when the detector is on. Its own noise does not vary nearly so much.
 _LONGEST_GATE = 2  # s: so short a silence is left to gates.py.
+_TAPERED = 0.02  # Of the usual variance: the outermost second has less under a taper of 3 s or more.
 _SUSTAINED = 8  # s: a glitch, or a filter's ringing at the ends of the strain, is loud for less.
 _NEAR_TRIGGER = 2.5  # s on each side.
 RECOVERED = 0.9  # Of the usual power: from here on, a fade hardly lowers a PSD.
@@ -40,11 +41,13 @@ def find_silences(stretches: Sequence[Stretch], rate: float, trigger: float, sha
     for stretch, own in zip(stretches, seconds, strict=True):
         variances = own.var(axis=1)
         is_silent = variances < _SILENT * variance_when_on
-        if not is_silent.any():
+        is_faint_end = np.zeros(len(own), bool)
+        is_faint_end[[0, -1]] = variances[[0, -1]] < _TAPERED * np.median(variances)
+        if not (is_silent.any() or is_faint_end.any()):
             continue
         is_faded = (_relative_power(own, is_silent) < share) & (variances < variance_when_on)
         for first, stop in runs(is_silent | is_faded):
-            if is_silent[first:stop].sum() > _LONGEST_GATE:
+            if is_silent[first:stop].sum() > _LONGEST_GATE or is_faint_end[first:stop].any():
                 last = stretch.samples.size if stop == len(own) else stop * size
                 silences.append((stretch.start + first * size / rate, stretch.start + last / rate))
     return silences

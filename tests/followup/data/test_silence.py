@@ -34,6 +34,11 @@ def test_the_psd_comes_from_the_part_with_noise(begin, end, residue, fade):
     assert psd_ratio(segment) == pytest.approx(1, abs=0.04)
 
 
+def test_long_tapers_at_the_ends_of_the_strain_do_not_lower_the_psd():
+    tapered = on_between(TIMES[0], TIMES[-1], residue=0, fade=8.0)
+    assert psd_ratio(condition(tapered, GPS, LAYOUT)) == pytest.approx(1, abs=0.02)
+
+
 def test_the_background_is_kept_out_of_the_silence_and_its_fade():
     ((begin, end),) = clear_stretches(on_between(-10, 99), GPS, 256, [], 0)
     assert begin - GPS == pytest.approx(-4.5, abs=1)
@@ -69,4 +74,4 @@ def test_every_merger_of_the_catalogue_is_conditioned(shared_data):
         for detector, psd in found.psd.items():
             assert np.isfinite(psd).all(), (event, detector)
             whitened = np.abs(found.data[detector]) ** 2 / psd / 2 / (1 - 1.25 / 4)
-            assert np.mean(whitened[found.f > 100]) == pytest.approx(1, abs=0.25), (event, detector)
+            assert np.mean(whitened[found.f > 100]) == pytest.approx(1, abs=0.17), (event, detector)
