@@ -23,6 +23,7 @@ from .settings import MAX_WAVELET_DETECTORS, OPTIONS, Settings, as_number
 if TYPE_CHECKING:
     from .analysis import Job
     from .data.conditioning import Source
+    from .data.strain_source import StrainSource
 
 EXTRA = ("h5py", "lal", "astropy", "astropy_healpix", "jinja2", "filelock", "platformdirs")
 _OPTIONS = (*OPTIONS, "lowest", "psd", "asd", "start", "rate", "channel", "allow_flagged", "cache")
@@ -129,7 +130,7 @@ def checked_time(gps: object) -> float:
     return time
 
 
-def open_sources(strain: Any, options: Mapping[str, Any]) -> Sequence["Source"]:
+def open_sources(strain: Any, options: Mapping[str, Any]) -> list["StrainSource"]:
     """A call's strain, with the keywords that say how to read it."""
     from .data.strain import open_argument
 

@@ -52,7 +52,8 @@ def condition(
     """Cut, filter and transform the strain about a time, and estimate its PSD, as `follow_up` does.
 
     One second at each end of the segment is tapered, so the signal should lie between them. There is a warning for a
-    quality flag, a gate, one strain under two names, and a noise curve that does not fit the data.
+    quality flag, a gate, one strain under two names, and a noise curve that does not fit the noise. A loud signal,
+    or data without noise, draws no such warning.
 
     Parameters
     ----------
@@ -88,6 +89,7 @@ def condition(
 
     from .data import conditioning
     from .data.copies import copy_warnings
+    from .data.curve_check import curve_warnings
 
     sources = open_sources(strain, options)
     detectors = [source.detector for source in sources]
@@ -102,9 +104,11 @@ def condition(
         found.data[source.detector] = segment.data * (-1.0) ** layout.bins  # Time zero moves from centre to start.
         found.psd[source.detector] = segment.psd
         segments.append(segment)
-        messages += [*source.warnings(start, start + duration), *_gates(segment, start)]
+        # Zeros that are no gate are those of a simulation without noise.
+        messages += source.warnings(start, start + duration, zeros=bool(segment.holes))
+        messages += _gates(segment, start)
         if source.detector in curves:
-            messages += conditioning.check_whitening(segment).warnings
+            messages += curve_warnings(segment)
     for message in copy_warnings(segments) + messages:
         warnings.warn(message, stacklevel=2)
     return found

@@ -208,6 +208,14 @@ def _pass_band(
     return band
 
 
+class Level(NamedTuple):
+    """A variance of whitened data, and the relative scatter that noise gives it."""
+
+    variance: float
+    scatter: float
+    frequencies: NDArray | None = None  # If it is not that of the whole band.
+
+
 class Whitening(NamedTuple):
     variance: float
     warnings: list[str]
@@ -220,13 +228,13 @@ def check_whitening(segment: Segment, fit: NDArray | float = 0.0) -> Whitening:
     residual = segment.data - fit
     used = np.isfinite(segment.psd)
     live = outside(segment.holes, (np.arange(len(f)) / len(f) - 0.5) * layout.duration)
-    taper_power = float(np.mean(live * _window(layout, len(f)) ** 2))
+    taper_power = float(np.mean(live * taper_window(layout, len(f)) ** 2))
     variance = segment.inner(residual, residual) / (2 * used.sum() * taper_power)
-    checks = [(variance, 1 / math.sqrt(used.sum() * taper_power), "")]
+    levels = [Level(variance, 1 / math.sqrt(used.sum() * taper_power))]
     # The whole band hides a fault at low frequencies, where bins are few. The median over time keeps
     # whatever the fit leaves of a real burst from counting as one.
     flat = layout.duration - 2 * layout.taper
-    for octave in _octaves(layout):
+    for octave in octaves(layout):
         response = np.zeros(len(f))
         response[octave] = used[octave]
         if not response.any():
@@ -236,15 +244,20 @@ def check_whitening(segment: Segment, fit: NDArray | float = 0.0) -> Whitening:
         if counted.any():
             level = np.median(np.abs(white[counted]) ** 2) / (2 * math.log(2))
             scatter = 1 / (math.log(2) * math.sqrt(response.sum() * counted.mean()))
-            checks.append((level, scatter, f" between {f[octave][0]:.0f} and {f[octave][-1]:.0f} Hz"))
-    for level, scatter, where in checks:
-        if abs(math.log(level)) > VARIANCE_SLACK + VARIANCE_SIGMAS * scatter:
-            warning = (
-                f"{segment.detector}: the whitened data has variance {level:.3g}{where}, not 1. The PSD does "
-                f"not describe this segment, so its SNR may be too {'high' if level > 1 else 'low'}."
-            )
-            return Whitening(variance, [warning])
-    return Whitening(variance, [])
+            levels.append(Level(level, scatter, f[octave]))
+    return Whitening(variance, level_warnings(segment.detector, levels))
+
+
+def level_warnings(detector: str, levels: Sequence[Level]) -> list[str]:
+    """A warning about the first of `levels` that is too far from 1, if any is."""
+    for variance, scatter, f in levels:
+        if abs(math.log(variance)) > VARIANCE_SLACK + VARIANCE_SIGMAS * scatter:
+            where = "" if f is None else f" between {f[0]:.0f} and {f[-1]:.0f} Hz"
+            return [
+                f"{detector}: the whitened data has variance {variance:.3g}{where}, not 1. The PSD does "
+                f"not describe this segment, so its SNR may be too {'high' if variance > 1 else 'low'}."
+            ]
+    return []
 
 
 def conditioning_warnings(segment: Segment, fit: NDArray, settings: Settings) -> list[str]:
@@ -291,7 +304,7 @@ def _silences(source: Source, centre: float, span: float, share: float) -> list[
     return find_silences(stretches, source.rate, centre, share)
 
 
-def _window(layout: Layout, size: int) -> NDArray:
+def taper_window(layout: Layout, size: int) -> NDArray:
     return signal.windows.tukey(size, 2 * layout.taper / layout.duration, sym=False)
 
 
@@ -312,14 +325,14 @@ def _spectrum(samples: NDArray, centre: float, rate: float, layout: Layout) -> N
     lead = min(begin, margin)
     sections, gain = _high_pass(rate, layout)
     filtered = signal.sosfiltfilt(sections, samples[begin - lead : begin + size + margin])[lead : lead + size]
-    spectrum = np.fft.rfft(filtered * _window(layout, size))[layout.bins] / (rate * gain)
+    spectrum = np.fft.rfft(filtered * taper_window(layout, size))[layout.bins] / (rate * gain)
     return spectrum * np.exp(2j * np.pi * layout.frequencies * (centre - begin / rate))
 
 
 def _off_source(source: Source, centre: float, layout: Layout, avoid: Sequence[float]) -> tuple[NDArray, NDArray]:
     """Start times and periodograms of half-overlapping segments, without those that hold a loud glitch."""
     duration, step = layout.duration, layout.duration / 2
-    scale = 2 / (duration * np.mean(_window(layout, round(duration * source.rate)) ** 2))
+    scale = 2 / (duration * np.mean(taper_window(layout, round(duration * source.rate)) ** 2))
     starts, powers = [], []
     # A margin may reach into the segment on source, since it is filtered and then thrown away.
     for a, b in clear_stretches(source, centre, PSD_SPAN * duration, [centre, *avoid], step - MARGIN):
@@ -335,12 +348,12 @@ def _off_source(source: Source, centre: float, layout: Layout, avoid: Sequence[f
     if not starts:
         return np.array(starts), np.array(powers)
     relative = powers / np.median(powers, axis=0)
-    levels = np.array([relative[:, octave].mean(axis=1) for octave in _octaves(layout)])
+    levels = np.array([relative[:, octave].mean(axis=1) for octave in octaves(layout)])
     quiet = (levels < LOUD_SEGMENT * np.median(levels, axis=1, keepdims=True)).all(axis=0)
     return np.array(starts)[quiet], np.array(powers)[quiet]
 
 
-def _octaves(layout: Layout) -> list[slice]:
+def octaves(layout: Layout) -> list[slice]:
     count = max(1, round(math.log2(layout.high / layout.low)))
     edges = np.geomspace(layout.bins[0], layout.bins[-1] + 1, count + 1).round().astype(int) - layout.bins[0]
     return [slice(a, b) for a, b in pairwise(edges)]
@@ -352,7 +365,7 @@ def _estimate_psd(starts: NDArray, powers: NDArray, layout: Layout) -> NDArray:
     The mean of K independent periodograms overestimates 1/S by K/(K - 1). Its scatter from bin to bin also
     widens the SNR's distribution in noise, which no scaling can undo at the same time. Smoothing does.
     """
-    window = _window(layout, 1024)
+    window = taper_window(layout, 1024)
     shifted = np.sum(window * np.roll(window, 512) * (np.arange(1024) < 512)) / np.sum(window**2)
     neighbours = np.sum(np.diff(starts) < 0.75 * layout.duration)
     averages = len(starts) / (1 + 2 * shifted**2 * neighbours / len(starts))

@@ -113,13 +113,14 @@ class StrainSource:
                 good[low - first : high - first] = False
         return [(self._time(first + low), self._time(first + high)) for low, high in runs(good)]
 
-    def warnings(self, t0: float, t1: float) -> list[str]:
-        """Warnings about [t0, t1]: hardware injections, quality flags and runs of zeros."""
+    def warnings(self, t0: float, t1: float, *, zeros: bool = True) -> list[str]:
+        """Warnings about [t0, t1]: hardware injections, quality flags and, with `zeros`, runs of zeros."""
         first, stop = self._inside(t0, t1)
         if first >= stop:
             return []
         found = [(flag.text, low, high) for flag, low, high in self._flags(first, stop)]
-        for low, high in zero_runs(self._load(first, stop))[:1]:
+        if zeros and (gates := zero_runs(self._load(first, stop))):
+            low, high = gates[0]
             found.append(("the strain is exactly zero, as if gated or padded,", first + low, first + high))
         return [f"{self.detector}: {text} at {self._span(low, high)}" for text, low, high in found]
 
