@@ -104,7 +104,7 @@ def test_a_high_pass_in_the_top_octave_is_still_a_filter(sections):
 
 def test_a_gentle_high_pass_on_loud_noise_is_still_a_filter():
     f = np.arange(10, 2048, 0.5)
-    assert find_pass_band(f, 1e-41 / (1 + (1200 / f) ** 8)).low == pytest.approx(1350, rel=0.1)
+    assert find_pass_band(f, 1e-40 / (1 + (1200 / f) ** 8)).low == pytest.approx(1350, rel=0.1)
 
 
 def test_public_strain_loses_only_its_roll_off(shared_data):
