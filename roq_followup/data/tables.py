@@ -26,6 +26,7 @@ from .text import (
     is_row,
     open_text,
     parse_number,
+    plain_spelling,
     split_cells,
 )
 
@@ -150,7 +151,7 @@ def _ends_within_a_number(tail: str, separator: str | None) -> bool:
     *above, last = tail.split("\n")
     if not above or not is_row(last):
         return False
-    before, end = ("".join(split_cells(line, separator)[-1:]) for line in (above[-1], last))
+    before, end = (plain_spelling("".join(split_cells(line, separator)[-1:])) for line in (above[-1], last))
     return bool(_TINY.search(before) and re.fullmatch(r"[-+0.,]*[1-9][\d.,]*([eE]-?\d?)?", end))
 
 

@@ -89,6 +89,7 @@ def test_bins_outside_the_curve_or_without_an_estimate_are_dropped():
         ("10 nan\n100 1e-46\n", "nan at 10 Hz"),
         (ONE + ONE, "frequency 10, which is missing, negative or out of order"),
         (ONE[:-2], "truncated"),
+        (ONE.replace("e", "D")[:-2], "truncated"),
         (TWO[len("f,H1,L1\n") :], "does not name a different detector for each"),
         ("f\tH1\tL1\n10\t1e-46\t\n100\t1e-46\t\n", "nan at 10 Hz"),
         ("999.5\t1e-46\n1,000\t1e-46\n", "both '.' and ','"),
