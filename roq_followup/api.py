@@ -5,7 +5,7 @@ Numba, LAL and Matplotlib take seconds to load. They are imported only once the 
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,7 +14,7 @@ import numpy as np
 
 from .data.curve_formats import is_frequency_series
 from .data.files import PerDetector
-from .data.layout import choose_layout
+from .data.layout import choose_layout, highest_f0
 from .data.noise_curves import read_noise_curves
 from .errors import InputError, option
 from .result import Result
@@ -23,20 +23,21 @@ from .settings import MAX_WAVELET_DETECTORS, OPTIONS, Settings, as_number
 if TYPE_CHECKING:
     from .analysis import Job
     from .data.conditioning import Source
+    from .data.strain_source import StrainSource
 
 EXTRA = ("h5py", "lal", "astropy", "astropy_healpix", "jinja2", "filelock", "platformdirs")
-_OPTIONS = (*OPTIONS, "psd", "asd", "start", "rate", "channel", "allow_flagged", "cache")
+_OPTIONS = (*OPTIONS, "lowest", "psd", "asd", "start", "rate", "channel", "allow_flagged", "cache")
 
 
-def follow_up(strain: Mapping[str, Any], gps: float, **options: Any) -> Result:
+def follow_up(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]], gps: float, **options: Any) -> Result:
     """Reconstruct a burst in detector strain about a trigger, and weigh it against noise and glitches.
 
     Parameters
     ----------
-    strain : mapping
+    strain : mapping, or list of paths
         For each detector, by LAL's prefix (H1, L1, V1, K1, E1 and so on), a gwpy or PyCBC ``TimeSeries``, the
         path of a file, a `Strain`, or a list of these to be joined. It must be calibrated and not whitened.
-        32 s about the trigger are enough.
+        32 s about the trigger are enough. Files that name their detectors may be given as a plain list.
     gps : float or astropy.time.Time
         The trigger's GPS time.
     **options
@@ -51,7 +52,8 @@ def follow_up(strain: Mapping[str, Any], gps: float, **options: Any) -> Result:
     Other Parameters
     ----------------
     f0 : (float, float), default (32, 512)
-        The range of the central frequency, in Hz. The wavelets' default is (24, 512).
+        The range of the central frequency, in Hz. The wavelets' default is (24, 512). For slow strain both end
+        lower: at 418 Hz for a rate of 1,024 Hz.
     q : (float, float), default (2, 30)
         The range of the quality factor. The wavelets' default is (1.5, 30).
     hrss : (float, float), default (1e-23, 1e-19)
@@ -64,6 +66,8 @@ def follow_up(strain: Mapping[str, Any], gps: float, **options: Any) -> Result:
         Detectors whose strain, less their own fit of wavelets, `Result.save` is to write.
     band : (float, float), optional
         The frequencies used, in Hz. By default they follow `f0`, and are 20 to 1024.
+    lowest : mapping of detectors to floats, optional
+        A detector's own lowest frequency in Hz, as in ``{"V1": 35}``. The others keep the band's.
     background : int, default 0
         Rank the trigger among this many off-source times and time slides.
     effective_samples : int, default 1000
@@ -98,23 +102,16 @@ def follow_up(strain: Mapping[str, Any], gps: float, **options: Any) -> Result:
         if name not in _OPTIONS:
             raise InputError(f"{option(name)} is not an option of follow_up; choose from {', '.join(_OPTIONS)}")
     gps = checked_time(gps)
-    settings = Settings.from_options(options)
+    Settings.from_options(options)  # A bad option is refused before any file is read.
     psds, asds = _per_detector(options.get("psd")), _per_detector(options.get("asd"))
     cache = options.get("cache")
     if cache is not None:
         cache = Path(_checked_path("cache", PerDetector(None, cache)).value)
-
-    from .data.strain import open_by_detector
-
-    sources = open_by_detector(
-        strain,
-        starts=_per_detector(options.get("start")),
-        rates=_per_detector(options.get("rate")),
-        channels=_per_detector(options.get("channel")),
-        allow_flagged=_checked_switch("allow_flagged", options.get("allow_flagged")),
-    )
+    sources = open_sources(strain, options)
+    settings = Settings.from_options(options, highest_f0([source.rate for source in sources]))
     given = "".join(f", {name}={_in_brief(value)}" for name, value in options.items())
-    job = make_job(sources, settings, psds, asds, cache, f"roq_followup.follow_up(strain, {gps!r}{given})")
+    command = f"roq_followup.follow_up(strain, {gps!r}{given})"
+    job = make_job(sources, settings, psds, asds, cache, command, lowest=_per_detector(options.get("lowest")))
 
     from .analysis import analyse
 
@@ -133,6 +130,19 @@ def checked_time(gps: object) -> float:
     return time
 
 
+def open_sources(strain: Any, options: Mapping[str, Any]) -> list["StrainSource"]:
+    """A call's strain, with the keywords that say how to read it."""
+    from .data.strain import open_argument
+
+    return open_argument(
+        strain,
+        starts=_per_detector(options.get("start")),
+        rates=_per_detector(options.get("rate")),
+        channels=_per_detector(options.get("channel")),
+        allow_flagged=_checked_switch("allow_flagged", options.get("allow_flagged")),
+    )
+
+
 def make_job(
     sources: Sequence["Source"],
     settings: Settings,
@@ -141,11 +151,14 @@ def make_job(
     cache: Path | None,
     command: str,
     injection: Mapping[str, float] | None = None,
+    lowest: Sequence[PerDetector] = (),
 ) -> "Job":
     """Check all that does not depend on the trigger's time, so that a batch refuses it once."""
-    curves = read_noise_curves(psds, asds, [source.detector for source in sources])
-    choose_layout(settings, [source.rate for source in sources])
     detectors = [source.detector for source in sources]
+    curves = read_noise_curves(psds, asds, detectors)
+    layout = choose_layout(settings, [source.rate for source in sources]).with_lowest(lowest, detectors)
+    for detector, curve in curves.items():
+        curve.psd(layout.of(detector).frequencies)  # Refuses NaN in the band.
     for name in settings.subtract:
         if name not in detectors:
             raise InputError(f"{option('subtract', name)} names no strain here; choose from {', '.join(detectors)}")
@@ -158,7 +171,7 @@ def make_job(
     from .inference.rule_cache import default_folder
 
     folder = (cache or default_folder()).expanduser().absolute()
-    return Job(sources, settings, folder, curves, command, injection)
+    return Job(sources, settings, folder, curves, command, injection, lowest=lowest)
 
 
 def _in_brief(value: object) -> str:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .api import _checked_switch, _per_detector, check_installed, checked_time
+from .api import _per_detector, check_installed, checked_time, open_sources
 from .data.layout import MIN_DURATION, SEISMIC_WALL, TAPER, USABLE_RATE, Layout
 from .data.noise_curves import read_noise_curves
 from .errors import InputError, option
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .data.conditioning import Segment
 
 TOP = 1024.0  # Hz: the band's upper edge, unless the sampling rate sets a lower one.
-_OPTIONS = ("psd", "asd", "start", "rate", "channel", "allow_flagged")
+_OPTIONS = ("lowest", "psd", "asd", "start", "rate", "channel", "allow_flagged")
 
 
 class Conditioned(NamedTuple):
@@ -52,12 +52,13 @@ def condition(
     """Cut, filter and transform the strain about a time, and estimate its PSD, as `follow_up` does.
 
     One second at each end of the segment is tapered, so the signal should lie between them. There is a warning for a
-    quality flag, a gate, one strain under two names, and a noise curve that does not fit the data.
+    quality flag, a gate, one strain under two names, and a noise curve that does not fit the noise. A loud signal,
+    or data without noise, draws no such warning.
 
     Parameters
     ----------
     strain : mapping, or list of paths
-        What `follow_up` takes; or files that name their detectors.
+        What `follow_up` takes.
     gps : float
         The GPS time of the signal's peak.
     duration : int, default 4
@@ -67,7 +68,7 @@ def condition(
     band : (float, float), optional
         The frequencies that are kept. By default 20 to 1024 Hz, or as far as the sampling rate allows.
     **options
-        `psd`, `asd`, `start`, `rate`, `channel` and `allow_flagged`, as for `follow_up`.
+        `lowest`, `psd`, `asd`, `start`, `rate`, `channel` and `allow_flagged`, as for `follow_up`.
 
     Raises
     ------
@@ -88,11 +89,13 @@ def condition(
 
     from .data import conditioning
     from .data.copies import copy_warnings
+    from .data.curve_check import curve_warnings
 
-    sources = _open(strain, options)
+    sources = open_sources(strain, options)
     detectors = [source.detector for source in sources]
     curves = read_noise_curves(_per_detector(options.get("psd")), _per_detector(options.get("asd")), detectors)
     layout = _layout(duration, band, min(source.rate for source in sources))
+    layout = layout.with_lowest(_per_detector(options.get("lowest")), detectors)
     start = gps + after - duration
     found = Conditioned(layout.frequencies, {}, {}, start)
     segments, messages = [], []
@@ -101,29 +104,14 @@ def condition(
         found.data[source.detector] = segment.data * (-1.0) ** layout.bins  # Time zero moves from centre to start.
         found.psd[source.detector] = segment.psd
         segments.append(segment)
-        messages += [*source.warnings(start, start + duration), *_gates(segment, start)]
+        # Zeros that are no gate are those of a simulation without noise.
+        messages += source.warnings(start, start + duration, zeros=bool(segment.holes))
+        messages += _gates(segment, start)
         if source.detector in curves:
-            messages += conditioning.check_whitening(segment).warnings
+            messages += curve_warnings(segment)
     for message in copy_warnings(segments) + messages:
         warnings.warn(message, stacklevel=2)
     return found
-
-
-def _open(strain: Any, options: Mapping[str, Any]) -> list[Any]:
-    from .data.strain import open_by_detector, open_strain
-
-    facts: dict[str, Any] = {
-        "starts": _per_detector(options.get("start")),
-        "rates": _per_detector(options.get("rate")),
-        "allow_flagged": _checked_switch("allow_flagged", options.get("allow_flagged")),
-    }
-    channels = _per_detector(options.get("channel"))
-    paths = [strain] if isinstance(strain, str | os.PathLike) else strain
-    if isinstance(paths, Iterable) and not isinstance(paths, Mapping) and not hasattr(paths, "shape"):
-        paths = list(paths)
-        if paths and all(isinstance(path, str | os.PathLike) for path in paths):
-            return open_strain(paths, channels=[str(item.value) for item in channels], **facts)
-    return open_by_detector(strain, channels=channels, **facts)
 
 
 def _layout(duration: int, band: Any, rate: float) -> Layout:
