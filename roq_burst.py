@@ -265,6 +265,35 @@ class ReducedBasis:
     errors: _Array
 
 
+def _greedy(rows: _Array, given: _Array, tol: float, limit: int, first: int | None = None) -> ReducedBasis:
+    """The paper's Algorithm 1: add the worst represented row to the basis, until none is off by more than tol.
+
+        sigma_m = max_h |h - P_m h|^2,    where P_m h = sum_i <e_i|h> e_i.
+
+    The first pick is the row `first`, if there is one. The basis starts as the `given` vectors, of which the paper has
+    none, and may grow to `limit`. `rows` is overwritten.
+    """
+    m = len(given)
+    capacity = max(m, min(limit, m + len(rows), rows.shape[1]))
+    basis = np.empty((capacity, rows.shape[1]), rows.dtype)
+    basis[:m] = given
+    errors = _exact_projection_errors(rows, basis[:m])
+    last_exact = errors.max()
+    picks: list[int] = []
+    sigma: list[float] = []
+    while errors.max() > tol and m < capacity:
+        pick = _worst_row(errors, last_exact) if picks or first is None else first
+        basis[m] = _orthonormalise(rows[pick], basis[:m])
+        _project(rows, basis[m], errors)
+        m += 1
+        if errors.max() < 1e-8 * last_exact:  # Half the digits have cancelled.
+            errors = _exact_projection_errors(rows, basis[:m])
+            last_exact = errors.max()
+        picks.append(pick)
+        sigma.append(errors.max())
+    return ReducedBasis(basis[:m], np.array(picks, dtype=int), np.array(sigma))
+
+
 def greedy_basis(training: ArrayLike, tol: float = 1e-12) -> ReducedBasis:
     """The greedy reduced basis of a training set: the paper's Algorithm 1.
 
@@ -280,39 +309,10 @@ def greedy_basis(training: ArrayLike, tol: float = 1e-12) -> ReducedBasis:
 def _greedy_on_all_rows(training: _Array, tol: float) -> ReducedBasis:
     rows = _unit_rows(training.copy())
     _require(rows.any(), "every training waveform is zero")
-    return _greedy(rows, rows[:0], max(tol, _ROUNDING), len(rows), seed=int(rows.any(axis=1).argmax()))
+    return _greedy(rows, rows[:0], max(tol, _ROUNDING), len(rows), first=int(rows.any(axis=1).argmax()))
 
 
 _greedy_of_training_set = _greedy_on_all_rows  # Part II puts a faster route to the same picks in its place.
-
-
-def _greedy(rows: _Array, given: _Array, tol: float, limit: int, seed: int | None = None) -> ReducedBasis:
-    """The paper's Algorithm 1: add the worst represented row to the basis, until none is off by more than tol.
-
-        sigma_m = max_h |h - P_m h|^2,    where P_m h = sum_i <e_i|h> e_i.
-
-    The basis starts as the `given` vectors and may grow to `limit`. The first pick is the row `seed`, if there is
-    one. `rows` is overwritten.
-    """
-    m = len(given)
-    capacity = max(m, min(limit, m + len(rows), rows.shape[1]))
-    basis = np.empty((capacity, rows.shape[1]), rows.dtype)
-    basis[:m] = given
-    errors = _exact_projection_errors(rows, basis[:m])
-    last_exact = errors.max()
-    picks: list[int] = []
-    sigma: list[float] = []
-    while errors.max() > tol and m < capacity:
-        pick = _worst_row(errors, last_exact) if picks or seed is None else seed
-        basis[m] = _orthonormalise(rows[pick], basis[:m])
-        _project(rows, basis[m], errors)
-        m += 1
-        if errors.max() < 1e-8 * last_exact:  # Half the digits have cancelled.
-            errors = _exact_projection_errors(rows, basis[:m])
-            last_exact = errors.max()
-        picks.append(pick)
-        sigma.append(errors.max())
-    return ReducedBasis(basis[:m], np.array(picks, dtype=int), np.array(sigma))
 
 
 def _worst_row(errors: _Array, last_exact: float) -> int:
@@ -550,7 +550,8 @@ class PaperLikelihood:
     linear : The interpolant of h.
     f, data, psd : The frequencies, ``np.fft.rfft(strain) / fs`` on them, and the one-sided PSD. inf drops a bin.
     bounds : ``(low, high)`` or a number, for each of alpha, f0, tc and amplitude. Outside them log L is -inf.
-    quadratic : The interpolant of |h|^2. Without it, <h|h> is the closed form of Eq. (32), which needs white noise.
+    quadratic : The interpolant of |h|^2, from the basis of ``abs(training) ** 2``. Without it, <h|h> is the closed form
+        of Eq. (32), which needs white noise and a band that holds all of the waveform.
     accuracy : The `error` above which to refuse.
 
     Attributes
@@ -573,6 +574,7 @@ class PaperLikelihood:
     ) -> None:
         self._f = f = _grid(f)
         self._data = _series(data, "data", f.size)
+        _require(self._data.ndim == 1, f"data must be one spectrum, not {self._data.shape}")
         self._psd = _psd_on(f, psd)
         limits = _limits(self.names, bounds, "bounds")
         self.bounds = dict(zip(self.names, map(tuple, limits.tolist()), strict=True))
@@ -582,8 +584,8 @@ class PaperLikelihood:
         if quadratic is None:
             _require(self._psd.min() == self._psd.max(), "the noise is not white, so <h|h> needs quadratic=")
         else:
-            quadratic_nodes = f[quadratic.indices]
             norm_weights = roq_weights(quadratic, np.ones(f.size), _bin_weights(f, psd)).real.copy()
+            quadratic_nodes = f[quadratic.indices]
         self.kernel = _paper_kernel
         self.state = (limits, f[linear.indices], weights, quadratic_nodes, norm_weights, float(self._psd.min()))
 
@@ -591,6 +593,7 @@ class PaperLikelihood:
         trials = [*itertools.product(*limits), *within]
         self.error = float(np.max([abs(self(theta) - self.on_all_bins(theta)) for theta in trials]))
         cure = "train on waveforms from all over the bounds, tc included, more densely or to a smaller tol"
+        cure += "; or, if f cuts them off, give quadratic=" if quadratic is None else ""
         _require(self.error <= accuracy, f"the quadrature is off by {self.error:.2g} in log L; {cure}")
 
     def __call__(self, theta: ArrayLike) -> float:
@@ -642,6 +645,8 @@ def fisher_metropolis(
     seed : A whole number or a NumPy generator.
     start : A value for each free parameter, near the posterior's peak.
     """
+    _require(is_jitted(like.kernel) or not is_jitted(_uniform_prior), "the likelihood's kernel must be @njit")
+    _require(isinstance(start, Mapping), "start must map each free parameter's name to a value")
     limits = _limits(like.names, prior, "prior")
     for name, (low, high) in zip(like.names, limits, strict=True):
         least, most = getattr(like, "bounds", {}).get(name, (low, high))
@@ -660,6 +665,8 @@ def fisher_metropolis(
     log_l = np.empty(steps)
     accepted = _metropolis_chain(like.kernel, like.state, _uniform_prior, limits, factor, rng, z, x, samples, log_l)
     _require(accepted >= 0, f"the likelihood is NaN or +inf at {_describe(like.names, x)}")
+    if accepted < steps // 20:
+        warnings.warn(f"only {accepted} of {steps} steps were accepted; start nearer to the peak", stacklevel=2)
     return dict(zip(like.names, samples.T, strict=True))
 
 
@@ -669,7 +676,7 @@ def _fisher_proposal(fisher: _Array, limits: _Array) -> _Array:
     The prior's own variance, width^2 / 12, keeps the steps finite in a direction that the data do not measure.
     """
     widths = limits[:, 1] - limits[:, 0]
-    information = fisher * np.outer(widths, widths) + 12 * np.eye(widths.size)
+    information = _numbers(fisher, "the Fisher matrix") * np.outer(widths, widths) + 12 * np.eye(widths.size)
     return widths[:, None] * np.linalg.cholesky(np.linalg.inv(information))
 
 
@@ -790,6 +797,7 @@ def _point(theta: ArrayLike, names: Sequence[str]) -> _Array:
 
 
 def _matrix(values: ArrayLike, name: str) -> _Array:
+    _require(not isinstance(values, ReducedBasis), f"{name} must be an array; pass the result's .basis")
     array = np.asarray(values)
     _require(array.dtype.kind in "iufc", f"{name} must hold numbers, not {array.dtype}")
     _require(array.ndim == 2 and array.size, f"{name} must have one waveform per row, not shape {array.shape}")
@@ -816,6 +824,7 @@ def _range_or_number(entry: Any, name: str) -> tuple[float, float]:
 
 def _limits(names: Sequence[str], ranges: Mapping[str, Any], label: str) -> _Array:
     """A row (low, high) for each name."""
+    _require(isinstance(ranges, Mapping), f"{label} must map each of {', '.join(names)} to (low, high) or a number")
     _require(set(ranges) == set(names), f"{label} must have {', '.join(names)}, and has {', '.join(ranges)}")
     return np.array([_range_or_number(ranges[name], f"{label}[{name!r}]") for name in names])
 
@@ -1461,7 +1470,7 @@ class _Subspace:
             rows[numbers, : values.shape[1]] = values
         target = max(tol * (1 - math.sqrt(_SLACK)) ** 2, _ROUNDING)  # Room for what the subspace misses.
         first_nonzero = next(i for i, row in enumerate(rows) if row.any())
-        found = _greedy(rows, rows[:0], target, self.limit, seed=first_nonzero)
+        found = _greedy(rows, rows[:0], target, self.limit, first=first_nonzero)
         q, r = np.linalg.qr(self.make_rows(items[found.indices]).T)
         signs = np.where(r.diagonal().real < 0, -1, 1)  # As Gram-Schmidt would leave them.
         return ReducedBasis(np.ascontiguousarray((q * signs).T), found.indices, found.errors)
@@ -4968,7 +4977,8 @@ def metropolis(
     prior : For each name ``(low, high)``, ``(low, high, "log")``, ``(low, high, "periodic")``, or a number
         to hold it fixed.
     steps : For each chain, after burn-in. With `effective_samples` it is the most that may be taken, and optional.
-    effective_samples : Run until every parameter has so many, in all chains together, and R-hat is under 1.01.
+    effective_samples : Run until every parameter has so many, in all chains together. If that is 400 or more, the run
+        also goes on until R-hat is under 1.01.
     seed : If it is left out, one is drawn and recorded.
     chains : The number of independent chains.
     start : Values to start from. The others come from a search that covers the prior.
@@ -5019,7 +5029,7 @@ def metropolis(
     stop = threading.Event()
     runs = []
     for n, stream in enumerate(np.random.SeedSequence(seed).spawn(chains)):
-        keeper = None if checkpoint is None else _ChainCheckpoint(checkpoint, n, settings, provenance)
+        keeper = None if checkpoint is None else _ChainCheckpoint(checkpoint, n, settings | provenance, like)
         runs.append((_FisherRun if proposal == "fisher" else _AdaptiveRun)(problem, stream, burn, thin, stop, keeper))
 
     while True:
@@ -5267,6 +5277,9 @@ class Chain:
             raise KeyError(f"the chain has no parameter {name!r}; it has {', '.join(self.settings['prior'])}")
         return np.full(len(self.samples), self.settings["prior"][name])
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.settings["prior"])
+
     @property
     def best(self) -> dict[str, float]:
         """The sample of highest likelihood, with the fixed parameters too, in the order of the likelihood's names."""
@@ -5317,7 +5330,7 @@ class Chain:
         if wanted and self.ess.min() < wanted:
             found.append(
                 f"the run reached its most steps with {self.ess.min():.0f} of the {wanted} effective samples that were "
-                "asked for; allow more with steps=, and with thin= if memory is short"
+                "asked for; run afresh with more steps=, and with thin= if memory is short"
             )
         coverage = self.provenance.get("search_coverage")
         if coverage is not None and coverage < _MIN_COVERAGE:
@@ -5587,11 +5600,14 @@ class _ChainCheckpoint:
 
     INTERVAL = 10.0  # Seconds between saves, unless saving would then take over a tenth of the time.
 
-    def __init__(self, folder: _Path, number: int, settings: dict[str, Any], provenance: dict[str, Any]) -> None:
+    def __init__(self, folder: _Path, number: int, record: dict[str, Any], like: Any) -> None:
         os.makedirs(folder, exist_ok=True)
         self.path = os.path.join(folder, f"chain-{number}.npz")
         upgradable = ("numpy", "scipy", "numba", "roq_burst", "search_coverage")
-        recipe = {"effective_samples": None} | settings | provenance
+        recipe = {"effective_samples": None} | record
+        if not hasattr(like, "provenance"):  # Then only its state tells what data it holds.
+            with contextlib.suppress(pickle.PicklingError, TypeError, AttributeError):
+                recipe["state_sha256"] = hashlib.sha256(pickle.dumps(like.state)).hexdigest()
         self.recipe = json.loads(json.dumps({key: recipe[key] for key in recipe if key not in upgradable}))
         self.due = monotonic() + self.INTERVAL
 
@@ -5646,7 +5662,7 @@ class _ChainCheckpoint:
         stored = _read_archive(self.path, "running chain")
         another = f"{self.path} is the checkpoint of another run, so pass another folder or remove it"
         for key, value in self.recipe.items():
-            theirs = stored["recipe"].get(key)
+            theirs = stored["recipe"].get(key, value if key == "state_sha256" else None)  # Version 1 lacks that.
             cause = (
                 f"its {key.removesuffix('_sha256')} differs" if key.endswith("_sha256") else f"its {key} is {theirs}"
             )

@@ -255,6 +255,7 @@ def _settings(study: Study, name: str) -> Data:
     changed = ["tolerance"] if study.tolerance != TOLERANCE else []
     if study.snr and (study.snr != SNRS[name] if name in SNRS else name == "ks"):
         changed.append("snr")
+        settings["snr"] = study.snr
     return settings | {"changed": changed}
 
 
@@ -262,7 +263,7 @@ def _render(name: str, data: Data, folder: Path, figure_format: str) -> None:
     """Write an experiment's figure or table. Data that do not record their settings were made with the paper's."""
     experiment, labelled = EXPERIMENTS[name], _settings(Study(), name) | data
     if experiment.file.endswith(".md"):
-        page = experiment.render(labelled)
+        page = pages.with_settings(experiment.render(labelled), labelled)
         contents = [markup.markdown(page).encode(), markup.latex(page).encode()]
     else:
         contents = [style.figure_file(experiment.render, labelled, figure_format)]
@@ -290,6 +291,10 @@ def run(study: Study, name: str, folder: Path) -> Data:
     began = time.perf_counter()
     data = store.plain(EXPERIMENTS[name].compute(study) | _settings(study, name))
     _render(name, data, folder, study.figure_format)
+    for other in set(style.FORMATS) - {study.figure_format}:  # An earlier run's figure must not contradict the results.
+        path = folder / EXPERIMENTS[name].files(other)[0]
+        if path.suffix == f".{other}" and path.exists() and store.is_ours(path, True):
+            _render(name, data, folder, other)
     results = store.load(folder, study.seed)
     results["experiments"][name] = data
     results["versions"] = store.versions()

@@ -190,7 +190,8 @@ def cumulative(data: Data) -> Figure:
         for method in ("full", "roq"):
             axes.plot(curves["x"], curves[method], **_method(method))
         axes.plot(curves["x"][::4], curves["grid"][::4], ".", color=ink(), markersize=4, label="integrated on a grid")
-        axes.set(xlabel=_AXES[name], xlim=(0, 1.1 * np.interp(0.999, curves["grid"], curves["x"])))
+        low, high = np.interp([0.001, 0.999], curves["grid"], curves["x"])
+        axes.set(xlabel=_AXES[name], xlim=(max(low - (high - low) / 5, 0), high + (high - low) / 5))
     panels[0].set_ylabel(f"cumulative probability, SNR {data['snr']:g}")
     _legend_above(figure, panels[0], 3)
     return figure

@@ -38,8 +38,8 @@ def _latex_text(text: str) -> str:
 
 
 def latex(blocks: Sequence[Block]) -> str:
-    r"""For \input, with no package needed: a table float for each table, whose caption is the text before it."""
-    lines, caption = [LATEX_MARK], []
+    r"""For \input, a float for each table, with the text before it as its caption. With graphicx, a wide one shrinks."""
+    lines, caption = [LATEX_MARK, r"\providecommand{\resizebox}[3]{#3}"], []
     for block in blocks:
         if isinstance(block, str):
             heading = re.sub(r"^#+ (Table \w+: )?", "", block)
@@ -48,7 +48,8 @@ def latex(blocks: Sequence[Block]) -> str:
         headings, *rows = (" & ".join(_latex_text(str(cell)) for cell in row) + r" \\" for row in block)
         lines += ["", r"\begin{table*}", r"\centering\footnotesize"]
         lines += [rf"\caption{{{' '.join(caption)}}}"] if caption else []
+        lines += [r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"]
         lines += [rf"\begin{{tabular}}{{{'l' * len(block[0])}}}", r"\hline", headings, r"\hline", *rows, r"\hline"]
-        lines += [r"\end{tabular}", r"\end{table*}"]
+        lines += [r"\end{tabular}}", r"\end{table*}"]
         caption = []
     return "\n".join(lines) + "\n"

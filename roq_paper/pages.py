@@ -147,6 +147,18 @@ def accuracy(data: Data) -> list[Block]:
     ]
 
 
+def _changes(data: Data) -> str:
+    """The settings that are not the paper's, in words."""
+    words = {"snr": "an SNR of", "tolerance": "a tolerance of"}
+    return " and ".join(f"{words[name]} {data[name]:g}" for name in data.get("changed", []))
+
+
+def with_settings(page: list[Block], data: Data) -> list[Block]:
+    """The page, with any changed setting stated after its opening."""
+    changes = _changes(data)
+    return [*page[:2], f"This was run with {changes}, unlike the paper.", *page[2:]] if changes else page
+
+
 def _cost(runs: list[Data]) -> str:
     machines = " and ".join(sorted({run["machine"] for run in runs}))
     peak = max(run["peak_megabytes"] or 0 for run in runs)
@@ -167,11 +179,11 @@ def gallery(results: Data, entries: list[Entry]) -> list[Block]:
         "`docs/paper.md` explains each disagreement.",
         *claims.sections(results["claims"]),
     ]
-    changed = [entry.name for entry in done if results["experiments"][entry.name].get("changed")]
-    if changed:
-        blocks.append(
-            f"These were run at another SNR or tolerance than the paper's, and are not judged: {', '.join(changed)}."
-        )
+    unjudged: dict[str, list[str]] = {}
+    for entry in done:
+        if changes := _changes(results["experiments"][entry.name]):
+            unjudged.setdefault(changes, []).append(entry.name)
+    blocks += [f"Run with {changes}, and so not judged: {', '.join(names)}." for changes, names in unjudged.items()]
     tables = [entry for entry in done if entry.files[0].endswith(".md")]
     if tables:
         links = [f"- [{entry.name}]({entry.files[0]}): {entry.caption}" for entry in tables]

@@ -45,7 +45,10 @@ def figure_file(draw: Callable[[dict[str, Any]], Figure], data: dict[str, Any], 
         settings["text.usetex"] = False
     buffer = io.BytesIO()
     with matplotlib.rc_context(settings):
-        draw(data).savefig(buffer, format=figure_format, metadata=_METADATA[figure_format])
+        figure = draw(data)
+        if "tolerance" in data["changed"]:
+            figure.supxlabel(f"Bases have a tolerance of {data['tolerance']:g}.", fontsize="small")
+        figure.savefig(buffer, format=figure_format, metadata=_METADATA[figure_format])
     return buffer.getvalue()
 
 
@@ -58,8 +61,11 @@ def _was_set(key: Any) -> bool:
 
 
 def size(width: float, height: float) -> tuple[float, float]:
-    """Inches, scaled as the user has scaled Matplotlib's default figure."""
+    """Inches, scaled as the user has scaled Matplotlib's default figure; or else to make room for a larger font."""
     theirs, default = matplotlib.rcParams["figure.figsize"], matplotlib.rcParamsDefault["figure.figsize"]
+    if list(theirs) == list(default):
+        growth = max(matplotlib.rcParams["font.size"] / _DEFAULTS["font.size"], 1)
+        return growth * width, growth * height
     return width * theirs[0] / default[0], height * theirs[1] / default[1]
 
 

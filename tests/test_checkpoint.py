@@ -6,9 +6,11 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from numba import njit
 
 import roq_burst as rb
 
@@ -81,6 +83,18 @@ def test_another_runs_checkpoint_is_refused_and_kept(tmp_path):
         with pytest.raises(ValueError, match=f"checkpoint of another run.*{cause}"):
             rb.metropolis(like, PRIOR, **options | change)
     assert (tmp_path / "chain-0.npz").read_bytes() == before
+
+
+def test_a_likelihood_of_ones_own_is_known_by_its_state(tmp_path):
+    kernel = njit(lambda theta, state: -(theta[0] ** 2) if theta[0] < 8.999 else state[0])
+
+    def run(height):
+        like = SimpleNamespace(names=("x",), kernel=kernel, state=np.array([height]))
+        return rb.metropolis(like, {"x": (-9, 9)}, 100, 1, burn=100, checkpoint=tmp_path)
+
+    assert_same(run(-99.0), run(-99.0))
+    with pytest.raises(ValueError, match="its state differs"):
+        run(99.0)
 
 
 def test_a_run_to_an_effective_size_resumes(tmp_path, monkeypatch):

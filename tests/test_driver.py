@@ -183,10 +183,12 @@ def test_another_snr_and_tolerance_change_the_data_and_the_labels_and_are_not_ju
     h = rb.sine_gaussian(weights["nodes"], **problem.injection(25))
     overlap = (np.array(weights["noise_free"]["real"]) + 1j * np.array(weights["noise_free"]["imag"])) @ h
     assert overlap.real == pytest.approx(25**2, rel=1e-3)
-    assert "not judged: fig02, fig06" in (tmp_path / "README.md").read_text(encoding="utf-8")
+    assert "a tolerance of 1e-08 and an SNR of 25, and so not judged: fig06" in (tmp_path / "README.md").read_text(
+        encoding="utf-8"
+    )
     assert "10^{-8}" in (tmp_path / "fig02_greedy_error.svg").read_text(encoding="utf-8")
     before = contents(tmp_path)
-    assert b"SNR 25" in before["fig06_weights.svg"]
+    assert b"SNR 25" in before["fig06_weights.svg"] and b"tolerance of 1e-08" in before["fig06_weights.svg"]
 
     (tmp_path / "fig06_weights.svg").unlink()
     paper.main(["--out", str(tmp_path), "--redraw"])
@@ -194,6 +196,8 @@ def test_another_snr_and_tolerance_change_the_data_and_the_labels_and_are_not_ju
     for _ in range(2):  # The second time, it must know its own files.
         paper.main(["--out", str(tmp_path), "--redraw", "--format", "pdf"])
     assert b"Type3" not in (tmp_path / "fig06_weights.pdf").read_bytes()
+    paper.main(["--out", str(tmp_path), "--only", "fig06", "--snr", "30"])
+    assert "SNR 30" in (tmp_path / "fig06_weights.svg").read_text(encoding="utf-8")
     assert "cannot change --snr" in refusal(capsys, "--out", tmp_path, "--redraw", "--snr", 3)
     assert "lacks fig05" in refusal(capsys, "--out", tmp_path, "--redraw", "--only", "fig05")
     assert "there is no" in refusal(capsys, "--out", tmp_path / "none", "--redraw")

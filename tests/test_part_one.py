@@ -154,6 +154,15 @@ def test_a_nan_stops_the_chain(paper):
     like = SimpleNamespace(names=("x",), kernel=kernel, state=(), fisher=lambda theta: np.eye(1))
     with pytest.raises(ValueError, match=r"NaN or \+inf at x=0\.9"):
         paper.fisher_metropolis(like, {"x": (0, 1)}, 1000, 1, start={"x": 0.5})
+    with pytest.raises(ValueError, match="the Fisher matrix holds NaN"):
+        paper.fisher_metropolis(
+            SimpleNamespace(**vars(like) | {"fisher": lambda _: [[np.nan]]}), {"x": (0, 1)}, 9, start={"x": 0}
+        )
+
+
+def test_a_chain_that_hardly_moves_warns(paper, coloured):
+    with pytest.warns(UserWarning, match="steps were accepted"):
+        paper.fisher_metropolis(paper.PaperLikelihood(*coloured), PRIOR, 5000, 1, start=TRUTH | {"amplitude": 1})
 
 
 def test_four_stages_gets_the_papers_posterior(paper, monkeypatch):
