@@ -4551,8 +4551,11 @@ class _Stretch:
         self.done = 0
         self.accepted = 0
 
-    def walk(self, rng: np.random.Generator, most: int) -> _Steps:
-        """Make at least one more step, and at most so many. Where it pauses does not change the chain."""
+    def walk(self, rng: np.random.Generator, most: int, room: _Array | None) -> _Steps:
+        """Make at least one more step, and at most so many. Where it pauses does not change the chain.
+
+        `room` is where the samples are going, if all are kept. They may be written straight there.
+        """
         raise NotImplementedError
 
     def random_state(self, rng: np.random.Generator) -> Any:
@@ -4580,9 +4583,12 @@ class _FisherStretch(_Stretch):
         self.limits[space.free, 3] = space.logged & (space.tilt == 0)
         self.log_prior = _prior_with_limits(problem.log_prior)
 
-    def walk(self, rng: np.random.Generator, most: int) -> _Steps:
+    def walk(self, rng: np.random.Generator, most: int, room: _Array | None) -> _Steps:
         problem = self.problem
-        thetas = np.empty((min(most, _BLOCK // self.theta.size), self.theta.size))
+        if room is not None and room.shape[1] == self.theta.size:
+            thetas = room[:most]
+        else:
+            thetas = np.empty((min(most, _BLOCK // self.theta.size), self.theta.size))
         log_l = np.empty(len(thetas))
         proposal = (self.factor, rng, self.z)
         arguments = (problem.like.state, self.log_prior, self.limits, *proposal, self.theta, thetas, log_l)
@@ -4687,7 +4693,7 @@ class _TemperedStretch(_Stretch):
             moves["swap_log_r"][offered] = -rng.standard_exponential(offered.size)
         return _Block(random_state, firsts, moves, vectors)
 
-    def walk(self, rng: np.random.Generator, most: int) -> _Steps:
+    def walk(self, rng: np.random.Generator, most: int, room: _Array | None) -> _Steps:
         problem, d = self.problem, self.problem.space.free.size
         block = self._drawn or self._draw(rng)
         firsts = block.firsts[self.done % self.block :][: most + 1]
@@ -4829,7 +4835,7 @@ class _Run:
         stretch = self.stretch
         while stretch.done < stretch.steps:
             first = stretch.done
-            made = self._advance(stretch)
+            made = self._advance(stretch, None if self.is_burning_in or self.thin > 1 else self.samples[first:])
             self.steps_done += stretch.done - first
             if not self.is_burning_in:
                 kept = slice(-(first + 1) % self.thin, None, self.thin)
@@ -4838,12 +4844,12 @@ class _Run:
             if self.checkpoint:
                 self.checkpoint.save_if_due(self)
 
-    def _advance(self, stretch: _Stretch) -> _Steps:
+    def _advance(self, stretch: _Stretch, room: _Array | None = None) -> _Steps:
         """Walk for about a twentieth of a second, so that Ctrl-C is soon heard."""
         if self.stop.is_set():
             raise _Stopped
         began = monotonic()
-        made = stretch.walk(self.rng, min(self._piece, stretch.steps - stretch.done))
+        made = stretch.walk(self.rng, min(self._piece, stretch.steps - stretch.done), room)
         self._piece = math.ceil(0.05 * made.log_l.size / max(monotonic() - began, 1e-4))
         stretch.done += made.log_l.size
         stretch.accepted += made.accepted
@@ -4944,10 +4950,10 @@ class _AdaptiveRun(_Run):
 
 
 def _hot_every(moves: _Moves, steps: int) -> int:
-    """A cold walker that mixes well by its own fit needs the hot ones only twice between the evidence's reads."""
-    if moves.trust[0] < 0.95 * _MOST_TRUST:
+    """A cold walker that mixes well by its own fit needs the hot ones only as often as the evidence reads them."""
+    if moves.trust[0] < 0.7:
         return 1
-    return 2 ** int(math.log2(np.clip(math.ceil(steps / _TRACE) // 2, 1, 8)))
+    return 2 ** int(math.log2(min(math.ceil(steps / _TRACE), 16)))
 
 
 def metropolis(

@@ -324,8 +324,8 @@ def _plan_run(options: argparse.Namespace) -> tuple[list[str], Callable[[str], D
         if value is not None and not least <= value <= most:
             raise ValueError(f"{flag} must lie between {least:g} and {most:g}, not {value:g}")
     tolerance, figure_format = options.tolerance or TOLERANCE, options.format or "png"
-    study = Study(options.seed or 0, snr=options.snr, tolerance=tolerance, figure_format=figure_format)
     names = [name for name, e in EXPERIMENTS.items() if (name in options.only if options.only else e.by_default)]
+    study = Study(options.seed or 0, problem.Sizes(), options.snr, tolerance, figure_format, tuple(names))
     files = {name: EXPERIMENTS[name].files(figure_format) for name in names}
     for name in store.prepare(options.out, study.seed, files, whole=not options.only):
         print(f"{name} was for another seed, and leaves the results; --only {name} makes it again.", file=sys.stderr)

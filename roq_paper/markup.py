@@ -38,7 +38,7 @@ def _latex_text(text: str) -> str:
 
 
 def latex(blocks: Sequence[Block]) -> str:
-    r"""For \input, a float for each table, with the text before it as its caption. With graphicx, a wide one shrinks."""
+    r"""For \input, a float for each table, captioned by the text before it. With graphicx, a wide one shrinks."""
     lines, caption = [LATEX_MARK, r"\providecommand{\resizebox}[3]{#3}"], []
     for block in blocks:
         if isinstance(block, str):

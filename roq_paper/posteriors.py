@@ -84,7 +84,15 @@ def chains(study: Study, cases: list[Case]) -> list[rb.Chain]:
 
 
 def compared(study: Study, free: int, snr: float) -> dict[str, rb.Chain]:
-    return dict(zip(METHODS[free], chains(study, [Case(free, snr, m) for m in METHODS[free]]), strict=True))
+    """A chain for each method. The full likelihood's takes longest, so the table's are run meanwhile if it is due."""
+    cases = [Case(free, snr, method) for method in METHODS[free]]
+    if f"table{free // 2}" in study.experiments:
+        chains(study, list(dict.fromkeys([*_table_cases(free), *cases])))
+    return dict(zip(METHODS[free], chains(study, cases), strict=True))
+
+
+def _table_cases(free: int) -> list[Case]:
+    return [Case(free, snr, method) for method in METHODS[free] for snr in SNRS]
 
 
 @functools.cache
@@ -118,7 +126,7 @@ def _digits(errors: NDArray, log_likelihoods: NDArray, data: NDArray) -> dict[st
 
 def table(study: Study, free: int) -> dict[str, Any]:
     """At each SNR: each method's moments and their largest offsets from the grid's, the grid's, and the paper's."""
-    chains(study, [Case(free, snr, method) for method in METHODS[free] for snr in SNRS])
+    chains(study, _table_cases(free))
     rows = []
     for snr in SNRS:
         grid, runs = reference(study, free, snr), compared(study, free, snr)

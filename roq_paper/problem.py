@@ -6,6 +6,7 @@ import zlib
 from dataclasses import dataclass
 from typing import Any
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
@@ -72,12 +73,9 @@ def white_noise(rng: np.random.Generator, duration: int = DURATION, rate: int = 
 
 def shapes(points: NDArray) -> NDArray:
     """Real rows of unit length, one for each (alpha, f0). A waveform at tc = 0 is -i times a multiple of its row."""
-    rows = np.empty((len(points), F.size))
-    for row, (alpha, f0) in zip(rows, points, strict=True):
-        row[:] = -rb.sine_gaussian(F, alpha, f0).imag
-        row /= math.sqrt(row @ row)
-        row[np.abs(row) < 1e-100] = 0  # Products of such tails are subnormal, and slow.
-    return rows
+    model = rb._model(rb.sine_gaussian, list(BOUNDS))
+    blocks = np.array_split(points, math.ceil(len(points) / 256))
+    return np.vstack([rb._unit_rows(-model.rows(F, block).imag) for block in blocks])
 
 
 def training_points() -> NDArray:
@@ -100,6 +98,7 @@ def default_rule(tolerance: float = TOLERANCE) -> rb.Rule:
     return rb.build_rule(rb.sine_gaussian, F, BOUNDS, tolerance)
 
 
+@numba.njit
 def _delayed(f: NDArray, alpha: float, f0: float, delay: float) -> NDArray:
     return rb.sine_gaussian(f, alpha, f0, tc=delay)
 
@@ -133,6 +132,7 @@ class Study:
     snr: float | None = None  # In place of the paper's, in each experiment that has a single one.
     tolerance: float = TOLERANCE
     figure_format: str = "png"
+    experiments: tuple[str, ...] = ()  # All that are to run, so that work for a later one can fill an idle core.
 
     @property
     def basis(self) -> rb.ReducedBasis:
