@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import json
 import re
 import runpy
 import sys
@@ -140,6 +141,8 @@ def test_binary(shared_data, tmp_path):
     found = run("binary.py", *files, *flags, str(tmp_path / "samples.csv"))
     assert found["largest error in log L at the samples"][0] < 1e-2
     samples = np.genfromtxt(tmp_path / "samples.csv", delimiter=",", names=True)
+    released = json.loads((Path(__file__).parent / "formats" / "names_dd7de4b.json").read_bytes())
+    assert list(samples.dtype.names) == released["binary_columns"]
     # cogwheel's medians on these data, and about one standard deviation.
     for name, median, width in (("chirp_mass", 30.9, 0.8), ("chi_eff", -0.02, 0.06), ("luminosity_distance", 430, 80)):
         assert np.median(samples[name]) == pytest.approx(median, abs=width)

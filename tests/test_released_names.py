@@ -1,23 +1,30 @@
-"""A program written against a release keeps working: its names, its calls, its defaults and the driver's flags.
+"""A program written against a release keeps working: its names, its calls, its defaults and its flags.
 
-formats/names_v0.1.0.json lists what that release offered. Never edit it: add the next release's list beside it.
-A parameter is [name, kind] or [name, kind, repr of its default]. Rule's constructor was never public.
+Each formats/names_*.json lists what one release offered. Never edit one: add the next release's list beside it.
+A parameter is [name, kind] or [name, kind, repr of its default]. The constructors of Rule, Part and Result were never
+public. The keys and columns of stored results are held in followup/test_stored_results.py.
 """
 
 import functools
 import importlib
 import inspect
 import json
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import roq_burst as rb
+import roq_followup
+import roq_network as rn
 import run_experiments as paper
 
 FORMATS = Path(__file__).parent / "formats"
-RELEASED = json.loads((FORMATS / "names_v0.1.0.json").read_text(encoding="utf-8"))
+FIRST, LATEST = (json.loads((FORMATS / f"names_{name}.json").read_bytes()) for name in ("v0.1.0", "dd7de4b"))
+RELEASES = pytest.mark.parametrize("released", [FIRST, LATEST], ids=["v0.1.0", "dd7de4b"])
 
 
 def find(dotted):
@@ -68,38 +75,73 @@ def test_the_comparison_allows_additions_and_nothing_else(function, problems):
     assert broken_calls(released, function) == problems
 
 
-@pytest.mark.parametrize("module", RELEASED["names"])
-def test_released_names_are_still_exported(module):
-    assert [name for name in RELEASED["names"][module] if name not in find(module).__all__] == []
-    assert [name for name in RELEASED["names"][module] if not hasattr(find(module), name)] == []
+@RELEASES
+def test_released_names_are_still_exported(released):
+    for module, names in released["names"].items():
+        assert [name for name in names if name not in find(module).__all__] == []
+        assert [name for name in names if not hasattr(find(module), name)] == []
 
 
-@pytest.mark.parametrize("name", RELEASED["calls"])
-def test_released_calls_still_fit(name):
-    assert broken_calls(RELEASED["calls"][name], find(name)) == []
+@RELEASES
+def test_released_calls_still_fit(released):
+    problems = {name: broken_calls(parameters, find(name)) for name, parameters in released["calls"].items()}
+    assert {name: found for name, found in problems.items() if found} == {}
 
 
-def test_released_classes_keep_their_bases():
-    for name, base in RELEASED["bases"].items():
+@RELEASES
+def test_released_classes_keep_their_bases_and_their_fields(released):
+    for name, base in released["bases"].items():
         assert issubclass(find(name), find(base)), name
+    for name, fields in released.get("fields", {}).items():  # A program may unpack them.
+        assert list(find(name)._fields) == fields
 
 
-def test_released_attributes_are_still_there():
+@pytest.fixture(scope="module")
+def instances():
     rule = rb.load_rule(FORMATS / "rule_v1.npz")
     data = rb.sine_gaussian(rule.f, 1.0, 0.5, amplitude=20.0)
-    instances = {
-        "Chain": rb.load_chain(FORMATS / "chain_v1.npz"),
-        "FullLikelihood": rb.FullLikelihood(rb.sine_gaussian, rule.f, data),
-        "Interpolant": rule.linear,
-        "ROQLikelihood": rb.ROQLikelihood(rule, data),
-        "ReducedBasis": rb.greedy_basis(np.eye(3)),
-        "Rule": rule,
+    f = np.arange(20, 200.0, 0.5)
+    two = rn.build_rule(lambda f, a: (np.exp(-((f / a) ** 2)), 1j * np.exp(-((f / a) ** 2))), f, {"a": (50, 60)})
+    return {
+        "roq_burst.Chain": rb.load_chain(FORMATS / "chain_v1.npz"),
+        "roq_burst.FullLikelihood": rb.FullLikelihood(rb.sine_gaussian, rule.f, data),
+        "roq_burst.Interpolant": rule.linear,
+        "roq_burst.Part": rule.parts[0],
+        "roq_burst.ROQLikelihood": rb.ROQLikelihood(rule, data),
+        "roq_burst.ReducedBasis": rb.greedy_basis(np.eye(3)),
+        "roq_burst.Rule": rule,
+        "roq_network.NetworkLikelihood": rn.NetworkLikelihood(two, {"H1": 0 * f}, {"H1": 1.0}, 1e9, (0.9, 1.1)),
+        "roq_network.Rule": two,
+        "roq_network.sites": rn.sites(["H1"]),
     }
-    for kind, names in RELEASED["attributes"].items():
+
+
+@RELEASES
+def test_released_attributes_are_still_there(released, instances):
+    for kind, names in released["attributes"].items():
+        dotted = kind if "." in kind else f"roq_burst.{kind}"
         for name in names:
-            was_method = f"roq_burst.{kind}.{name}" in RELEASED["calls"]
-            value = getattr(instances[kind], name)
-            assert inspect.ismethod(value) == was_method, f"{kind}.{name}"
+            was_method = f"{dotted}.{name}" in released["calls"] or name == "save"
+            assert inspect.ismethod(getattr(instances[dotted], name)) == was_method, f"{kind}.{name}"
+
+
+@pytest.mark.parametrize("command", LATEST["flags"])
+def test_released_flags_take_as_many_values(command):
+    words = [command] if command.endswith(".py") else ["-m", command]
+    text = subprocess.check_output([sys.executable, *words, "--help"], cwd=FORMATS.parent.parent, text=True)
+    for flag, count in LATEST["flags"][command].items():
+        values = {None: r" \S+", 0: "", 2: r" \S+ \S+", "+": r" \S+ \[\S+ \.\.\.\]"}[count]
+        assert re.search(rf"^  {flag}{values}(  |$)", text, re.MULTILINE), flag
+
+
+@pytest.mark.parametrize("call", LATEST["options"])
+def test_released_keywords_are_still_known(call):
+    """The time is checked after the keywords' names."""
+    function = getattr(roq_followup, call)
+    with pytest.raises(roq_followup.InputError, match="is not a time"):
+        function({}, "noon", **dict.fromkeys(LATEST["options"][call]))
+    with pytest.raises(roq_followup.InputError, match="is not an option"):
+        function({}, "noon", colour=None)
 
 
 def test_the_drivers_released_flags_keep_their_meanings(tmp_path, monkeypatch):
@@ -115,7 +157,7 @@ def test_the_drivers_released_flags_keep_their_meanings(tmp_path, monkeypatch):
         return calls
 
     monkeypatch.chdir(tmp_path)
-    names = RELEASED["experiments"]
+    names = LATEST["experiments"]
     by_default = asked()
     assert [name for name in names if (0, name, Path("figures")) not in by_default] == ["pp"]
     chosen = asked("--out", "other", "--seed", "7", "--only", *names[:2], "--only", *names[2:])

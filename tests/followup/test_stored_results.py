@@ -5,15 +5,74 @@ import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
+import h5py
 import numpy as np
 import pandas
 import pytest
+from astropy.io import fits
 from followup_cases import GPS, ROOT, result_in
 
 from roq_followup import InputError, Result, batch
+from roq_followup.cli import main
 
 BATCH = ROOT / "tests" / "formats" / "followup_v1"
 STORED = BATCH / "1400000000.0"
+RELEASED = json.loads((BATCH.parent / "names_dd7de4b.json").read_bytes())
+
+
+@pytest.fixture(scope="module")
+def with_wavelets(tmp_path_factory):
+    """A batch of one trigger as the release wrote it, but for the page."""
+    folder = tmp_path_factory.mktemp("released")
+    shutil.unpack_archive(BATCH.parent / "followup_with_wavelets_v1.tar.xz", folder, filter="data")
+    return folder
+
+
+def keys_in(value, path=""):
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return keys_in(value[0], path + "[]")
+    if not isinstance(value, dict):
+        return {path}
+    return {path}.union(*(keys_in(item, f"{path}/{key}") for key, item in value.items()))
+
+
+def names_in(path):
+    """Every key, column, dataset, attribute or card of one of the follow-up's files."""
+    if path.suffix == ".json":
+        return keys_in(json.loads(path.read_bytes()))
+    if path.suffix == ".csv":
+        return set(pandas.read_csv(path).columns)
+    if path.suffix == ".fits":
+        return {*fits.getheader(path, 1), *fits.getdata(path, 1).names}
+    with h5py.File(path) as file:
+        names = ["/"]
+        file.visit(names.append)
+        return {*names, *((name, key) for name in names for key in file[name].attrs)}
+
+
+def test_a_run_writes_every_key_and_column_that_the_release_did(with_wavelets, files, cache, tmp_path):
+    (tmp_path / "triggers.txt").write_text(f"{GPS}\n")
+    flags = "--f0 100 200 --q 2 10 --window 0.03 --effective-samples 20 --wavelets 6 --background 2 --subtract L1"
+    out = tmp_path / "out"
+    where = ["--triggers", str(tmp_path / "triggers.txt"), "--out", str(out), "--cache", str(cache)]
+    assert main([*files, *flags.split(), *where]) == 0
+    released = [path for path in with_wavelets.rglob("*") if path.is_file()]
+    assert len(released) == 8
+    for path in released:
+        assert names_in(path) - names_in(out / path.relative_to(with_wavelets)) == set(), path.name
+
+
+def test_a_stored_result_with_wavelets_has_every_attribute_and_is_written_again(with_wavelets, tmp_path):
+    folder = with_wavelets / "1400000000.0"
+    result, stored = Result.load(folder), result_in(folder)
+    values = {path: eval(path, {"result": result}) for path in RELEASED["result"]}
+    assert values["result.wavelets.detectors['L1'].snr"] == stored["wavelets"]["detectors"]["L1"]["snr"]
+    assert values["result.sky_area_90"] == stored["sky_area_90"] > 0
+    assert (values["result.settings.wavelets"], values["result.settings.subtract"]) == (6, ("L1",))
+    assert result.to_dict() == stored
+    result.save(tmp_path)
+    for path in folder.iterdir():
+        assert (tmp_path / path.name).read_bytes() == path.read_bytes(), path.name
 
 
 def test_a_stored_result_opens_with_its_meanings():
