@@ -7,7 +7,6 @@
 import copy
 import math
 import os
-import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -338,12 +337,10 @@ def export_rule(
     arguments = {} if waveform_generator is None else {"waveform_generator": waveform_generator}
 
     path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{path.name}.") as scratch:
-        draft = Path(scratch, "draft")
+    with rb._written_atomically(path) as draft:
         if single:
-            _write_hdf5(draft, rule, grid, names or {})
+            _write_hdf5(Path(draft), rule, grid, names or {})
         else:
-            _write_npy(draft, rule, grid)
-        draft.replace(path)
+            _write_npy(Path(draft), rule, grid)
     files = {f"{kind}_matrix": str(path if single else path / f"B_{kind}.npy") for kind in _KINDS}
     return arguments | files | {"roq_params": _grid_record(grid) if single else str(path / "params.dat")}

@@ -40,6 +40,7 @@ import math
 import os
 import pickle
 import pkgutil
+import shutil
 import sys
 import threading
 import uuid
@@ -758,8 +759,13 @@ def _require(condition: Any, message: str) -> None:
         raise ValueError(message)
 
 
+class _TooLarge(ValueError, MemoryError):
+    """Bad input, which a caller can tell from other kinds as a MemoryError."""
+
+
 def _check_memory(size: float, what: str) -> None:
-    _require(size <= MAX_BYTES, f"{what} would take {size / 1e9:.3g} GB; MAX_BYTES is {MAX_BYTES / 1e9:g} GB")
+    if not size <= MAX_BYTES:
+        raise _TooLarge(f"{what} would take {size / 1e9:.3g} GB; MAX_BYTES is {MAX_BYTES / 1e9:g} GB")
 
 
 def _describe(names: Sequence[str], point: _Array) -> str:
@@ -1292,6 +1298,11 @@ class _Model:
         """1 or 1j, if every waveform is known to be that times a real function."""
         optional = any(p.name in self.names and p.default is not p.empty for p in _parameters(self.function))
         return self.family.unit if self.family and not optional else None
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether a kernel can call it without going back to Python."""
+        return self.family is not None or _is_compiled(self.function)
 
     def __call__(self, f: _Array, point: _Array, needed: Any = True) -> _Array:
         """The waveform, checked. Where it is not `needed` it may be anything."""
@@ -1852,18 +1863,20 @@ def build_rule(
         max_nodes=_count(max_nodes, "max_nodes"),
     )
     _check_memory(16 * 64 * max(grid.size, job.training, job.validation, 2 ** box.shape[1]), "even a 64-vector basis")
-    report = _Progress(progress)
-    if local_nodes is None:
-        _require(checkpoint is None, "checkpoint= keeps the parts of a local rule; give local_nodes= too")
-        given = None if basis is None else empirical_interpolation(basis)
-        _require(given is None or given.matrix.shape[1] == grid.size, "the basis must have a column for each f")
-        parts = [_RuleBuilder(job, box, pool=pool, given=given, say=report.say).build()]
-    else:
-        _require(checkpoint is None or seed is not None, "a build can resume from checkpoint= only with a fixed seed")
-        _require(basis is None, "one basis cannot serve several parts; give basis= or local_nodes=, not both")
-        splitter = _Splitter(job, box, _count(local_nodes, "local_nodes"), checkpoint)
-        parts = splitter.build(_count(max_parts, "max_parts"), pool, report)
-    report.parts(len(parts), len(parts))
+    with _Progress("build_rule", progress) as report:
+        if local_nodes is None:
+            _require(checkpoint is None, "checkpoint= keeps the parts of a local rule; give local_nodes= too")
+            given = None if basis is None else empirical_interpolation(basis)
+            _require(given is None or given.matrix.shape[1] == grid.size, "the basis must have a column for each f")
+            parts = [_RuleBuilder(job, box, pool=pool, given=given, say=report.say).build()]
+        else:
+            _require(
+                checkpoint is None or seed is not None, "a build can resume from checkpoint= only with a fixed seed"
+            )
+            _require(basis is None, "one basis cannot serve several parts; give basis= or local_nodes=, not both")
+            splitter = _Splitter(job, box, _count(local_nodes, "local_nodes"), checkpoint)
+            parts = splitter.build(_count(max_parts, "max_parts"), pool, report)
+        report(len(parts), len(parts))
     rule = Rule(parts, goal)
     _warn_if_large(rule)
     _warn_of_wrapping(waveform, grid, rule._wrapping_points)
@@ -1902,24 +1915,46 @@ class _Job(NamedTuple):
 
 
 class _Progress:
-    """Tells the user's function of each part. If there is none, it writes a line every 15 s to standard error."""
+    """Within its `with` block, a line on standard error every 15 s says how the work is going. Quick work shows none.
+
+    Call it with the work that is done and its total. If the user gave a function for that, it is told instead.
+    """
 
     INTERVAL = 15.0
 
-    def __init__(self, callback: _Function | None) -> None:
+    def __init__(self, label: str, callback: _Function | None = None) -> None:
+        self.label = label
         self.callback = callback
-        self.began = self.last = monotonic()
+        self.state = "under way"
+        self.began = monotonic()
+        self.finished = threading.Event()
+        self.writer = threading.Thread(target=self._write_until_finished, daemon=True)
 
-    def say(self, text: str, now: bool = False) -> None:
-        if self.callback is None and (now or monotonic() > self.last + self.INTERVAL):
-            self.last = monotonic()
-            print(f"build_rule, after {self.last - self.began:.0f} s: {text}", file=sys.stderr, flush=True)
+    def __enter__(self) -> "_Progress":
+        self.writer.start()
+        return self
 
-    def parts(self, done: int, total: int) -> None:
+    def __exit__(self, *_: object) -> None:
+        self.finished.set()
+        self.writer.join()
+
+    def __call__(self, done: int, total: int) -> None:
         if self.callback:
             self.callback(done, total)
-        elif done < total:
-            self.say(f"{done} of about {total} parts are done")
+        self.say(f"{done / max(total, 1):.0%} done")
+
+    def say(self, state: str, now: bool = False) -> None:
+        self.state = state
+        if now:
+            self._write()
+
+    def _write_until_finished(self) -> None:
+        while not self.finished.wait(self.INTERVAL):
+            self._write()
+
+    def _write(self) -> None:
+        if self.callback is None:
+            print(f"{self.label}, after {monotonic() - self.began:.0f} s: {self.state}", file=sys.stderr, flush=True)
 
 
 def _warn_if_large(rule: Rule) -> None:
@@ -2345,7 +2380,7 @@ class _Splitter:
         likely = self._likely_parts(max_parts)
         will_be_long = likely * self.job.f.size > 2**19
         report.say(f"the rule is likely to have about {likely} parts", now=will_be_long)
-        report.parts(0, likely)
+        report(0, likely)
         parts: dict[str, Part] = {}
         cells = [self.root]
         while cells:
@@ -2357,7 +2392,7 @@ class _Splitter:
                 else:
                     vars(outcome).update(_model=self.job.model, _grid=self.job.f)  # A worker sends copies back.
                     parts[cell.path] = outcome
-                report.parts(len(parts), max(likely, len(parts) + len(halves) + 1))
+                report(len(parts), max(likely, len(parts) + len(halves) + 1))
             cells = halves
         return [parts[path] for path in sorted(parts)]
 
@@ -3227,40 +3262,19 @@ def _highest_crests(waves: _Array) -> tuple[_Array, _Array]:
     return places, heights
 
 
-class _Likelihood:
-    """What the two likelihoods share: the data, the call, and what is worked out on all bins."""
+class _CompiledLikelihood:
+    """What makes a function of Python from ``kernel(theta, state)``, which a subclass has."""
 
+    names: tuple[str, ...]
     bounds: dict[str, tuple[float, float]]
-    _all_bins: bool
+    kernel: Any
+    state: Any
+    _model: _Model
 
-    def __init__(self, model: _Model, f: _Array, data: ArrayLike, psd: ArrayLike) -> None:
-        self._model = model
-        self._f = f
-        self._data = _spectrum_on(f, data, psd)
-        self._bin_weights = _bin_weights(f, psd)
-        _check_convention(data, f, self._bin_weights)
-        self.names = (*model.names, *_EXTRINSIC)
-
-    @property
-    def _weighted_data(self) -> _Array:
-        """4 df s* / S, so that <s|h> = Re sum weighted_data h."""
-        return self._data.conj() * self._bin_weights
-
-    def _make_state(self) -> _State:
-        raise NotImplementedError
-
-    @functools.cached_property
-    def state(self) -> tuple[Any, ...]:
-        """What `kernel` reads."""
-        return tuple(self._make_state())
-
-    @functools.cached_property
-    def kernel(self) -> Any:
-        """``kernel(theta, state)`` is log L, for compiled code."""
-        if self._model.family is None:
-            return _custom_kernel(self._model, self._all_bins)
-        state = _State(*self.state)
-        return _built_in_kernel(self._model.family, self._all_bins, state.pairs, state.norm_weights.shape[1] <= _STACK)
+    def _set_bounds(self, ranges: Mapping[str, tuple[float, float]]) -> None:
+        self.names = tuple(ranges)
+        self.bounds = _Bounds(ranges)
+        self._limits = np.array(list(ranges.values()))
 
     @functools.cached_property
     def _single(self) -> _Function:
@@ -3292,6 +3306,46 @@ class _Likelihood:
         if not (values < math.inf).all():
             raise self._not_a_number(points[np.argmin(values < math.inf)])
         return values
+
+    @property
+    def threaded(self) -> bool:
+        """Whether chains gain from threads, which they do not if the model is plain Python."""
+        return self._model.family is not None or _suits_threads(self._model.function)
+
+
+class _Likelihood(_CompiledLikelihood):
+    """What the two likelihoods share: the data, and what is worked out on all bins."""
+
+    _all_bins: bool
+
+    def __init__(self, model: _Model, f: _Array, data: ArrayLike, psd: ArrayLike) -> None:
+        self._model = model
+        self._f = f
+        self._data = _spectrum_on(f, data, psd)
+        self._bin_weights = _bin_weights(f, psd)
+        _check_convention(data, f, self._bin_weights)
+        self.names = (*model.names, *_EXTRINSIC)
+
+    @property
+    def _weighted_data(self) -> _Array:
+        """4 df s* / S, so that <s|h> = Re sum weighted_data h."""
+        return self._data.conj() * self._bin_weights
+
+    def _make_state(self) -> _State:
+        raise NotImplementedError
+
+    @functools.cached_property
+    def state(self) -> tuple[Any, ...]:
+        """What `kernel` reads."""
+        return tuple(self._make_state())
+
+    @functools.cached_property
+    def kernel(self) -> Any:
+        """``kernel(theta, state)`` is log L, for compiled code."""
+        if self._model.family is None:
+            return _custom_kernel(self._model, self._all_bins)
+        state = _State(*self.state)
+        return _built_in_kernel(self._model.family, self._all_bins, state.pairs, state.norm_weights.shape[1] <= _STACK)
 
     def _templates(self, points: _Array) -> _Array:
         """The waveform on all bins at each point, with zeros in those that the PSD drops."""
@@ -3350,11 +3404,6 @@ class _Likelihood:
         return {"model": self._model.label, "data_sha256": hashlib.sha256(inputs.data).hexdigest()}
 
     @property
-    def threaded(self) -> bool:
-        """Whether chains gain from threads, which they do not if the model is plain Python."""
-        return self._model.family is not None or _suits_threads(self._model.function)
-
-    @property
     def _search_draws(self) -> int:
         return min(max(2**26 // self._f.size, 16), 2**14)
 
@@ -3390,8 +3439,7 @@ class FullLikelihood(_Likelihood):
         if family := self._model.family:
             ranges |= {name: (sys.float_info.min, math.inf) for name in family.positive if name in self.names}
             ranges |= {name: (0.0, math.inf) for name in family.non_negative if name in self.names}
-        self.bounds = _Bounds(ranges)
-        self._limits = np.array(list(ranges.values()))
+        self._set_bounds(ranges)
 
     def _make_state(self) -> _State:
         # Nothing has shown that a user's model can do with anything but the grid as it is.
@@ -5119,11 +5167,11 @@ def _chain_of(runs: Sequence[_Run], steps: int, settings: dict[str, Any], proven
 
 
 def _pool_evidence(evidences: Sequence[Evidence]) -> Evidence:
-    """The mean ln Z of chains, and its error: from each one's own, or from the scatter among them if that is larger."""
+    """ln of the mean of independent estimates of Z. Its error is their own, or their scatter if that is larger."""
     log_z, errors = np.array(evidences).T
     within = math.sqrt(np.mean(errors**2) / errors.size)
     between = np.std(log_z) / math.sqrt(max(log_z.size - 1, 1))
-    return Evidence(float(log_z.mean()), float(max(within, between)))
+    return Evidence(float(scipy.special.logsumexp(log_z, b=1 / log_z.size)), float(max(within, between)))
 
 
 def _provenance(like: Any, log_prior: _Function | None) -> dict[str, Any]:
@@ -5236,6 +5284,12 @@ def _autocorrelation_time(x: _Array) -> _Array:
     return np.maximum(tau, 1 / math.log10(rows * n))
 
 
+def _convergence_warnings(name: str, ess: float, rhat: float) -> list[str]:
+    if ess < _MIN_ESS or rhat > _MAX_RHAT:
+        return [f"{name} has not converged (ESS {ess:.0f}, R-hat {rhat:.3f}); run more steps"]
+    return []
+
+
 def _pressed_edges(x: _Array, low: float, high: float, kind: str) -> list[tuple[str, float]]:
     """The edges of a prior at which the samples' density is over a quarter of its peak."""
     scale: Any = np.log if kind == "log" else float
@@ -5327,8 +5381,7 @@ class Chain:
         found = []
         columns = _unwrapped_columns(thinned, self._periods)
         for name, x, ess, rhat in zip(self.names, columns, *_convergence(columns), strict=True):
-            if ess < _MIN_ESS or rhat > _MAX_RHAT:
-                found.append(f"{name} has not converged (ESS {ess:.0f}, R-hat {rhat:.3f}); run more steps")
+            found += _convergence_warnings(name, ess, rhat)
             for side, edge in _pressed_edges(x, *self.settings["prior"][name]):
                 cure = "unless that edge is physical, widen the prior and the rule"
                 found.append(f"{name} presses on the {side} edge of its range, {edge:g}; {cure}")
@@ -5731,18 +5784,21 @@ def _upgrade_running_chain(stored: "_Archive", run: _Run) -> None:
 
 @contextlib.contextmanager
 def _written_atomically(path: _Path) -> Iterator[str]:
-    """Give a temporary name to write to, and then rename it, so that a crash leaves the old file whole."""
+    """Give a temporary name for a file or a folder, and then rename it, so that a crash leaves the old one whole."""
     folder, name = os.path.split(path)
     if not os.path.isdir(folder or "."):
         raise FileNotFoundError(f"cannot save {path}: its folder does not exist")
     temporary = os.path.join(folder, f".{uuid.uuid4().hex[:8]}.{name}")  # Some writers go by the name's ending.
     try:
         yield temporary
-        with open(temporary, "r+b") as file:
-            os.fsync(file.fileno())
+        if os.path.isfile(temporary):
+            with open(temporary, "r+b") as file:
+                os.fsync(file.fileno())
         os.replace(temporary, path)
     finally:
-        if os.path.exists(temporary):
+        if os.path.isdir(temporary):
+            shutil.rmtree(temporary)
+        elif os.path.exists(temporary):
             os.remove(temporary)
 
 
@@ -5985,3 +6041,12 @@ def _suits_threads(function: Any) -> bool:
 for _kernel, _allocates in _KERNELS:
     if _kernel not in (_metropolis_chain, _tempered_chain, _evaluate):  # `_bind` sees to those that take a kernel.
         _tune_kernel(_kernel, _allocates)
+
+# The private names that roq_network, roq_followup and roq_bilby use. A test holds them to this list.
+_FOR_THE_EXTRAS = {
+    "input checks": ("_require", "_numbers", "_interval", "_count", "_describe", "_spectrum_on"),
+    "likelihoods": ("_CompiledLikelihood", "_model", "_range_penalty", "_State", "_stacked", "_spline_at"),
+    "runs": ("_prior_entry", "_check_ranges", "_convergence_warnings", "_pressed_edges", "_pool_evidence"),
+    "compiling": ("_cached_kernel", "_compiled_step", "_scratch"),
+    "plumbing": ("_written_atomically", "_Progress", "_cores"),
+}

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.stats
-from tqdm import tqdm
 
 import roq_burst as rb
 from roq_paper import claims, draw, errors, markup, pages, posteriors, problem, store, style, timing
@@ -370,9 +369,9 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     began, judged = time.perf_counter(), []
     try:
-        with tqdm(names, bar_format="{desc:<10}{bar} {n}/{total} [{elapsed}]", mininterval=0) as bar:
-            for name in bar:
-                bar.set_description_str(name)
+        with rb._Progress("The experiments") as progress:
+            for number, name in enumerate(names, 1):
+                progress.say(f"{name}, {number} of {len(names)}", now=True)
                 judged = make(name)["claims"]
     except KeyboardInterrupt:
         print(f"Interrupted. What had finished is in {options.out}.", file=sys.stderr)

@@ -10,23 +10,23 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
+from . import models
 from .data.curve_formats import is_frequency_series
 from .data.files import PerDetector
-from .data.layout import choose_layout, highest_f0
 from .data.noise_curves import read_noise_curves
 from .errors import InputError, option
+from .fitting.interface import Model
+from .fitting.settings import Settings, options_of
+from .options import as_number, checked_switch
 from .result import Result
-from .settings import MAX_WAVELET_DETECTORS, OPTIONS, Settings, as_number
 
 if TYPE_CHECKING:
-    from .analysis import Job
     from .data.conditioning import Source
     from .data.strain_source import StrainSource
+    from .fitting.job import Job
 
 EXTRA = ("h5py", "lal", "astropy", "astropy_healpix", "jinja2", "filelock", "platformdirs")
-_OPTIONS = (*OPTIONS, "lowest", "psd", "asd", "start", "rate", "channel", "allow_flagged", "cache")
+_INPUT_OPTIONS = ("lowest", "psd", "asd", "start", "rate", "channel", "allow_flagged", "cache")
 
 
 def follow_up(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]], gps: float, **options: Any) -> Result:
@@ -97,25 +97,30 @@ def follow_up(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]], gps:
     >>> result.verdict  # doctest: +SKIP
     'coherent'
     """
+    return _analyse("follow_up", models.BURST, strain, gps, options)
+
+
+def _analyse(call: str, kinds: Sequence[type[Model]], strain: Any, gps: float, options: Mapping[str, Any]) -> Result:
     check_installed()
+    known = [*(each.name for each in options_of(kinds)), *_INPUT_OPTIONS]
     for name in options:
-        if name not in _OPTIONS:
-            raise InputError(f"{option(name)} is not an option of follow_up; choose from {', '.join(_OPTIONS)}")
+        if name not in known:
+            raise InputError(f"{option(name)} is not an option of {call}; choose from {', '.join(known)}")
     gps = checked_time(gps)
-    Settings.from_options(options)  # A bad option is refused before any file is read.
-    psds, asds = _per_detector(options.get("psd")), _per_detector(options.get("asd"))
+    Settings.from_options(kinds, options)  # A bad option is refused before any file is read.
+    psds, asds = per_detector(options.get("psd")), per_detector(options.get("asd"))
     cache = options.get("cache")
-    if cache is not None:
-        cache = Path(_checked_path("cache", PerDetector(None, cache)).value)
+    if cache is not None and not isinstance(cache, str | os.PathLike):
+        raise InputError(f"{option('cache')} needs a path, but got {type(cache).__name__}")
     sources = open_sources(strain, options)
-    settings = Settings.from_options(options, highest_f0([source.rate for source in sources]))
+    settings = Settings.from_options(kinds, options, [source.rate for source in sources])
     given = "".join(f", {name}={_in_brief(value)}" for name, value in options.items())
-    command = f"roq_followup.follow_up(strain, {gps!r}{given})"
-    job = make_job(sources, settings, psds, asds, cache, command, lowest=_per_detector(options.get("lowest")))
+    command = f"roq_followup.{call}(strain, {gps!r}{given})"
+    job = make_job(sources, settings, psds, asds, cache, command, lowest=per_detector(options.get("lowest")))
 
     from .analysis import analyse
 
-    return analyse(job, gps)
+    return Result(analyse(job, gps))
 
 
 def check_installed() -> None:
@@ -136,10 +141,10 @@ def open_sources(strain: Any, options: Mapping[str, Any]) -> list["StrainSource"
 
     return open_argument(
         strain,
-        starts=_per_detector(options.get("start")),
-        rates=_per_detector(options.get("rate")),
-        channels=_per_detector(options.get("channel")),
-        allow_flagged=_checked_switch("allow_flagged", options.get("allow_flagged")),
+        starts=per_detector(options.get("start")),
+        rates=per_detector(options.get("rate")),
+        channels=per_detector(options.get("channel")),
+        allow_flagged=checked_switch("allow_flagged", options.get("allow_flagged")),
     )
 
 
@@ -148,7 +153,7 @@ def make_job(
     settings: Settings,
     psds: Sequence[PerDetector],
     asds: Sequence[PerDetector],
-    cache: Path | None,
+    cache: str | os.PathLike[str] | None,
     command: str,
     injection: Mapping[str, float] | None = None,
     lowest: Sequence[PerDetector] = (),
@@ -156,21 +161,18 @@ def make_job(
     """Check all that does not depend on the trigger's time, so that a batch refuses it once."""
     detectors = [source.detector for source in sources]
     curves = read_noise_curves(psds, asds, detectors)
-    layout = choose_layout(settings, [source.rate for source in sources]).with_lowest(lowest, detectors)
+    layout = (
+        settings.models[0].layout(settings.band, [source.rate for source in sources]).with_lowest(lowest, detectors)
+    )
     for detector, curve in curves.items():
         curve.psd(layout.of(detector).frequencies)  # Refuses NaN in the band.
-    for name in settings.subtract:
-        if name not in detectors:
-            raise InputError(f"{option('subtract', name)} names no strain here; choose from {', '.join(detectors)}")
-    if settings.wavelets and len(detectors) > MAX_WAVELET_DETECTORS:
-        raise InputError(
-            f"the wavelets take up to {MAX_WAVELET_DETECTORS} detectors; give fewer, or {option('wavelets', 0)}"
-        )
+    for model in settings.wanted:
+        model.check(detectors)
 
-    from .analysis import Job
-    from .inference.rule_cache import default_folder
+    from .fitting.job import Job
+    from .fitting.rule_cache import default_folder
 
-    folder = (cache or default_folder()).expanduser().absolute()
+    folder = Path(cache or default_folder()).expanduser().absolute()
     return Job(sources, settings, folder, curves, command, injection, lowest=lowest)
 
 
@@ -181,21 +183,9 @@ def _in_brief(value: object) -> str:
     return f"<{type(value).__name__}>" if is_frequency_series(value) else repr(value)
 
 
-def _per_detector(value: object) -> list[PerDetector]:
+def per_detector(value: object) -> list[PerDetector]:
     if value is None:
         return []
     if isinstance(value, Mapping):
         return [PerDetector(str(detector).upper(), item) for detector, item in value.items()]
     return [PerDetector(None, value)]
-
-
-def _checked_switch(name: str, value: object) -> bool:
-    if value is not None and not isinstance(value, bool | np.bool_):
-        raise InputError(f"{option(name)} needs True or False, but got {value!r}")
-    return bool(value)
-
-
-def _checked_path(name: str, item: PerDetector) -> PerDetector:
-    if not isinstance(item.value, str | os.PathLike):
-        raise InputError(f"{option(name)} needs a path, but got {type(item.value).__name__}")
-    return PerDetector(item.detector, os.fspath(item.value))

@@ -10,15 +10,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from . import api
+from . import api, models
 from .data.files import PerDetector
-from .data.layout import highest_f0
 from .data.triggers import read_triggers
 from .errors import InputError, spelled
-from .report import output
-from .settings import Settings
+from .fitting.settings import Settings, options_of
+from .report import stored
 
-FAILED_TRIGGERS, REFUSED, INTERRUPTED, TERMINATED = 1, 2, 130, 143  # Exit codes.
+FAILURES, REFUSED, INTERRUPTED, TERMINATED = 1, 2, 130, 143  # Exit codes.
 
 
 class _Terminated(KeyboardInterrupt):
@@ -98,33 +97,11 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _add_analysis_flags(parser: argparse.ArgumentParser) -> None:
-    default = Settings()
     group = parser.add_argument_group("analysis")
-    both = "(default: {:g} {:g}, and {:g} {:g} for the wavelets)"
-    ranges = {
-        "f0": "the central frequency, in Hz, which ends lower for slow strain "
-        + both.format(*default.f0, *default.wavelet_f0),
-        "q": "the quality factor " + both.format(*default.q, *default.wavelet_q),
-        "hrss": "the sine-Gaussian's root-sum-square strain (default: {:g} {:g})".format(*default.hrss),
-        "band": "frequencies used, in Hz (default: 20 1024, and it follows --f0)",
-    }
-    for name, text in ranges.items():
-        group.add_argument(f"--{name}", type=float, nargs=2, metavar=("LOW", "HIGH"), help=f"the range of {text}")
+    for each in options_of(models.BURST):
+        group.add_argument(as_flag(each.name), help=each.help, **each.flag)
     group.add_argument(
         "--lowest", action="append", default=[], metavar="DET:HZ", help="this detector's own lowest frequency"
-    )
-    for name, metavar, text in (
-        ("window", "SECONDS", "how far the geocentric time may lie from the trigger"),
-        ("wavelets", "N", "the most wavelets that a fit may have; 0 leaves them out"),
-        ("background", "N", "rank the trigger among this many off-source times and time slides"),
-        ("effective_samples", "N", "sample until every parameter has this many"),
-        ("seed", "N", "of the sampler, and of the demo's noise"),
-    ):
-        value = getattr(default, name)
-        other = f", and {default.wavelet_window} for the wavelets" if name == "window" else ""
-        group.add_argument(as_flag(name), type=type(value), metavar=metavar, help=f"{text} (default: {value}{other})")
-    group.add_argument(
-        "--subtract", action="append", metavar="DET", help="write this detector's strain less its own fit of wavelets"
     )
     group.add_argument(
         "--cache",
@@ -186,12 +163,12 @@ def _say(text: str) -> None:
 
 def _run(args: argparse.Namespace, command: str) -> int:
     """Each slow import waits until the checks above it have passed, so that a refusal is quick."""
-    from .report.folder import check_replaceable, check_writable  # It needs POSIX, as LAL does.
+    from .report.folder import check_replaceable, check_writable
 
     _check(args)
-    settings = Settings.from_options(vars(args))
+    settings = Settings.from_options(models.BURST, vars(args))
     check_writable(args.out)
-    check_replaceable(args.out, [output.SUMMARY] if args.triggers else output.result_files(settings))
+    check_replaceable(args.out, [stored.SUMMARY] if args.triggers else stored.file_names(settings))
     triggers = read_triggers(args.triggers, args.time_column, _say) if args.triggers else None
     gps = args.gps
     injection = None
@@ -215,21 +192,28 @@ def _run(args: argparse.Namespace, command: str) -> int:
         )
     for source in sources:
         _say(source.describe())
-    settings = Settings.from_options(vars(args), highest_f0([source.rate for source in sources]))
+    settings = Settings.from_options(models.BURST, vars(args), [source.rate for source in sources])
     psds, asds = per_detector(args.psds), per_detector(args.asds)
     job = api.make_job(sources, settings, psds, asds, args.cache, command, injection, per_detector(args.lowest))
 
+    from roq_network.sky import bar_warnings
+
     from .analysis import analyse
     from .batch import run_batch
+    from .report.files import save
+    from .report.summary import summarise
 
+    for warning in bar_warnings(job.detectors):  # While there is time to stop.
+        _say(f"warning: {warning}")
     if triggers:
         failures = run_batch(job, triggers, args.out, args.workers or 1, args.scheduler, _say, list_path=args.triggers)
-        _say(f"Wrote {args.out / output.SUMMARY}" + (f"; {failures} failed" if failures else ""))
-        return FAILED_TRIGGERS if failures else 0
-    result = analyse(job, gps, _say)
-    result.save(args.out.absolute())
-    _say(f"\n{result.summary()}\n")
-    for detector in settings.subtract:
-        _say(f"Wrote {args.out / output.SUBTRACTED.format(detector)}")
-    _say(f"Wrote {args.out / output.PAGE}")
-    return 0
+        _say(f"Wrote {args.out / stored.SUMMARY}" + (f"; {failures} failed" if failures else ""))
+        return FAILURES if failures else 0
+    outcome = analyse(job, gps, _say)
+    lost = save(outcome, args.out.absolute())
+    _say(f"\n{summarise(outcome)}\n")
+    for failure in lost:
+        print(f"roq-followup: error: {failure}", file=sys.stderr)
+    written = [name for name in stored.file_names(outcome.settings) if (args.out / name).exists()]
+    _say(f"Wrote {args.out / written[0]}, and beside it {', '.join(written[1:])}")
+    return FAILURES if lost else 0

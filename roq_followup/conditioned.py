@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .api import _per_detector, check_installed, checked_time, open_sources
+from .api import check_installed, checked_time, open_sources, per_detector
 from .data.layout import MIN_DURATION, SEISMIC_WALL, TAPER, USABLE_RATE, Layout
 from .data.noise_curves import read_noise_curves
 from .errors import InputError, option
-from .settings import _checked_count, _checked_range, _checked_seconds
+from .options import checked_count, checked_range, checked_seconds
 
 if TYPE_CHECKING:
     from .data.conditioning import Segment
@@ -80,12 +80,14 @@ def condition(
         if name not in _OPTIONS:
             raise InputError(f"{option(name)} is not an option of condition; choose from {', '.join(_OPTIONS)}")
     gps = checked_time(gps)
-    duration = _checked_count("duration", duration)
-    after = _checked_seconds("after", after)
+    duration = checked_count("duration", duration)
+    after = checked_seconds("after", after)
     if duration < MIN_DURATION:
         raise InputError(f"{option('duration')} must be {MIN_DURATION} s or more, since the ends are tapered")
     if not TAPER <= after <= duration - TAPER:
         raise InputError(f"{option('after')} puts the signal in a taper; give {TAPER:g} to {duration - TAPER:g} s")
+
+    from roq_network.sky import bar_warnings
 
     from .data import conditioning
     from .data.copies import copy_warnings
@@ -93,9 +95,9 @@ def condition(
 
     sources = open_sources(strain, options)
     detectors = [source.detector for source in sources]
-    curves = read_noise_curves(_per_detector(options.get("psd")), _per_detector(options.get("asd")), detectors)
+    curves = read_noise_curves(per_detector(options.get("psd")), per_detector(options.get("asd")), detectors)
     layout = _layout(duration, band, min(source.rate for source in sources))
-    layout = layout.with_lowest(_per_detector(options.get("lowest")), detectors)
+    layout = layout.with_lowest(per_detector(options.get("lowest")), detectors)
     start = gps + after - duration
     found = Conditioned(layout.frequencies, {}, {}, start)
     segments, messages = [], []
@@ -109,14 +111,14 @@ def condition(
         messages += _gates(segment, start)
         if source.detector in curves:
             messages += curve_warnings(segment)
-    for message in copy_warnings(segments) + messages:
+    for message in bar_warnings(detectors) + copy_warnings(segments) + messages:
         warnings.warn(message, stacklevel=2)
     return found
 
 
 def _layout(duration: int, band: Any, rate: float) -> Layout:
     ceiling = USABLE_RATE * rate
-    low, high = (SEISMIC_WALL, min(TOP, ceiling)) if band is None else _checked_range("band", band)
+    low, high = (SEISMIC_WALL, min(TOP, ceiling)) if band is None else checked_range("band", band, "Hz")
     if high > ceiling:
         raise InputError(f"strain sampled at {rate:g} Hz is usable up to {ceiling:g} Hz; end {option('band')} there")
     layout = Layout(duration, low, high)

@@ -1,45 +1,42 @@
-"""The result of one trigger, and its stored form, result.json.
+"""The result of one trigger, as a user holds it.
 
 The report and Matplotlib are imported only when a result is saved or shown.
 """
 
 import os
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+import warnings
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
-
-from numpy.typing import NDArray
+from typing import TYPE_CHECKING, Any
 
 from . import models
 from .errors import InputError
-from .progress import showing_progress
-from .records import (
-    Background,
-    DetectorSummary,
-    FitSummary,
-    Interval,
-    Residual,
-    Subnetwork,
-    Trial,
-    WaveletDetector,
-    WaveletSummary,
-)
-from .report import output
-from .settings import Settings
+from .fitting.outcome import Outcome
+from .report import stored
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from .inference.subtraction import Subtracted
-    from .inference.wavelet_findings import Findings
+
+class _OfOutcome:
+    """An attribute that is the outcome's."""
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, result: "Result | None", _: type) -> Any:
+        return self if result is None else self.value(result._outcome)
+
+    def value(self, outcome: Outcome) -> Any:
+        return getattr(outcome, self.name)
 
 
-class WaveletProducts(NamedTuple):
-    """What the wavelets' files and figures are made from."""
+class _OfFits(_OfOutcome):
+    """An attribute that is the fit of its name, or else that number of the first fit that has it, or else None."""
 
-    findings: "Findings"
-    subtracted: dict[str, "Subtracted"]
+    def value(self, outcome: Outcome) -> Any:
+        numbers = (getattr(fit, self.name) for fit in outcome.fits.values() if hasattr(fit, self.name))
+        return outcome.fits.get(self.name) or next(numbers, None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,6 +54,9 @@ class Result:
         One of "noise", "coherent", "partial", "glitch", "undecided" and "single".
     warnings : list of str
         Reasons to doubt the result. Read them before you rely on it.
+    fits : dict
+        The numbers of each model that was fitted, by its name: "sine_gaussian" and "wavelets". The attributes from
+        `network_snr` to `sky_area_90` are a view of them.
     network_snr : float
         The matched-filter SNR of `best_fit`.
     log_bayes, log_bayes_error : float
@@ -86,6 +86,12 @@ class Result:
         ``log_bayes_coherent``.
     psd_dependence : dict
         The fit under each other estimate of the PSD.
+    wavelets : object or None
+        The sum of wavelets: its ``log_bayes``, ``log_bayes_coherent``, ``network_snr``, ``count``, ``converged``,
+        ``residual_is_noise``, ``sky_is_trusted`` and the rest of what result.json has under this key.
+    sky_area_50, sky_area_90 : float or None
+        The areas of the sky map's credible regions, in deg². None without the wavelets, or if their signal leaves
+        more than noise.
     background : object or None
         The trigger's ``statistic``, ``rank`` and ``p_value``, and the ``trials``. None if none were run.
     injection : dict or None
@@ -100,48 +106,40 @@ class Result:
         The command or call that was run.
     recipe : str
         A digest of the inputs and settings. Strain in memory enters it by its samples.
-    wavelets : object or None
-        The sum of wavelets: its ``log_bayes``, ``log_bayes_coherent``, ``network_snr``, ``count``, ``converged``,
-        ``residual_is_noise``, ``sky_is_trusted`` and the rest of what result.json has under this key.
-    sky_area_50, sky_area_90 : float or None
-        The areas of the sky map's credible regions, in deg². None without the wavelets, or if their signal leaves
-        more than noise.
     """
 
-    gps: float
-    verdict: str
-    warnings: list[str]
-    network_snr: float
-    log_bayes: float
-    log_bayes_error: float
-    log_bayes_coherent: float | None
-    log_bayes_coherent_error: float | None
-    quantiles: dict[str, Interval]
-    best_fit: dict[str, float]
-    samples: dict[str, NDArray]
-    converged: bool
-    effective_samples: float
-    rhat: float | None
-    quadrature_error: float
-    detectors: dict[str, DetectorSummary]
-    without: dict[str, Subnetwork]
-    psd_dependence: dict[str, FitSummary]
-    background: Background | None
-    injection: dict[str, float] | None
-    settings: Settings
-    duration: int
-    versions: dict[str, str]
-    command: str
-    recipe: str
-    wavelets: WaveletSummary | None = None
-    sky_area_50: float | None = None
-    sky_area_90: float | None = None
-    _description: models.Description = field(default=models.DESCRIPTION)
-    _reconstruction: models.Reconstruction | None = None  # The strain is not stored, so a loaded result has none.
-    _wavelet_products: WaveletProducts | None = None
-    _stored_page: str | None = None
-    _stored_files: dict[str, bytes] = field(default_factory=dict)
-    _predates_wavelets: bool = False  # It is then written again without their keys.
+    _outcome: Outcome
+
+    gps = _OfOutcome()
+    verdict = _OfOutcome()
+    warnings = _OfOutcome()
+    fits = _OfOutcome()
+    background = _OfOutcome()
+    injection = _OfOutcome()
+    settings = _OfOutcome()
+    duration = _OfOutcome()
+    versions = _OfOutcome()
+    command = _OfOutcome()
+    recipe = _OfOutcome()
+
+    network_snr = _OfFits()
+    log_bayes = _OfFits()
+    log_bayes_error = _OfFits()
+    log_bayes_coherent = _OfFits()
+    log_bayes_coherent_error = _OfFits()
+    quantiles = _OfFits()
+    best_fit = _OfFits()
+    samples = _OfFits()
+    converged = _OfFits()
+    effective_samples = _OfFits()
+    rhat = _OfFits()
+    quadrature_error = _OfFits()
+    detectors = _OfFits()
+    without = _OfFits()
+    psd_dependence = _OfFits()
+    wavelets = _OfFits()
+    sky_area_50 = _OfFits()
+    sky_area_90 = _OfFits()
 
     def to_dict(self) -> dict[str, Any]:
         """Give the contents of result.json.
@@ -151,10 +149,12 @@ class Result:
         dict
             A new dictionary of plain numbers, strings, lists and dictionaries.
         """
-        return _to_version_1(self)
+        return self._outcome.to_keys()
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write what the command writes: report.html, result.json, the samples, the sky map and the reconstruction.
+
+        If one of them cannot be made, the others are written, and a warning says why.
 
         Parameters
         ----------
@@ -166,14 +166,10 @@ class Result:
         InputError
             If the folder cannot be written to, or has a file of one of these names that the follow-up did not write.
         """
-        from .report.folder import check_replaceable, check_writable, write_files
-        from .report.page import render_files
+        from .report.files import save
 
-        path = Path(folder).expanduser()
-        check_writable(path)
-        check_replaceable(path, output.result_files(self.settings))
-        with showing_progress(f"Writing to {path}"):
-            write_files(path, render_files(self))
+        for failure in save(self._outcome, Path(folder).expanduser()):
+            warnings.warn(failure, stacklevel=2)
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Result":
@@ -195,16 +191,15 @@ class Result:
             If a file is missing or damaged, or is from a later release.
         """
         path = Path(folder).expanduser()
-        stored = output.read_result(path)
-        samples = output.read_samples(path)
+        keys = stored.read_keys(path)
         try:
-            result = _from_version_1(stored, samples, output.read_page(path))
-            return replace(result, _stored_files=output.read_wavelet_files(path, result.settings))
+            outcome = Outcome.from_keys(models.BURST, keys, path)
         except (KeyError, TypeError, AttributeError) as error:
             raise InputError(
-                f"{path / output.RESULT} is not a whole result ({type(error).__name__}: {error}); "
+                f"{path / stored.RESULT} is not a whole result ({type(error).__name__}: {error}); "
                 "copy it again, or run the follow-up again"
             ) from error
+        return cls(replace(outcome, stored_files=stored.read_files(path, outcome.settings)))
 
     def summary(self) -> str:
         """Give the verdict, the main numbers and the warnings, as the command prints them.
@@ -216,7 +211,7 @@ class Result:
         """
         from .report.summary import summarise
 
-        return summarise(self)
+        return summarise(self._outcome)
 
     def figures(self) -> dict[str, "Figure"]:
         """Draw the report's figures.
@@ -227,9 +222,9 @@ class Result:
             "fits", "spectrograms", "corner" and "sky"; with the wavelets "reconstruction", "wavelets" and "noise";
             and, if trials were run, "background". A loaded result has only "corner", "sky" and "background".
         """
-        from .report.figures import draw_all
+        from .report.page import draw_all
 
-        return draw_all(self)
+        return draw_all(self._outcome)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -237,204 +232,4 @@ class Result:
     def _repr_html_(self) -> str:
         from .report.page import render_for_notebook
 
-        return render_for_notebook(self)
-
-
-# Format version 1. Users' files hold these keys, so none may be renamed or dropped.
-
-_FIT_QUANTILES_1 = ("f0", "q", "hrss")
-_FURTHER_QUANTILES_1 = ("ellipticity", "time_offset")
-_WAVELET_SETTINGS_1 = ("wavelets", "subtract", "wavelet_f0", "wavelet_q", "wavelet_window")
-
-
-def _to_version_1(result: Result) -> dict[str, Any]:
-    settings = result.settings
-    assert settings.band is not None
-    stored: dict[str, Any] = {
-        "format_version": 1,
-        "gps": result.gps,
-        "verdict": result.verdict,
-        **_fit_to_version_1(result),
-        "log_bayes_coherent": result.log_bayes_coherent,
-        "log_bayes_coherent_error": result.log_bayes_coherent_error,
-        **{name: list(result.quantiles[name]) for name in _FURTHER_QUANTILES_1},
-        "best_fit": dict(result.best_fit),
-        "detectors": {
-            name: {
-                "snr": detector.snr,
-                "alone": _fit_to_version_1(detector.alone),
-                "whitened_variance": detector.whitened_variance,
-                "strain": detector.strain,
-                "psd": detector.psd,
-            }
-            for name, detector in result.detectors.items()
-        },
-        "without": {
-            name: _fit_to_version_1(rest.fit) | {"log_bayes_coherent": rest.log_bayes_coherent}
-            for name, rest in result.without.items()
-        },
-        "effective_samples": result.effective_samples,
-        "rhat": result.rhat,
-        "quadrature_error": result.quadrature_error,
-        "psd_dependence": {label: _fit_to_version_1(fit) for label, fit in result.psd_dependence.items()},
-        "background": _background_to_version_1(result.background) if result.background else None,
-        "warnings": list(result.warnings),
-        "injection": dict(result.injection) if result.injection else None,
-        "settings": {
-            "f0": list(settings.f0),
-            "q": list(settings.q),
-            "hrss": list(settings.hrss),
-            "window": settings.window,
-            "band": list(settings.band),
-            "effective_samples": settings.effective_samples,
-            "background": settings.background,
-            "seed": settings.seed,
-            "duration": result.duration,
-        },
-        "versions": dict(result.versions),
-        "command": result.command,
-        "recipe": result.recipe,
-    }
-    if result._predates_wavelets:
-        return stored
-    stored["settings"] |= {name: _plain(getattr(settings, name)) for name in _WAVELET_SETTINGS_1}
-    return stored | {
-        "wavelets": _plain(asdict(result.wavelets)) if result.wavelets else None,
-        "sky_area_50": result.sky_area_50,
-        "sky_area_90": result.sky_area_90,
-    }
-
-
-def _plain(value: Any) -> Any:
-    """With lists for tuples, as JSON gives it back."""
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    return list(value) if isinstance(value, tuple) else value
-
-
-def _fit_to_version_1(fit: FitSummary | Result) -> dict[str, Any]:
-    return {
-        "network_snr": fit.network_snr,
-        "log_bayes": fit.log_bayes,
-        "log_bayes_error": fit.log_bayes_error,
-        **{name: list(fit.quantiles[name]) for name in _FIT_QUANTILES_1},
-        "converged": fit.converged,
-    }
-
-
-def _background_to_version_1(background: Background) -> dict[str, Any]:
-    trials = [
-        {
-            "gps": dict(trial.gps),
-            "kind": trial.kind,
-            "network_snr": trial.network_snr,
-            "log_bayes": trial.log_bayes,
-            "log_bayes_coherent": trial.log_bayes_coherent,
-            "statistic": trial.statistic,
-            "converged": trial.converged,
-        }
-        for trial in background.trials
-    ]
-    return {"statistic": background.statistic, "rank": background.rank, "p_value": background.p_value, "trials": trials}
-
-
-def _from_version_1(stored: Mapping[str, Any], samples: dict[str, NDArray], page: str | None) -> Result:
-    settings = stored["settings"]
-    for_wavelets: dict[str, Any] = {"wavelets": 0}
-    if "wavelets" in stored:
-        values = (settings[name] for name in _WAVELET_SETTINGS_1)
-        for_wavelets = {
-            name: tuple(value) if isinstance(value, list) else value
-            for name, value in zip(_WAVELET_SETTINGS_1, values, strict=True)
-        }
-    return Result(
-        gps=stored["gps"],
-        verdict=stored["verdict"],
-        warnings=stored["warnings"],
-        network_snr=stored["network_snr"],
-        log_bayes=stored["log_bayes"],
-        log_bayes_error=stored["log_bayes_error"],
-        log_bayes_coherent=stored["log_bayes_coherent"],
-        log_bayes_coherent_error=stored["log_bayes_coherent_error"],
-        quantiles={name: Interval(*stored[name]) for name in _FIT_QUANTILES_1 + _FURTHER_QUANTILES_1},
-        best_fit=stored["best_fit"],
-        samples=samples,
-        converged=stored["converged"],
-        effective_samples=stored["effective_samples"],
-        rhat=stored["rhat"],
-        quadrature_error=stored["quadrature_error"],
-        detectors={
-            name: DetectorSummary(
-                snr=detector["snr"],
-                alone=_fit_from_version_1(detector["alone"]),
-                whitened_variance=detector["whitened_variance"],
-                strain=detector["strain"],
-                psd=detector["psd"],
-            )
-            for name, detector in stored["detectors"].items()
-        },
-        without={
-            name: Subnetwork(_fit_from_version_1(rest), rest["log_bayes_coherent"])
-            for name, rest in stored["without"].items()
-        },
-        psd_dependence={label: _fit_from_version_1(fit) for label, fit in stored["psd_dependence"].items()},
-        background=_background_from_version_1(stored["background"]) if stored["background"] else None,
-        injection=stored["injection"],
-        settings=Settings(
-            f0=tuple(settings["f0"]),
-            q=tuple(settings["q"]),
-            hrss=tuple(settings["hrss"]),
-            window=settings["window"],
-            band=tuple(settings["band"]),
-            effective_samples=settings["effective_samples"],
-            background=settings["background"],
-            seed=settings["seed"],
-            **for_wavelets,
-        ),
-        duration=settings["duration"],
-        versions=stored["versions"],
-        command=stored["command"],
-        recipe=stored["recipe"],
-        wavelets=_wavelets_from_version_1(stored["wavelets"]) if stored.get("wavelets") else None,
-        sky_area_50=stored.get("sky_area_50"),
-        sky_area_90=stored.get("sky_area_90"),
-        _stored_page=page,
-        _predates_wavelets="wavelets" not in stored,
-    )
-
-
-def _wavelets_from_version_1(stored: Mapping[str, Any]) -> WaveletSummary:
-    def with_intervals(record: Mapping[str, Any], **parts: Any) -> dict[str, Any]:
-        return {key: Interval(*value) if isinstance(value, list) else value for key, value in record.items()} | parts
-
-    detectors = {}
-    for name, detector in stored["detectors"].items():
-        residuals = {key: Residual(**detector[key]) for key in ("residual", "glitch_residual") if detector[key]}
-        detectors[name] = WaveletDetector(**with_intervals(detector, **residuals))
-    return WaveletSummary(**with_intervals(stored, detectors=detectors))
-
-
-def _fit_from_version_1(stored: Mapping[str, Any]) -> FitSummary:
-    return FitSummary(
-        network_snr=stored["network_snr"],
-        log_bayes=stored["log_bayes"],
-        log_bayes_error=stored["log_bayes_error"],
-        quantiles={name: Interval(*stored[name]) for name in _FIT_QUANTILES_1},
-        converged=stored["converged"],
-    )
-
-
-def _background_from_version_1(stored: Mapping[str, Any]) -> Background:
-    trials = [
-        Trial(
-            gps=trial["gps"],
-            kind=trial["kind"],
-            network_snr=trial["network_snr"],
-            log_bayes=trial["log_bayes"],
-            log_bayes_coherent=trial["log_bayes_coherent"],
-            statistic=trial["statistic"],
-            converged=trial["converged"],
-        )
-        for trial in stored["trials"]
-    ]
-    return Background(stored["statistic"], stored["rank"], stored["p_value"], trials)
+        return render_for_notebook(self._outcome)

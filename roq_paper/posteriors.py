@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from tqdm import tqdm
 
 import roq_burst as rb
 
@@ -42,14 +41,13 @@ def _listen(done: int, total: int) -> None:
         raise InterruptedError
 
 
-def in_parallel(work: Callable[[Any], Any], items: Iterable[Any], label: str) -> list[Any]:
+def in_parallel(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     """Map over threads, which the sampler leaves free. Ctrl-C reaches the chains through `_listen`."""
-    jobs = list(items)
     _interrupted.clear()
     with warnings.catch_warnings(), ThreadPoolExecutor(min(cores(), _THREADS)) as pool:
         warnings.simplefilter("ignore", rb.ChainWarning)  # The results record them.
         try:
-            return list(tqdm(pool.map(work, jobs), label, len(jobs), leave=False, disable=None))
+            return list(pool.map(work, items))
         except BaseException:
             _interrupted.set()
             pool.shutdown(cancel_futures=True)
@@ -80,7 +78,7 @@ def chains(study: Study, cases: list[Case]) -> list[rb.Chain]:
     problem.paper_rule(study.tolerance)  # Built here, or each thread would hold a training set of its own.
     jobs = [functools.partial(_chain, study, case) for case in cases]
     grids = [functools.partial(reference, study, case.free, case.snr) for case in cases if case.method == "full"]
-    return in_parallel(lambda job: job(), [*grids, *jobs], "chains")[len(grids) :]
+    return in_parallel(lambda job: job(), [*grids, *jobs])[len(grids) :]
 
 
 def compared(study: Study, free: int, snr: float) -> dict[str, rb.Chain]:
@@ -179,7 +177,7 @@ def same_seed_tests(study: Study, free: int, snr: float, steps: int, thin: int) 
         return _fisher_samples(like, free, snr, steps, study.chain_seed("ks"), thin)
 
     likes = [likelihood(study, Case(free, snr, method)) for method in METHODS[free]]
-    samples = dict(zip(METHODS[free], in_parallel(run, likes, "chains"), strict=True))
+    samples = dict(zip(METHODS[free], in_parallel(run, likes), strict=True))
     return {"steps": steps, "thin": thin, **_against_full(samples, free)}
 
 
@@ -216,7 +214,7 @@ def short_chain_tests(study: Study, snr: float) -> dict[str, Any]:
         seeds = {method: study.chain_seed(f"ks {method} {number}") for method in likes}
         return tuple(_fisher_samples(like, 4, snr, points, seeds[method]) for method, like in likes.items())
 
-    consecutive = in_parallel(run_pair, range(study.sizes.short_pairs), "chains")
+    consecutive = in_parallel(run_pair, range(study.sizes.short_pairs))
     samples, _ = _independent_samples(study, 4, snr)
     starts = range(0, max(len(samples["full"]) - points, 0) + 1, points)
     thinned = [(samples["full"][i : i + points], samples["fixed_time"][i : i + points]) for i in starts]
@@ -235,5 +233,5 @@ def injection_ranks(study: Study) -> tuple[NDArray, NDArray]:
         chain = rb.metropolis(like, PRIOR, steps, seed, thin=THIN, progress=_listen)
         return np.mean(chain.samples < truth, axis=0), chain.ess.min()
 
-    ranks, sizes = zip(*in_parallel(run, range(study.sizes.injections), "injections"), strict=True)
+    ranks, sizes = zip(*in_parallel(run, range(study.sizes.injections)), strict=True)
     return np.array(ranks), np.array(sizes)

@@ -17,7 +17,6 @@ import numba
 import numpy as np
 import PIL.Image
 import scipy
-import tqdm
 
 import roq_burst as rb
 
@@ -59,7 +58,7 @@ def write(path: Path, content: bytes) -> None:
 
 
 def versions() -> dict[str, str]:
-    modules: list[Any] = [rb, np, scipy, numba, matplotlib, tqdm]
+    modules: list[Any] = [rb, np, scipy, numba, matplotlib]
     return {"python": platform.python_version(), **{module.__name__: module.__version__ for module in modules}}
 
 

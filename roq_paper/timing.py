@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import scipy.special
-from tqdm import tqdm
 
 import roq_burst as rb
 
@@ -93,9 +92,7 @@ def run_times(study: Study, duration: int = DURATION, rate: int = RATE) -> dict[
         warnings.simplefilter("ignore", rb.ChainWarning)  # These chains are not meant to converge.
         for like in compiled.values():
             sample(like, steps=100, seed=0)  # Compilation is no part of a run.
-        for n, name in tqdm(
-            list(itertools.product(range(sizes.timed_seeds), lengths)), "timing", leave=False, disable=None
-        ):
+        for n, name in itertools.product(range(sizes.timed_seeds), lengths):
             seed, legs = study.chain_seed(f"timing {n}"), _legs(lengths[name], sizes.timed_seeds)
             if name in plain:
                 taken = _seconds_to(numpy_chain(plain[name], start, covariance, limits, seed), legs)

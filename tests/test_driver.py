@@ -69,7 +69,7 @@ def test_threads_follow_the_cpu_affinity(monkeypatch, allowed):
         time.sleep(0.01)  # So that a larger pool would start another thread.
         return threading.get_ident()
 
-    assert len(set(posteriors.in_parallel(work, range(12), "test"))) == allowed
+    assert len(set(posteriors.in_parallel(work, range(12)))) == allowed
     assert f"{allowed} cores" in store.run_record(0)["machine"]
 
 

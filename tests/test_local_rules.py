@@ -2,6 +2,7 @@
 
 import multiprocessing
 import pickle
+import re
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -235,9 +236,9 @@ def test_a_cut_off_that_moves_little_is_split():
 
 
 def test_a_long_build_says_how_it_goes(monkeypatch, capsys):
-    monkeypatch.setattr(rb._Progress, "INTERVAL", 0.0)
+    monkeypatch.setattr(rb._Progress, "INTERVAL", 0.001)
     rb.build_rule(rb.sine_gaussian_q, F, {"f0": (100, 300), "q": 9}, local_nodes=20, **QUICK)
-    assert "likely to have" in capsys.readouterr().err.splitlines()[0]
+    assert re.search(r"^build_rule, after \d+ s: \d+% done$", capsys.readouterr().err, re.MULTILINE)
     rb.build_rule(rb.sine_gaussian_q, F, {"f0": (100, 300), "q": 9}, **QUICK)
     assert "waveforms to go" in capsys.readouterr().err
 

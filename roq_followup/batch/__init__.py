@@ -1,19 +1,33 @@
 """Many triggers, each in a folder of its own. One that fails does not stop the others."""
 
-import json
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
-from ..analysis import Job, analyse
+from ..analysis import analyse
 from ..data.triggers import Triggers
 from ..errors import InputError, spelled
-from ..report import folder, output
-from ..report.page import render_files
+from ..fitting.job import Job
+from ..fitting.outcome import Outcome
+from ..report import folder, stored
+from ..report.files import render_files
+from ..result import Result
 from . import workers as run
-from .summary import Row, Summary, failed_row, result_row
+from .summary import Row, Summary, columns_of, failed_row, result_row
+
+
+class Made(NamedTuple):
+    """A trigger's files, its row of the summary, and a few words on it.
+
+    The files come back whole, so a worker on another machine need not see the output folder.
+    """
+
+    files: stored.Files
+    row: Row
+    words: str
 
 
 def run_batch(
@@ -28,62 +42,59 @@ def run_batch(
     """Analyse what is not yet done, keep summary.csv up to date, and return the number of failures."""
     times, unreadable = triggers
     recipe = job.recipe()
-    summary = Summary(out, times, unreadable, list_path)
+    summary = Summary(out, columns_of(job.settings), times, unreadable, list_path)
     for gps in times:
-        if result := _finished(out / repr(gps), recipe):
-            summary.rows[gps] = result_row(result)
+        if outcome := _finished(out / repr(gps), recipe):
+            summary.rows[gps] = result_row(outcome)
     pending = [gps for gps in times if gps not in summary.rows]
     for gps in pending:
-        folder.check_replaceable(out / repr(gps), output.result_files(job.settings))
-    folder.tidy_subfolders(out)
+        folder.check_replaceable(out / repr(gps), stored.file_names(job.settings))
     say(f"{len(times)} triggers, of which {len(summary.rows)} are already done")
     for message in unreadable:
         say(f"failed: {message}")
 
     if scheduler and pending:
-        outcomes = run.on_dask(partial(_work, replace(job, threads=1), recipe), pending, scheduler, say)
+        attempts = run.on_dask(partial(_work, replace(job, threads=1), recipe), pending, scheduler, say)
     elif min(workers, len(pending)) > 1:
-        outcomes = run.on_processes(partial(_work, replace(job, threads=1), recipe), pending, workers)
+        attempts = run.on_processes(partial(_work, replace(job, threads=1), recipe), pending, workers)
     else:
-        outcomes = run.in_turn(partial(_work, job, recipe), pending)
-    with closing(outcomes), summary:
-        for outcome in outcomes:
-            row = summary.rows[outcome.gps] = _save(outcome, out)
+        attempts = run.in_turn(partial(_work, job, recipe), pending)
+    with closing(attempts), summary:
+        for attempt in attempts:
+            summary.rows[attempt.gps], words = _save(attempt, job, out)
             summary.write_if_due()
-            say(f"{outcome.gps}: {_in_words(row)} ({len(summary.rows)} of {len(times)})")
+            say(f"{attempt.gps}: {words} ({len(summary.rows)} of {len(times)})")
     if not summary.rows:  # No line of the list could be read.
         summary.write()
-    return len(unreadable) + sum(row["verdict"] == "failed" for row in summary.rows.values())
+    return len(unreadable) + sum(bool(row.get("error")) for row in summary.rows.values())
 
 
-def _work(job: Job, recipe: str, gps: float) -> output.Files:
-    """The files come back whole, so a worker on another machine need not see the output folder.
-
-    The recipe comes with the job, since it looks at paths as the user gave them, from the user's folder.
-    """
+def _work(job: Job, recipe: str, gps: float) -> Made:
+    """The recipe comes with the job, since it looks at paths as the user gave them, from the user's folder."""
     with spelled(job.spelling):
-        return render_files(analyse(job, gps, recipe=recipe))
+        outcome = analyse(job, gps, recipe=recipe)
+        files, failures = render_files(outcome)
+    snr = outcome.fits[outcome.settings.decider.name].network_snr
+    words = f"{outcome.verdict}, SNR {snr:.1f}, {len(outcome.warnings)} warning(s)"
+    return Made(files, result_row(outcome) | {"error": " ".join(failures) or None}, "; ".join([words, *failures]))
 
 
-def _finished(result_folder: Path, recipe: str) -> dict | None:
+def _finished(result_folder: Path, recipe: str) -> Outcome | None:
+    """The folder's result, if it is of this recipe and each of its files is whole."""
     try:
-        result = output.read_result(result_folder)
+        outcome = Result.load(result_folder)._outcome
     except InputError:
         return None
-    return result if result.get("recipe") == recipe else None
+    is_whole = set(outcome.stored_files) == set(stored.file_names(outcome.settings))
+    return outcome if is_whole and outcome.recipe == recipe else None
 
 
-def _save(outcome: run.Outcome, out: Path) -> Row:
-    if outcome.files is None:
-        return failed_row(outcome.gps, outcome.error)
-    try:
-        folder.write_files(out / repr(outcome.gps), outcome.files)
-    except InputError as error:
-        return failed_row(outcome.gps, str(error))
-    return result_row(json.loads(outcome.files[output.RESULT]))
-
-
-def _in_words(row: Row) -> str:
-    if row["verdict"] == "failed":
-        return f"failed: {row['error']}"
-    return f"{row['verdict']}, SNR {row['network_snr']:.1f}, {row['warnings']} warning(s)"
+def _save(attempt: run.Attempt, job: Job, out: Path) -> tuple[Row, str]:
+    cause = attempt.error
+    if attempt.made is not None:
+        try:
+            folder.write_result(out / repr(attempt.gps), attempt.made.files, job.settings)
+            return attempt.made.row, attempt.made.words
+        except InputError as error:
+            cause = str(error)
+    return failed_row(attempt.gps, cause), f"failed: {cause}"

@@ -4,16 +4,16 @@ import csv
 import io
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..records import Interval
+from ..fitting.outcome import FORMAT_VERSION, Outcome
+from ..fitting.settings import Settings
 from ..report import folder
-from ..report.output import FORMAT_VERSION, SUMMARY, SUMMARY_COLUMNS
+from ..report.stored import SUMMARY
 
-MEDIANS = ("f0", "q", "hrss")
 FORMULA_STARTS = ("=", "+", "-", "@")  # A spreadsheet runs a cell that starts with one of these.
 QUICK_WRITE = 0.1  # s. A table that takes longer to write is not written after every trigger...
 WRITING_SHARE = 0.1  # ...but as often as keeps the writing to this share of the time.
@@ -21,13 +21,17 @@ WRITING_SHARE = 0.1  # ...but as often as keeps the writing to this share of the
 Row = dict[str, Any]
 
 
-def result_row(result: Mapping[str, Any]) -> Row:
-    medians = {name: Interval(*result[name]).median for name in MEDIANS}
-    wavelets = {f"wavelets_{key}": value for key, value in (result.get("wavelets") or {}).items()}
-    cells = {**result, **medians, **wavelets, "warnings": len(result["warnings"])}
-    if not wavelets.get("wavelets_sky_is_trusted"):
-        cells["sky_area_90"] = None
-    return {name: cells.get(name) for name in SUMMARY_COLUMNS}
+def columns_of(settings: Settings) -> list[str]:
+    first, *others = settings.models
+    further = [column for model in others for column in model.columns]
+    return ["gps", "verdict", *first.columns, "warnings", "error", *further, "format_version"]
+
+
+def result_row(outcome: Outcome) -> Row:
+    row = {"gps": outcome.gps, "verdict": outcome.verdict, "warnings": len(outcome.warnings)}
+    for model in outcome.models:
+        row |= zip(model.columns, model.cells(outcome), strict=True)
+    return row | {"format_version": FORMAT_VERSION}
 
 
 def failed_row(gps: float | None, cause: str) -> Row:
@@ -40,9 +44,17 @@ class Summary:
     As a context, it writes the rows that are left over, however the batch ends.
     """
 
-    def __init__(self, out: Path, times: Sequence[float], unreadable: Sequence[str], list_path: Path | None) -> None:
+    def __init__(
+        self,
+        out: Path,
+        columns: Sequence[str],
+        times: Sequence[float],
+        unreadable: Sequence[str],
+        list_path: Path | None,
+    ) -> None:
         self.rows: dict[float, Row] = {}
         self._out = out
+        self._columns = columns
         self._times = times
         self._unreadable = unreadable
         self._unreadable_cells = {_inert(message) for message in unreadable}
@@ -71,7 +83,7 @@ class Summary:
             table += [self.rows[gps] for gps in self._times if gps in self.rows]
             table += [failed_row(None, message) for message in self._unreadable]
             text = io.StringIO()
-            writer = csv.DictWriter(text, SUMMARY_COLUMNS, lineterminator="\n")
+            writer = csv.DictWriter(text, self._columns, lineterminator="\n")
             writer.writeheader()
             writer.writerows({name: _inert(cell) for name, cell in row.items()} for row in table)
             folder.replace_files(self._out, {SUMMARY: text.getvalue()})
@@ -97,9 +109,11 @@ class Summary:
         except csv.Error as error:
             raise InputError(f"the rows of {path} cannot be kept ({error}); {cure}") from error
         for number, row in enumerate(rows, 1):
-            has_further_cells = None in row
+            has_further_cells = not set(row) <= set(self._columns)
             if has_further_cells or row["format_version"] != str(FORMAT_VERSION):
-                raise InputError(f"row {number} of {path} was edited, or is from a later release; {cure}")
+                raise InputError(
+                    f"row {number} of {path} was edited, or is from another command or a later release; {cure}"
+                )
         return rows
 
 

@@ -1,6 +1,6 @@
 """Where a batch's triggers are analysed: in this process, in several, or on Dask.
 
-Each generator gives the outcomes as they come. Closing it stops the work.
+Each generator gives the attempts as they come. Closing it stops the work.
 """
 
 import multiprocessing
@@ -15,38 +15,37 @@ from multiprocessing import connection, resource_tracker
 from typing import Any, NamedTuple
 
 from ..errors import InputError, option
-from ..report.output import Files
 
 CONNECT_TIMEOUT = 10  # s
 POLL_INTERVAL = 0.1  # s between looks at Dask's results...
 COUNT_INTERVAL = 2.0  # ...and between counts of its workers.
 
-Task = Callable[[float], Files]  # From a trigger's time to its files. It pickles.
+Task = Callable[[float], Any]  # From a trigger's time to what is made of it. Both pickle.
 
 
-class Outcome(NamedTuple):
-    """A trigger's files, or else why there are none."""
+class Attempt(NamedTuple):
+    """What was made of a trigger, or else why nothing was."""
 
     gps: float
-    files: Files | None
+    made: Any | None
     error: str = ""
 
 
-Outcomes = Generator[Outcome, None, None]
+Attempts = Generator[Attempt, None, None]
 
 
-def _failure(gps: float, error: Exception) -> Outcome:
-    return Outcome(gps, None, str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
+def _failure(gps: float, error: Exception) -> Attempt:
+    return Attempt(gps, None, str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
 
 
-def _attempt(task: Task, gps: float) -> Outcome:
+def _attempt(task: Task, gps: float) -> Attempt:
     try:
-        return Outcome(gps, task(gps))
+        return Attempt(gps, task(gps))
     except Exception as error:  # Whatever it was, it is recorded, and the next trigger may be fine.
         return _failure(gps, error)
 
 
-def in_turn(task: Task, times: Sequence[float]) -> Outcomes:
+def in_turn(task: Task, times: Sequence[float]) -> Attempts:
     for gps in times:
         yield _attempt(task, gps)
 
@@ -76,7 +75,7 @@ class _Worker:
         with suppress(ConnectionError):  # It has died, which `collect` reports.
             self.pipe.send((task, gps))
 
-    def collect(self) -> Outcome:
+    def collect(self) -> Attempt:
         try:
             return self.pipe.recv()
         except (EOFError, OSError):
@@ -84,7 +83,7 @@ class _Worker:
         code = self._process.exitcode or 0
         cause = f"signal {-code}" if code < 0 else f"exit code {code}"
         cure = "run the batch again, with fewer workers if memory ran out"
-        return Outcome(self._gps, None, f"its worker process ended with {cause}; {cure}")
+        return Attempt(self._gps, None, f"its worker process ended with {cause}; {cure}")
 
     def stop(self) -> None:
         self._process.kill()
@@ -108,7 +107,7 @@ def _exit_with_parent() -> None:
     os._exit(1)
 
 
-def on_processes(task: Task, times: Sequence[float], count: int) -> Outcomes:
+def on_processes(task: Task, times: Sequence[float], count: int) -> Attempts:
     waiting = list(reversed(times))
     workers: list[_Worker] = []
     try:
@@ -131,7 +130,7 @@ def on_processes(task: Task, times: Sequence[float], count: int) -> Outcomes:
             worker.stop()
 
 
-def on_dask(task: Task, times: Sequence[float], address: str, say: Callable[[str], None]) -> Outcomes:
+def on_dask(task: Task, times: Sequence[float], address: str, say: Callable[[str], None]) -> Attempts:
     try:
         import distributed
     except ImportError as error:
@@ -153,10 +152,10 @@ def on_dask(task: Task, times: Sequence[float], address: str, say: Callable[[str
             future = next(finished)
             gps = futures.pop(future)
             try:
-                outcome = future.result()
+                attempt = future.result()
             except Exception as error:  # Dask has given up on it, or has lost its scheduler.
-                outcome = _failure(gps, error)
-            yield outcome
+                attempt = _failure(gps, error)
+            yield attempt
 
 
 class _WorkerWatch:

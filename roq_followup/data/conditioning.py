@@ -16,9 +16,8 @@ from numpy.typing import NDArray
 from scipy import ndimage, signal, special
 
 from ..errors import InputError, option
-from ..settings import MAX_DELAY, Settings
 from .gates import Hole, find_holes, inpaint, outside
-from .layout import Layout
+from .layout import MAX_DELAY, Layout
 from .noise_curves import NoiseCurve
 from .pass_band import ROLL_OFF, PassBand, find_pass_band, is_rolled_off
 from .silence import BARELY_ON, RECOVERED, Stretch, find_silences
@@ -260,12 +259,12 @@ def level_warnings(detector: str, levels: Sequence[Level]) -> list[str]:
     return []
 
 
-def conditioning_warnings(segment: Segment, fit: NDArray, settings: Settings) -> list[str]:
-    """What a gate or a filter has hidden, of the burst `fit` or of the ranges that were searched."""
+def conditioning_warnings(segment: Segment, fit: NDArray, frequencies: tuple[float, float], window: float) -> list[str]:
+    """What a gate or a filter has hidden, of the burst `fit` or of the `frequencies` and `window` searched."""
     found = []
     for hole in segment.holes:
         text = f"a gate is filled by inpainting, from {hole.begin:+.2f} to {hole.end:+.2f} s about the trigger."
-        if max(hole.begin, -hole.end) < settings.window + MAX_DELAY:
+        if max(hole.begin, -hole.end) < window + MAX_DELAY:
             text += f" It reaches into {option('window')}, where a burst would seem too weak. Give ungated strain."
         found.append(text)
 
@@ -279,7 +278,7 @@ def conditioning_warnings(segment: Segment, fit: NDArray, settings: Settings) ->
             f"{filtered} The fit has {cut:.0%} of its energy outside them, so its shape and hrss are "
             "extrapolated. Give unfiltered strain, or strain at a higher rate."
         )
-    elif not band.holds(np.array(settings.f0)).all():
+    elif not band.holds(np.array(frequencies)).all():
         if not is_burst:
             found.append(f"{filtered} A burst in the rest of {option('f0')} would be missed.")
         elif not band.is_flat:

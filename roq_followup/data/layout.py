@@ -1,4 +1,4 @@
-"""The stretch of time and frequency that follows from the settings."""
+"""The stretch of time and frequency that is analysed."""
 
 import math
 from collections.abc import Sequence
@@ -8,9 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError, option
-from ..settings import BAND_CLEARANCE, LIMITS, Settings, as_number
+from ..options import as_number
 from .files import PerDetector
 
+MAX_DELAY = 0.0215  # s: light crosses the Earth's radius in less.
+ENVELOPE_WIDTHS = 4  # Beyond 4 α a sine-Gaussian has 2e-8 of its energy.
+BAND_LIMITS = (0.01, 1e7)  # Hz: far beyond any use, and short of where a filter cannot be made.
 TAPER = 1.0  # s at each end of a segment: long enough to keep a spectral line within about 1 Hz.
 MIN_DURATION = 4  # s: anything shorter would be all taper.
 MAX_DURATION = 32  # s: the rule and the weights grow with it, and a burst is short.
@@ -62,7 +65,7 @@ class Layout:
 
 def _checked_lowest(lowest: Sequence[PerDetector], detectors: Sequence[str]) -> dict[str, float]:
     found: dict[str, float] = {}
-    least, most = LIMITS["band"]
+    least, most = BAND_LIMITS
     for detector, value in lowest:
         given = option("lowest", value, detector)
         if detector is None:
@@ -76,33 +79,3 @@ def _checked_lowest(lowest: Sequence[PerDetector], detectors: Sequence[str]) -> 
         if not least <= found[detector] <= most:
             raise InputError(f"{given} is not a frequency; give {least:g} to {most:g} Hz")
     return found
-
-
-def highest_f0(rates: Sequence[float]) -> float:
-    """The highest central frequency that the slowest strain allows, in whole Hz."""
-    return float(math.ceil(USABLE_RATE * min(rates) / BAND_CLEARANCE) - 1)
-
-
-def choose_layout(settings: Settings, rates: Sequence[float]) -> Layout:
-    """The shortest segment whose untapered part holds every template, so that none wraps round."""
-    duration = max(MIN_DURATION, 2 * math.ceil(settings.reach + TAPER))
-    if duration > MAX_DURATION:
-        raise InputError(
-            f"the longest template and the time window need a segment of {duration} s, and the limit is "
-            f"{MAX_DURATION} s; lower the top of {option('q')}, raise the bottom of {option('f0')} "
-            f"or narrow {option('window')}"
-        )
-    ceiling = USABLE_RATE * min(rates)
-    f0_low, f0_high = settings.f0
-    low, high = settings.band or (min(SEISMIC_WALL, f0_low / 1.6), min(2 * f0_high, ceiling))
-    if max(high, f0_high * BAND_CLEARANCE) > ceiling:
-        raise InputError(
-            f"strain sampled at {min(rates):g} Hz is usable up to {ceiling:g} Hz; keep {option('band')} below "
-            f"that, and {option('f0')} below {highest_f0(rates):.0f} Hz"
-        )
-    if low * BAND_CLEARANCE > f0_low or high < f0_high * BAND_CLEARANCE:
-        raise InputError(
-            f"the band, {low:g} to {high:g} Hz, must reach {BAND_CLEARANCE - 1:.0%} beyond f0, "
-            f"{f0_low:g} to {f0_high:g} Hz; widen {option('band')} or narrow {option('f0')}"
-        )
-    return Layout(duration, low, high)

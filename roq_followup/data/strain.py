@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, option
-from ..settings import as_number
+from ..options import as_number
 from .arrays import array_table, read_arrays
 from .files import DETECTORS, PerDetector, damaged, detector_in, file_format, open_bytes
 from .series import LOWEST_RATE, Loader, Series

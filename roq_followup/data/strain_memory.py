@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
-from ..settings import as_number
+from ..options import as_number
 from .series import LOWEST_RATE, Series
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import InputError, option
-from ..settings import MAX_DELAY
 from .files import file_format
+from .layout import MAX_DELAY
 from .text import SAMPLE_ROWS
 from .trigger_fractions import find_fraction, fraction_warning
 from .trigger_tables import (

@@ -1,14 +1,10 @@
-"""The burst models. The rest of the package sees one only through `interface`, and gets it from here."""
+"""The models. Each owns its options, numbers, figures and files, behind `fitting.interface.Model`.
 
-from .interface import Attempt, Context, Description, Model, Posterior, Reconstruction
-from .sine_gaussian.description import SineGaussianDescription
+This is the one place that names them. To add one, see docs/code.md.
+"""
 
-__all__ = ["DESCRIPTION", "Attempt", "Context", "Description", "Model", "Posterior", "Reconstruction", "make_model"]
+from ..fitting.interface import Model
+from .sine_gaussian.model import SineGaussian
+from .wavelets.model import Wavelets
 
-DESCRIPTION: Description = SineGaussianDescription()
-
-
-def make_model(context: Context) -> Model:
-    from .sine_gaussian.model import SineGaussian  # It loads Numba, which reading a result does not need.
-
-    return SineGaussian(context)
+BURST: tuple[type[Model], ...] = (SineGaussian, Wavelets)  # In the order in which they are fitted.

@@ -1,1 +1,1 @@
-"""What a result is shown and stored as: the page, its figures and the other files."""
+"""The page, the printed summary and the folder. They go through the fits that they are given, and know no model."""

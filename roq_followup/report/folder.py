@@ -1,46 +1,30 @@
 """How files reach a folder: whole or not at all, and never in place of a file that is not the follow-up's own."""
 
-import fcntl
 import os
 import re
-import shutil
-import tempfile
-import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
-from fnmatch import fnmatch
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from ..errors import InputError
-from .output import (
-    BILBY_RESULT,
-    CREATOR,
-    PAGE,
-    RESULT,
-    SAMPLES,
-    SKY_MAP,
-    SUBTRACTED,
-    SUMMARY,
-    TRIGGER_COLUMNS,
-    WAVELET_COLUMNS,
-    WAVELET_FILES,
-    Files,
-)
+from filelock import SoftFileLease
 
-# How each of our files begins, in every release. A file of that name that begins otherwise is someone else's.
+from ..errors import InputError
+from ..fitting.outcome import CREATOR
+from ..fitting.settings import Settings
+from . import stored
+
+# How each kind of our text files begins, in every release. One that begins otherwise is someone else's.
 _OPENINGS = {
-    RESULT: r'\{\s*"format_version": \d+,\s*"gps": [^,]+,\s*"verdict":',
-    SAMPLES: r"f0,q,hrss,phase,ellipticity,psi,ra,dec,time_offset,log_likelihood,network_snr,(snr_\w+,)+"
-    r"geocent_time,(Q,)?format_version\n",
-    BILBY_RESULT: r'\{"label": "roq_followup", "sampler": "roq_burst",',
-    PAGE: r"\s*<!DOCTYPE html>\n(<.*>\n)+?<title>Burst follow-up, GPS ",
-    SUMMARY: rf"{','.join(TRIGGER_COLUMNS)},({','.join(WAVELET_COLUMNS)},)?format_version\n",
-    SKY_MAP: rf"SIMPLE  =.*?CREATOR = '{CREATOR}'",
+    ".json": r'\{\s*"format_version": \d+,\s*"gps": [^,]+,\s*"verdict":'
+    r'|\{"label": "roq_followup", "sampler": "roq_burst",',
+    ".csv": r"([\w,]+,log_likelihood,network_snr,[\w,]*|gps,verdict,[\w,]+,warnings,error,[\w,]*)format_version\n",
+    ".html": r"\s*<!DOCTYPE html>\n(<.*>\n)+?<title>Burst follow-up, GPS ",
+    ".fits": rf"SIMPLE  =.*?CREATOR = '{CREATOR}'",
 }
 _OPENING_LENGTH = 4096  # characters
-_STAGING = ".partial-"
-_STAGING_PATTERN = _STAGING + "[a-z0-9_]" * 8  # As tempfile names it.
-_ABANDONED = 600  # s after which a staging folder has no writer, where there is no lock to tell.
+_LOCK = ".roq-followup.lock"
+_LEASE = 30  # s after which a lock that its holder has not renewed is taken for that of a killed run.
+_HALF_WRITTEN = "." + "[0-9a-f]" * 8 + ".{}"  # As `roq_burst._written_atomically` names a file.
 
 
 def check_writable(folder: Path) -> None:
@@ -68,9 +52,9 @@ def _is_ours(path: Path) -> bool:
             opening = stream.read(_OPENING_LENGTH)
     except OSError:
         return False
-    if opening and path.name not in _OPENINGS:
+    if opening and path.suffix not in _OPENINGS:
         return _has_our_mark(path)
-    return not opening or re.match(_OPENINGS[path.name], opening) is not None
+    return not opening or re.match(_OPENINGS[path.suffix], opening) is not None
 
 
 def _has_our_mark(path: Path) -> bool:
@@ -84,64 +68,41 @@ def _has_our_mark(path: Path) -> bool:
         return False
 
 
-def _is_our_name(name: str) -> bool:
-    return name in _OPENINGS or name in WAVELET_FILES or fnmatch(name, SUBTRACTED.format("??"))
-
-
-def write_files(folder: Path, files: Files) -> None:
+def write_result(folder: Path, files: stored.Files, settings: Settings) -> None:
+    """An earlier run's files go, if this run has none of their name. Strain stays: it may be this very run's input."""
+    stale = {*stored.optional_files(settings), *stored.file_names(settings)} - set(files)
     with holding(folder):
-        replace_files(folder, files)
+        replace_files(folder, files, [name for name in stale if not name.endswith(".hdf5")])
 
 
 @contextmanager
 def holding(folder: Path) -> Iterator[None]:
-    """Make the folder, keep other runs from writing to it, and clear away what a killed one left.
+    """Make the folder, and keep other runs from writing to it.
 
-    The lock is on the folder itself, so it leaves no file, and it ends with its process.
+    The lock is a file that only one run can create. Unlike `flock`, that holds between machines that share the folder.
     """
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX)
-            except OSError:  # Some network file systems cannot lock a folder.
-                _remove_staging(folder, older_than=_ABANDONED)
-            else:
-                _remove_staging(folder)
+        with SoftFileLease(folder / _LOCK, lease_duration=_LEASE):
             yield
-        finally:
-            os.close(descriptor)
     except OSError as error:
         raise InputError(f"cannot write to {folder} ({error.strerror}); choose another folder") from error
 
 
-def replace_files(folder: Path, files: Files) -> None:
+def replace_files(folder: Path, files: stored.Files, stale: Iterable[str] = ()) -> None:
     """Write to a folder that is held. result.json goes first and comes back last, so with it all are of one run."""
+    from roq_burst import _written_atomically  # It loads Numba, which the checks above must not wait for.
+
     check_replaceable(folder, files)
-    with tempfile.TemporaryDirectory(prefix=_STAGING, dir=folder) as staging:
-        for name, content in files.items():
-            encoded = content.encode("utf-8", "backslashreplace") if isinstance(content, str) else content
-            Path(staging, name).write_bytes(encoded)
-        if RESULT in files:
-            (folder / RESULT).unlink(missing_ok=True)
-            for name in WAVELET_FILES:  # Subtracted strain stays: it may be this very run's input.
-                if name not in files and _is_ours(folder / name):
-                    (folder / name).unlink()
-        for name in sorted(files, key=RESULT.__eq__):
-            os.replace(Path(staging, name), folder / name)
-
-
-def tidy_subfolders(folder: Path) -> None:
-    """Clear away what a killed batch left in the folders of triggers, which the next one may not write to."""
-    for subfolder in {staging.parent for staging in folder.glob(f"*/{_STAGING_PATTERN}")}:
-        with suppress(InputError), holding(subfolder):
-            pass
-
-
-def _remove_staging(folder: Path, older_than: float | None = None) -> None:
-    for staging in folder.glob(_STAGING_PATTERN):
-        with suppress(OSError):
-            in_use = older_than is not None and time.time() - staging.stat().st_mtime < older_than
-            if not in_use and all(map(_is_our_name, os.listdir(staging))):
-                shutil.rmtree(staging)
+    with ExitStack() as renames:  # They are made in the reverse order, once all is written.
+        for name in sorted(files, key=stored.RESULT.__ne__):
+            for left_by_a_killed_run in folder.glob(_HALF_WRITTEN.format(name)):
+                left_by_a_killed_run.unlink()
+            content = files[name]
+            temporary = Path(renames.enter_context(_written_atomically(folder / name)))
+            temporary.write_bytes(content.encode("utf-8", "backslashreplace") if isinstance(content, str) else content)
+        if stored.RESULT in files:
+            (folder / stored.RESULT).unlink(missing_ok=True)
+        for name in stale:
+            if _is_ours(folder / name):
+                (folder / name).unlink()

@@ -12,6 +12,9 @@ from scipy import special
 
 import roq_burst as rb
 import roq_network as rn
+from roq_network.kernels.wave_draws import scaled_bessel
+from roq_network.marginal import Marginal
+from roq_network.priors import checked_priors
 
 pytestmark = pytest.mark.filterwarnings("ignore::roq_burst.ChainWarning")
 VOLUME = (0.5, 4.0, lambda distance: distance**2)
@@ -116,19 +119,19 @@ def test_the_phases_marginal_equals_sampling_it():
 
 def test_the_pilots_map_steadies_the_integral_and_leaves_its_mean():
     like, _ = packet_like(["H1", "L1", "V1"], 1.5)
-    marginal = rn._Marginal(like, rn._checked_priors(like, PACKET_BOUNDS | {"luminosity_distance": VOLUME}), 2)
+    marginal = Marginal(like, checked_priors(like, PACKET_BOUNDS | {"luminosity_distance": VOLUME}), 2)
     place = np.array([[special.ndtri(0.3), 0.0]])
     marginal._set(skies=512)
-    without = marginal._repeated(place, 3000)[0, :, 0]
+    without = marginal._repeated(place, 3000).draws["log_l"][0]
     marginal._learn_sky(place)
-    with_map = marginal._repeated(place, 300)[0, :, 0]
+    with_map = marginal._repeated(place, 300).draws["log_l"][0]
     assert with_map.std() < without.std() / 2
     assert special.logsumexp(with_map, b=1 / 300) == pytest.approx(special.logsumexp(without, b=1 / 3000), abs=0.1)
 
 
 def test_the_bessel_function():
     x = np.geomspace(1e-3, 1e5, 200)
-    np.testing.assert_allclose([rn._scaled_bessel(value) for value in x], special.i0e(x), rtol=2e-8)
+    np.testing.assert_allclose([scaled_bessel(value) for value in x], special.i0e(x), rtol=2e-8)
 
 
 def test_a_phase_that_does_more_than_turn_the_waveform_has_no_marginal():

@@ -40,7 +40,7 @@ def test_an_unknown_detector_is_refused(name):
 
 
 def test_it_works_pasted_into_a_folder(tmp_path):
-    shutil.copy(rn.__file__, tmp_path)
+    shutil.copytree(rn.__path__[0], tmp_path / "roq_network", ignore=shutil.ignore_patterns("__pycache__"))
     code = "import sys, roq_network as rn; rn.sites(['H1']); print(rn.__file__, 'roq_followup' in sys.modules)"
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
-    assert printed.strip() == f"{tmp_path / 'roq_network.py'} False"
+    assert printed.strip() == f"{tmp_path / 'roq_network' / '__init__.py'} False"

@@ -1,128 +1,129 @@
-"""Sampling the sine-Gaussian's posterior with `roq_burst.metropolis`."""
+"""One sine-Gaussian behind the models' interface. It comes first, so it sets the segment and owns samples.csv."""
 
 import math
-import warnings
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
-from numpy.typing import NDArray
-
-import roq_burst as rb
-import roq_network as rn
-
-from ...data.conditioning import Segment
+from ...data.layout import (
+    ENVELOPE_WIDTHS,
+    MAX_DELAY,
+    MAX_DURATION,
+    MIN_DURATION,
+    SEISMIC_WALL,
+    TAPER,
+    USABLE_RATE,
+    Layout,
+)
 from ...errors import InputError, option
-from ..interface import Attempt, Context, Description, Posterior
-from ..weights import WeightedSegment, roq_weights
-from .description import PARAMETERS, SineGaussianDescription
-from .likelihood import F0, MarginalLikelihood, Q
+from ...fitting.interface import FileMakers, Fit, Model, Search
+from ...fitting.outcome import Outcome
+from ...fitting.samples import SAMPLES, samples_csv
+from ...options import range_option
+from ...outputs.bilby_result import BILBY_RESULT, bilby_json
+from ...outputs.rows import evidence_rows, in_words
+from ..ranges import BAND_CLEARANCE, RANGE_OPTIONS, fitted_to_rates, highest_f0
+from . import numbers as stored
+from . import prior
 
-TOLERANCE = 1e-12  # Of the quadrature rule.
-LOCAL_NODES = 48  # For each part of it. Fewer would save less in the sampler than they add to the weights.
-# The rule's parts grow as Q times the width of f0's range in its logarithm, and each is checked on all bins. This much
-# of their product takes about ten minutes to build.
-MAX_RULE_WORK = 1e8
-PERIODS = {"phase": 2 * math.pi, "psi": math.pi, "ra": 2 * math.pi}
-CHAINS = 4
-STEPS_PER_SAMPLE = 16  # In each chain, for each effective sample asked for: enough for most triggers at once.
-KEPT_PER_SAMPLE = 2  # Rows kept from each chain, likewise.
-MIN_BURN = 2000  # Steps in which the ladder of temperatures can tune itself.
-MIN_GOAL = 200  # No fit is shorter than one for this many effective samples.
-MIN_TIMING_SNR = 3.0  # From here on, a detector's arrival time says something about the sky.
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ...fitting.job import Context
+
+HRSS_LIMITS = (1e-100, 1e10)  # The marginal likelihood holds (hrss / ASD)⁸, and an ASD may be 1e-27.
+HRSS = range_option(
+    "hrss", "the range of the sine-Gaussian's root-sum-square strain (default: 1e-23 1e-19)", "Hz(-1/2)", HRSS_LIMITS
+)
 
 
-class SineGaussian:
-    description: Description = SineGaussianDescription()
+@dataclass(frozen=True)
+class SineGaussian(Model):
+    f0: tuple[float, float] = (32.0, 512.0)
+    q: tuple[float, float] = (2.0, 30.0)
+    hrss: tuple[float, float] = (1e-23, 1e-19)
+    window: float = 0.1
 
-    def __init__(self, context: Context) -> None:
-        self.context = context
-        _check_size(context)
-        # Over many turns of the phase, a part holds both quadratures even if the range is cut in phase.
-        bounds = {"f0": context.settings.f0, "q": context.settings.q, "phase": (0.0, 64 * math.pi)}
-        self.rule = context.build_rule(
-            rb.sine_gaussian_q, context.layout.frequencies, bounds, tol=TOLERANCE, local_nodes=LOCAL_NODES
-        )
+    name = "sine_gaussian"
+    title = "one sine-Gaussian"
+    numbers = stored.Numbers
+    options = (*RANGE_OPTIONS, HRSS)
+    judges = True
+    template = "models/sine_gaussian/section.html.j2"
+    columns = ("network_snr", "log_bayes", "log_bayes_coherent", *stored.SHAPE)
 
-    def prepare(self, segment: Segment) -> WeightedSegment:
-        return roq_weights(self.rule, segment, self.context.settings.window)
+    @classmethod
+    def from_options(cls, given: Mapping[str, Any], rates: Sequence[float]) -> Self:
+        return super().from_options({"f0": fitted_to_rates(cls.f0, rates), **given}, rates)
 
-    def likelihood(self, prepared: Mapping[str, WeightedSegment], snrs: Mapping[str, float]) -> MarginalLikelihood:
-        """The likelihood, in coordinates about the detectors with the highest `snrs`."""
-        loudest_first = sorted(prepared, key=lambda detector: -snrs.get(detector, 0.0))
-        loud = [detector for detector in prepared if snrs.get(detector, 0.0) > MIN_TIMING_SNR]
-        timed = len(loud) > 1 and len(rn.distinct_sites(rn.sites(loud).positions)) > 1
-        parts = [prepared[detector] for detector in loudest_first]
-        return MarginalLikelihood(parts, self.context.settings, self.context.gps, timed)
+    def search(self) -> Search:
+        longest = ENVELOPE_WIDTHS * self.q[1] / (2 * math.pi * self.f0[0])
+        return Search(self.f0, self.window, reach=self.window + MAX_DELAY + longest)
 
-    def sample(self, prepared: Mapping[str, WeightedSegment], attempt: Attempt) -> Posterior:
-        like = self.likelihood(prepared, attempt.snrs)
-        chain = self._run_chains(like, attempt)
-        assert chain.log_evidence is not None and chain.log_evidence_error is not None
-        samples = like.physical_samples(chain.samples, attempt.rng)
-        if attempt.goal is None:
-            ess = min(chain.ess[[F0, Q]])
-            rhat = max(chain.rhat[[F0, Q]])
-        else:
-            physical = _diagnose(samples)
-            ess = min(*chain.ess, *physical.ess)
-            rhat = max(*chain.rhat, *physical.rhat)
-        return Posterior(
-            segments=like.segments,
-            samples=samples | _likelihoods_and_snrs(like, samples),
-            log_bayes=chain.log_evidence,
-            log_bayes_error=chain.log_evidence_error,
-            ess=float(ess),
-            rhat=float(rhat),
-            waveforms=partial(_waveforms, like, samples),
-        )
-
-    def _run_chains(self, like: MarginalLikelihood, attempt: Attempt) -> rb.Chain:
-        goal = max(attempt.goal or 0, MIN_GOAL)
-        steps = STEPS_PER_SAMPLE * goal * attempt.effort
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", rb.ChainWarning)  # They speak of coordinates that users never see.
-            return rb.metropolis(
-                like,
-                like.prior,
-                steps,
-                int(attempt.rng.integers(2**32)),
-                chains=CHAINS,
-                burn=max(MIN_BURN * attempt.effort, steps // 3),
-                thin=steps // (KEPT_PER_SAMPLE * goal),
-                threads=self.context.threads,
-                progress=attempt.progress,
+    def layout(self, band: tuple[float, float] | None, rates: Sequence[float]) -> Layout:
+        """The shortest segment whose untapered part holds every template, so that none wraps round."""
+        duration = max(MIN_DURATION, 2 * math.ceil(self.search().reach + TAPER))
+        if duration > MAX_DURATION:
+            raise InputError(
+                f"the longest template and the time window need a segment of {duration} s, and the limit is "
+                f"{MAX_DURATION} s; lower the top of {option('q')}, raise the bottom of {option('f0')} "
+                f"or narrow {option('window')}"
             )
+        ceiling = USABLE_RATE * min(rates)
+        f0_low, f0_high = self.f0
+        low, high = band or (min(SEISMIC_WALL, f0_low / 1.6), min(2 * f0_high, ceiling))
+        if max(high, f0_high * BAND_CLEARANCE) > ceiling:
+            raise InputError(
+                f"strain sampled at {min(rates):g} Hz is usable up to {ceiling:g} Hz; keep {option('band')} below "
+                f"that, and {option('f0')} below {highest_f0(rates):.0f} Hz"
+            )
+        if low * BAND_CLEARANCE > f0_low or high < f0_high * BAND_CLEARANCE:
+            raise InputError(
+                f"the band, {low:g} to {high:g} Hz, must reach {BAND_CLEARANCE - 1:.0%} beyond f0, "
+                f"{f0_low:g} to {f0_high:g} Hz; widen {option('band')} or narrow {option('f0')}"
+            )
+        return Layout(duration, low, high)
 
+    def priors(self) -> dict[str, str]:
+        return prior.in_words(self)
 
-def _check_size(context: Context) -> None:
-    (low, high), (_, top) = context.settings.f0, context.settings.q
-    highest = MAX_RULE_WORK / (context.layout.bins.size * math.log(high / low))
-    if top > highest:
-        raise InputError(
-            f"the quadrature rule for this range would take too long to build: on {context.layout.duration} s up to "
-            f"{context.layout.high:g} Hz the limit is a Q of {math.floor(highest)}; lower the top of {option('q')}, "
-            f"or narrow {option('f0')}"
-        )
+    def fit(self, context: "Context") -> Fit:
+        from .findings import fit
 
+        return fit(self, context)
 
-def _diagnose(samples: Mapping[str, NDArray]) -> rb.Diagnostics:
-    table = np.column_stack([samples[name] for name in PARAMETERS])
-    periods = [PERIODS.get(name, 0.0) for name in PARAMETERS]
-    return rb.diagnose(table.reshape(CHAINS, -1, len(PARAMETERS)), periods)
+    def to_keys(self, numbers: Any) -> dict[str, Any]:
+        return stored.to_keys(numbers)
 
+    def from_keys(self, keys: Mapping[str, Any], folder: Path) -> stored.Numbers:
+        return stored.from_keys(keys, folder)
 
-def _likelihoods_and_snrs(like: MarginalLikelihood, samples: Mapping[str, NDArray]) -> dict[str, NDArray]:
-    """ln L = Σ <s|h> - <h|h>/2, and the matched-filter SNR <s|h>/√<h|h> of the network and of each detector."""
-    overlaps, norms = like.inner_products(samples)
-    norms = np.maximum(norms, np.finfo(float).tiny)
-    snrs = overlaps / np.sqrt(norms)
-    return {
-        "log_likelihood": np.sum(overlaps - norms / 2, axis=1),
-        "network_snr": overlaps.sum(axis=1) / np.sqrt(norms.sum(axis=1)),
-        **{f"snr_{segment.detector}": snr for segment, snr in zip(like.segments, snrs.T, strict=True)},
-    }
+    def rows(self, outcome: Outcome) -> dict[str, str]:
+        numbers: stored.Numbers = outcome.fits[self.name]
+        rows = evidence_rows(numbers)
+        rows |= {f"  without {name}": f"{rest.log_bayes_coherent:.1f}" for name, rest in numbers.without.items()}
+        labels = {"f0": "f0 (Hz)", "q": "Q", "hrss": "hrss"}
+        return rows | {label: in_words(numbers.quantiles[name]) for name, label in labels.items()}
 
+    def cells(self, outcome: Outcome) -> Sequence[Any]:
+        numbers: stored.Numbers = outcome.fits[self.name]
+        medians = [numbers.quantiles[name].median for name in stored.SHAPE]
+        return numbers.network_snr, numbers.log_bayes, numbers.log_bayes_coherent, *medians
 
-def _waveforms(like: MarginalLikelihood, samples: Mapping[str, NDArray], rows: NDArray) -> NDArray:
-    return like.waveforms({name: column[rows] for name, column in samples.items()})
+    def figures(self, outcome: Outcome) -> dict[str, "Figure"]:
+        from .figures import draw
+
+        return draw(outcome.fits[self.name], outcome.products.get(self.name), outcome, outcome.is_decided_by(self))
+
+    def file_names(self) -> list[str]:
+        return [SAMPLES, BILBY_RESULT]
+
+    def files(self, outcome: Outcome) -> FileMakers:
+        numbers: stored.Numbers = outcome.fits[self.name]
+        return {
+            SAMPLES: lambda: samples_csv(numbers.samples),
+            BILBY_RESULT: lambda: bilby_json(
+                outcome, numbers, prior.for_bilby(self), self.priors(), aliases=prior.ALIASES
+            ),
+        }

@@ -13,10 +13,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-
-def _rotation(angle: NDArray) -> NDArray:
-    cos, sin = np.cos(angle), np.sin(angle)
-    return np.stack([np.stack([cos, -sin], axis=-1), np.stack([sin, cos], axis=-1)], axis=-2)
+from roq_network.kernels.polarisation import ellipse
 
 
 def _norms(q: NDArray, phase: NDArray) -> NDArray:
@@ -28,8 +25,9 @@ def _norms(q: NDArray, phase: NDArray) -> NDArray:
 def to_amplitudes(p: Mapping[str, NDArray]) -> NDArray:
     """The amplitudes, shaped (n, 2, 2), of n sets of physical parameters."""
     plus = p["hrss"] / np.hypot(1, p["ellipticity"])
-    axes = np.stack([plus, plus * p["ellipticity"]], axis=-1) / _norms(p["q"], p["phase"])
-    return _rotation(2 * p["psi"]) * axes[:, None, :] @ _rotation(-p["phase"])
+    major, minor = np.stack([plus, plus * p["ellipticity"]]) / _norms(p["q"], p["phase"]).T
+    wave = np.transpose(ellipse(major, minor, np.sin(2 * p["psi"]), np.cos(2 * p["psi"])) * np.exp(-1j * p["phase"]))
+    return np.stack([wave.real, -wave.imag], axis=-1)
 
 
 def from_amplitudes(a: NDArray, q: NDArray, rng: np.random.Generator) -> dict[str, NDArray]:

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...data.conditioning import Segment
-from .prior import MIN_NORM
+from .kernels.constants import MIN_NORM
+from .kernels.state import Samples
 from .quadrature import envelope
-from .state import Samples
 
 SUPPORT = 8  # Widths from f0 beyond which a wavelet is under 1e-13 of its peak.
 

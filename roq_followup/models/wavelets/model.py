@@ -1,182 +1,151 @@
-"""The wavelets behind the models' interface."""
+"""A sum of wavelets behind the models' interface."""
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
-from numpy.typing import NDArray
-from scipy import special
-
-import roq_burst as rb
-import roq_network as rn
-
-from ...data.conditioning import Segment
-from ...errors import InputError, option
-from ..interface import Attempt, Context, Posterior
-from . import all_bins, quadrature
-from .convergence import QUICK_SAMPLES, Goal, Run, run_to_goal, weighted_mean
+from ...data.layout import MAX_DELAY
+from ...errors import InputError, option, rounded
+from ...fitting.interface import FileMakers, Fit, Model, Search
+from ...fitting.outcome import Outcome
+from ...fitting.records import from_stored, to_stored
+from ...options import count_option, detectors_option
+from ...outputs.rows import evidence_rows
+from ...outputs.sky_file import SKY_MAP
+from ..ranges import BAND_CLEARANCE, RANGE_OPTIONS, fitted_to_rates
+from .kernels.constants import MAX_DETECTORS, MAX_WAVELETS
+from .numbers import BESIDE, WaveletSummary
 from .prior import WaveletPrior
-from .problem import Problem, make_problem
-from .quadrature import WeightedSegment
-from .sampler import THIN, Sampler
-from .state import Samples
 
-CHAINS = 4
-COLD_SHARE = 5  # The samples come from the coldest rung, and only the evidence from all.
-MAX_WORK = 50.0
-USUAL_SAMPLES = 1000  # If more effective samples are asked for, every fit may work longer in proportion.
-QUICK_CHAINS = 2
-QUICK_COLD_SHARE = 2
-QUICK_WORK = 25.0
-MAX_DATA_SNR = 20_000.0  # The quadrature's error grows as its square, until 1 + M is no longer positive.
-CHECKED_SAMPLES = 12  # Evaluated on all bins, beside those of the highest likelihood and the highest count.
-HELD_SAMPLES = 4  # Of a glitch, in `log_bayes_of_loud_burst`...
-HELD_WORK = 12.0  # ...the most that they may cost...
-HELD_SWEEPS = 1200  # ...and the sweeps that are enough.
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ...data.conditioning import Segment
+    from ...fitting.job import Context
+
+RECONSTRUCTION = "reconstruction.h5"
+WAVELET_SAMPLES = "wavelet_samples.h5"
+SUBTRACTED = "subtracted_{}.hdf5"
+HIGHEST_BOTTOM = 32.0  # Hz. A band that starts later raises the default range of f0 to this, and no further.
 
 
 @dataclass(frozen=True)
-class WaveletPosterior(Posterior):
-    """`samples` also has count, psi, ellipticity, eta, and delay_H1 and so on, after the first of the `segments`.
+class Wavelets(Model):
+    """`wavelets` is their largest count. Their ranges are wider than the sine-Gaussian's, unless the user gives one."""
 
-    Its SNRs are √<h|h>. The matched-filter SNR of so flexible a model is high in noise too.
-    """
+    wavelets: int = 60
+    subtract: tuple[str, ...] = ()
+    wavelet_f0: tuple[float, float] = (24.0, 512.0)
+    wavelet_q: tuple[float, float] = (1.5, 30.0)
+    wavelet_window: float = 0.5
 
-    wavelets: Samples
-    chains: int
-    missed: list[str]  # See `Run`.
-    quadrature_error: float
+    name = "wavelets"
+    title = "wavelets"
+    numbers = WaveletSummary
+    options = (
+        *RANGE_OPTIONS,
+        count_option("wavelets", "the most wavelets in a fit; 0 leaves them out (default: 60)", (0, MAX_WAVELETS)),
+        detectors_option("subtract", "write this detector's strain less its own fit of wavelets"),
+    )
+    judges = True
+    template = "models/wavelets/section.html.j2"
+    columns = ("wavelets_network_snr", "wavelets_log_bayes", "wavelets_log_bayes_coherent", "sky_area_90")
+    optional_files = (SKY_MAP, RECONSTRUCTION, WAVELET_SAMPLES)
+
+    @classmethod
+    def from_options(cls, given: Mapping[str, Any], rates: Sequence[float]) -> Self:
+        low, high = fitted_to_rates(cls.wavelet_f0, rates)
+        if "band" in given:
+            low = min(max(low, BAND_CLEARANCE * given["band"][0]), fitted_to_rates((HIGHEST_BOTTOM, high), rates)[0])
+        ranges = {f"wavelet_{name}": given[name] for name in ("f0", "q", "window") if name in given}
+        model = super().from_options({"wavelet_f0": (low, high), **given, **ranges}, rates)
+        if model.subtract and not model.wavelets:
+            raise InputError(f"{option('subtract')} takes away a fit of wavelets; drop it or {option('wavelets', 0)}")
+        return model
+
+    @classmethod
+    def from_stored(cls, settings: Mapping[str, Any]) -> Self:
+        """A result that does not mention them is older than they are."""
+        return super().from_stored({"wavelets": 0, **settings})
 
     @property
-    def converged(self) -> bool:
-        return not self.missed
+    def is_wanted(self) -> bool:
+        return self.wavelets > 0
 
     @property
-    def detectors(self) -> list[str]:
-        return [segment.detector for segment in self.segments]
+    def prior(self) -> WaveletPrior:
+        return WaveletPrior(self.wavelet_f0, self.wavelet_q, self.wavelet_window + MAX_DELAY, self.wavelets)
 
-    @property
-    def network_snr(self) -> float:
-        return self.quantiles("network_snr").median
+    def check(self, detectors: Sequence[str]) -> None:
+        for name in self.subtract:
+            if name not in detectors:
+                raise InputError(f"{option('subtract', name)} names no strain here; choose from {', '.join(detectors)}")
+        if len(detectors) > MAX_DETECTORS:
+            raise InputError(
+                f"the wavelets take up to {MAX_DETECTORS} detectors; give fewer, or {option('wavelets', 0)}"
+            )
 
-    def spread(self, count: int) -> NDArray:
-        """So many rows, evenly spaced through all chains."""
-        return np.linspace(0, len(self.wavelets.shared) - 1, count).astype(int)
+    def adapted(self, segments: Sequence["Segment"]) -> tuple[Self, list[str]]:
+        from .loudness import too_loud
 
+        if not (self.is_wanted and (reason := too_loud(segments))):
+            return self, []
+        if self.subtract:
+            raise InputError(f"{reason} Drop {option('subtract')}.")
+        return replace(self, wavelets=0), [f"{reason} They are left out, and one sine-Gaussian gives the verdict."]
 
-def too_loud(segments: Sequence[Segment]) -> str | None:
-    """Why the wavelets cannot fit these data, if they cannot."""
-    for segment in segments:
-        snr = math.sqrt(quadrature.excess_energy(segment))
-        if snr > MAX_DATA_SNR:
-            return f"{segment.detector} has an SNR of {snr:.2g}, and the wavelets take up to {MAX_DATA_SNR:.0f}."
-    return None
+    def search(self) -> Search:
+        return Search(self.wavelet_f0, self.wavelet_window, reach=self.prior.window)
 
+    def priors(self) -> dict[str, str]:
+        return self.prior.in_words()
 
-class Wavelets:
-    def __init__(self, context: Context) -> None:
-        self.context = context
-        self.prior = WaveletPrior.from_settings(context.settings)
-        with _refusing_wide_ranges():
-            self.rule = quadrature.build_rule(context.build_rule, context.layout.frequencies, self.prior)
+    def fit(self, context: "Context") -> Fit:
+        from .findings import fit
 
-    def prepare(self, segment: Segment) -> WeightedSegment:
-        if reason := too_loud([segment]):
-            raise InputError(reason)
-        with _refusing_wide_ranges():
-            return quadrature.weigh(self.rule, segment, self.prior)
+        return fit(self, context)
 
-    def problem(self, prepared: Mapping[str, WeightedSegment], snrs: Mapping[str, float]) -> Problem:
-        loudest_first = sorted(prepared, key=lambda detector: -snrs.get(detector, 0.0))
-        return make_problem(self.rule, [prepared[detector] for detector in loudest_first], self.prior)
+    def to_keys(self, numbers: Any | None) -> dict[str, Any]:
+        keys = to_stored(numbers)
+        return {self.name: keys} | {name: keys and keys.pop(name) for name in BESIDE}
 
-    def sample(self, prepared: Mapping[str, WeightedSegment], attempt: Attempt) -> WaveletPosterior:
-        """The chains go on until they reach their goal, so one attempt is enough."""
-        problem = self.problem(prepared, attempt.snrs)
-        allowance = max(self.context.settings.effective_samples / USUAL_SAMPLES, 1)
-        if attempt.goal is None:
-            sampler = Sampler(problem, QUICK_CHAINS, attempt.rng, self.context.threads, QUICK_COLD_SHARE)
-            goal = Goal(QUICK_SAMPLES, QUICK_WORK * allowance)
-        else:
-            sampler = Sampler(problem, CHAINS, attempt.rng, self.context.threads, COLD_SHARE)
-            goal = Goal(attempt.goal, MAX_WORK * allowance, attempt.ruled_out_below)
-        run = run_to_goal(sampler, goal, attempt.progress)
-        return WaveletPosterior(
-            segments=problem.segments,
-            samples=self._columns(problem, run.samples),
-            log_bayes=run.evidence.log_z,
-            log_bayes_error=run.evidence.error,
-            ess=run.ess,
-            rhat=run.rhat,
-            waveforms=partial(all_bins.waveforms, self.context.layout.frequencies, run.samples),
-            wavelets=run.samples,
-            chains=run.chains,
-            missed=run.missed,
-            quadrature_error=_quadrature_error(problem, run),
-        )
+    def from_keys(self, keys: Mapping[str, Any], folder: Path) -> WaveletSummary:
+        return from_stored(WaveletSummary, keys[self.name] | {name: keys[name] for name in BESIDE})
 
-    def log_bayes_of_loud_burst(
-        self, prepared: Mapping[str, WeightedSegment], glitch: WaveletPosterior, rng: np.random.Generator
-    ) -> rb.Evidence:
-        """ln B for a signal against this glitch in one detector, without the difference of two large evidences.
+    def rows(self, outcome: Outcome) -> dict[str, str]:
+        numbers: WaveletSummary = outcome.fits[self.name]
+        rows = evidence_rows(numbers)
+        if numbers.left_out:
+            without = {"noise": numbers.log_bayes_without, "glitches": numbers.log_bayes_coherent_without}
+            for rival, log_bayes in without.items():
+                if log_bayes is not None:
+                    label = f"ln B against {rival}"
+                    rows[label] = f"{log_bayes:.1f} without {numbers.left_out}, and {rows[label]} with it"
+        low, median, high = numbers.count
+        rows["wavelets"] = f"{median:.0f} (90 %: {low:.0f} to {high:.0f})"
+        if numbers.sky_is_trusted and numbers.sky_area_90 is not None:
+            rows["90 % of the sky map"] = f"{rounded(numbers.sky_area_90)} square degrees"
+        return rows
 
-        With θ the wavelets, whose prior is the same in both models, and Ω the sky and the polarisation,
+    def cells(self, outcome: Outcome) -> Sequence[Any]:
+        numbers: WaveletSummary = outcome.fits[self.name]
+        area = numbers.sky_area_90 if numbers.sky_is_trusted else None
+        return numbers.network_snr, numbers.log_bayes, numbers.log_bayes_coherent, area
 
-            Z_signal / Z_glitch = the mean, over the glitch's posterior, of ∫ L_signal(θ, Ω) p(Ω) dΩ / L_glitch(θ).
+    def caveat(self, outcome: Outcome) -> str | None:
+        return None if outcome.fits[self.name].residual_is_noise else "What is left after the fit is not noise."
 
-        A few θ are enough if the other detectors add little to what is known of it.
-        """
-        rows = glitch.spread(HELD_SAMPLES)
-        shared = glitch.wavelets.shared[rows]
-        held = [glitch.wavelets.wavelets[row, :count] for row, count in zip(rows, shared["count"], strict=True)]
-        sampler = Sampler(self.problem(prepared, glitch.snrs), len(held), rng, self.context.threads, fixed=held)
-        sampler.burn_in(HELD_WORK / 3)
-        sweeps = min(HELD_SWEEPS, (HELD_WORK - sampler.work) / sampler.sweep_work)
-        stretch = sampler.run(max(round(sweeps / THIN), 16), THIN)
-        log_z, errors = np.array([rb.evidence(sampler.betas, log_l) for log_l in stretch.log_l]).T
-        log_ratios = log_z - shared["log_marginal"]
-        error = max(np.std(log_ratios, ddof=1), math.sqrt(np.mean(errors**2))) / math.sqrt(len(held))
-        return rb.Evidence(float(special.logsumexp(log_ratios, b=1 / len(held))), float(error))
+    def figures(self, outcome: Outcome) -> dict[str, "Figure"]:
+        from .figures import draw
 
-    def _columns(self, problem: Problem, samples: Samples) -> dict[str, NDArray]:
-        shared = samples.shared
-        detectors = [segment.detector for segment in problem.segments]
-        arrival = weighted_mean(samples.wavelets, samples.wavelets["time"])
-        geocentric = arrival + shared["direction"] @ rn.sites(detectors).positions[0]
-        ra, dec = rn.to_equatorial(shared["direction"], self.context.gps, geocentric)
-        norms = np.maximum(shared["norms"], 0)
-        return {
-            **{name: shared[name].copy() for name in ("count", "psi", "ellipticity", "eta")},
-            "ra": ra,
-            "dec": dec,
-            "time_offset": geocentric,
-            "log_likelihood": np.sum(shared["overlaps"] - shared["norms"] / 2, axis=1),
-            "network_snr": np.sqrt(norms.sum(axis=1)),
-            **{f"snr_{detector}": np.sqrt(norms[:, d]) for d, detector in enumerate(detectors)},
-            **{f"delay_{detector}": shared["delays"][:, d].copy() for d, detector in enumerate(detectors)},
-        }
+        return draw(outcome.fits[self.name], outcome.products.get(self.name), outcome)
 
+    def file_names(self) -> list[str]:
+        return [*self.optional_files, *map(SUBTRACTED.format, self.subtract)]
 
-@contextmanager
-def _refusing_wide_ranges() -> Iterator[None]:
-    """The library refuses a rule or weights that would be too large."""
-    try:
-        yield
-    except InputError:
-        raise
-    except ValueError as error:
-        raise InputError(
-            f"the wavelets' quadrature cannot cover these ranges ({error}); narrow {option('window')}, "
-            f"{option('f0')} or {option('q')}, or give {option('wavelets', 0)}"
-        ) from error
+    def files(self, outcome: Outcome) -> FileMakers:
+        from .files import makers
 
-
-def _quadrature_error(problem: Problem, run: Run) -> float:
-    """A sampler climbs any flaw in its likelihood, so the extreme samples are among those that are checked."""
-    shared = run.samples.shared
-    spread = np.linspace(0, len(shared) - 1, CHECKED_SAMPLES).astype(int)
-    rows = np.array([shared["log_marginal"].argmax(), shared["count"].argmax(), *spread])
-    return all_bins.largest_error(problem.segments, run.samples, rows)
+        findings = outcome.products.get(self.name)
+        return makers(findings, outcome) if findings else {}

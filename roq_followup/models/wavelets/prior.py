@@ -2,13 +2,7 @@
 
 from dataclasses import dataclass
 
-from ...settings import MAX_DELAY, Settings
-
-COUNT_RATIO = 0.7  # Each further wavelet is this much less likely.
-MIN_SNR = 4.0  # The least r.m.s. network SNR of a wavelet. Weaker ones would cost nothing, and fit only noise.
-SNR_INDEX = 3.0  # Above it the density falls as this power.
-MIN_NORM = 1e-6  # A wavelet's norm counts as at least this share of what it would be under the lowest PSD.
-SKY_INDEX = 3.0  # The volume that a network hears grows as this power of its response.
+from .kernels.constants import COUNT_RATIO, MIN_SNR, SNR_INDEX
 
 
 @dataclass(frozen=True)
@@ -22,11 +16,6 @@ class WaveletPrior:
     q: tuple[float, float]
     window: float
     max_count: int
-
-    @classmethod
-    def from_settings(cls, settings: Settings) -> "WaveletPrior":
-        ranges = settings.for_wavelets()
-        return cls(ranges.f0, ranges.q, ranges.window + MAX_DELAY, settings.wavelets)
 
     def in_words(self) -> dict[str, str]:
         return {

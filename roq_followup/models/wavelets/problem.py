@@ -9,11 +9,14 @@ from numpy.typing import NDArray
 
 import roq_burst as rb
 import roq_network as rn
+from roq_network.sky import look_up
 
 from ...data.conditioning import Segment
+from ...fitting.weights import WeightedSegment
 from . import births, quadrature
+from .kernels.state import PROBLEM
+from .loudness import excess_energy
 from .prior import WaveletPrior
-from .state import PROBLEM
 
 # The prior of ρ ends at this, or at twice the data's own SNR if that is more. Under 0.2 % of it would lie beyond,
 # where it would only magnify the quadrature's error.
@@ -31,14 +34,14 @@ class Problem(NamedTuple):
     snr: float  # A rough value for the whole burst.
 
 
-def make_problem(rule: rb.Rule, weighted: Sequence[quadrature.WeightedSegment], prior: WaveletPrior) -> Problem:
+def make_problem(rule: rb.Rule, weighted: Sequence[WeightedSegment], prior: WaveletPrior) -> Problem:
     segments = [each.segment for each in weighted]
     count = len(segments)
-    tensors, positions = rn.sites([segment.detector for segment in segments])
+    tensors, positions = look_up([segment.detector for segment in segments])
     baselines = positions - positions[0]
     axes = rn.baseline_axes(positions)
     powers = [births.tile_power(segment, prior) for segment in segments]
-    energy = sum(map(quadrature.excess_energy, segments))
+    energy = sum(map(excess_energy, segments))
     snr = math.sqrt(max(energy, sum(power.max() for power in powers), 1.0))
 
     record = np.zeros(1, PROBLEM)

@@ -1,7 +1,6 @@
 """Several tempered chains, and their burn-in."""
 
 import math
-import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -12,10 +11,10 @@ from numpy.typing import NDArray
 import roq_burst as rb
 
 from . import births
-from .prior import MIN_SNR
+from .kernels.constants import MIN_SNR
+from .kernels.state import FACTOR, SAMPLE, VIEW, WALKER, WAVELET, Samples, Walkers
+from .kernels.walk import walk
 from .problem import Problem
-from .state import FACTOR, SAMPLE, VIEW, WALKER, WAVELET, Samples, Walkers
-from .walk import walk
 
 MAX_RUNGS = 32
 FIRST_RATIO = 2.5  # Between neighbouring temperatures, before they are tuned.
@@ -106,7 +105,7 @@ class Sampler:
         fixed: Sequence[NDArray] | None = None,
     ) -> None:
         self.problem = problem
-        self.threads = threads or os.cpu_count() or 1
+        self.threads = threads or rb._cores()
         self.cold_share = cold_share
         self.fixed = fixed is not None
         hottest = min(0.1, 10 / problem.snr**2)

@@ -1,0 +1,149 @@
+"""What a model is. The rest of the package sees one only through `Model`.
+
+A model's own module is imported before the user's input is checked, and whenever a result is read. So it imports
+Numba, LAL and Matplotlib only inside its methods.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+from ..data.layout import Layout
+from ..options import Option
+from .records import Trial, from_stored, to_stored
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ..data.conditioning import Segment
+    from .job import Context
+    from .outcome import Outcome
+    from .posterior import Reconstruction
+
+TrialRunner = Callable[[dict[str, float], Sequence["Segment"]], Trial]  # From each detector's time, and its data there.
+FileMakers = dict[str, Callable[[], str | bytes]]  # By the files' names. One that fails costs only its own file.
+
+
+class Search(NamedTuple):
+    """Where a model looks: its frequencies, and how many seconds from the trigger it may peak and may still be felt."""
+
+    frequencies: tuple[float, float]
+    window: float
+    reach: float
+
+
+class Judgement(NamedTuple):
+    """What a model that `judges` makes of a trigger.
+
+    The `reconstruction` is taken from the data before their whitening is checked. The background is ranked by
+    `statistic`, which `trial` gives at other times. `first_warnings` go before those about the data.
+    """
+
+    verdict: str
+    reconstruction: "Reconstruction"
+    statistic: float
+    trial: TrialRunner
+    first_warnings: Sequence[str] = ()
+
+
+class Fit(NamedTuple):
+    """What a model found.
+
+    `numbers` is a frozen dataclass, which is stored in result.json. `products` is whatever else the model's figures
+    and files are made from, and is not stored.
+    """
+
+    numbers: Any
+    warnings: Sequence[str] = ()
+    products: Any = None
+    judgement: Judgement | None = None
+
+
+@dataclass(frozen=True)
+class Model(ABC):
+    """A subclass is a frozen dataclass whose fields are its settings, each with a default and a name of its own."""
+
+    name: ClassVar[str]  # Of its fit in `Result.fits`, and of its key in result.json.
+    title: ClassVar[str]  # As in "the fit of ...".
+    numbers: ClassVar[type]  # The dataclass of `Fit.numbers`.
+    options: ClassVar[tuple[Option, ...]] = ()
+    judges: ClassVar[bool] = False  # Whether its fits have a judgement. The last such model gives the verdict.
+    template: ClassVar[str] = "report/section.html.j2"  # Of its part of the page. This one shows `rows` and `figures`.
+    columns: ClassVar[tuple[str, ...]] = ()  # Of a batch's summary.csv. `cells` fills them.
+    optional_files: ClassVar[tuple[str, ...]] = ()  # An earlier run's are removed if this run does not write them.
+
+    # ---- The settings
+
+    @classmethod
+    def from_options(cls, given: Mapping[str, Any], rates: Sequence[float]) -> Self:
+        """From the checked options that a user gave, and the strain's sampling rates if they are known yet."""
+        return cls(**{field.name: given[field.name] for field in fields(cls) if field.name in given})
+
+    @classmethod
+    def from_stored(cls, settings: Mapping[str, Any]) -> Self:
+        return from_stored(cls, settings)
+
+    @property
+    def is_wanted(self) -> bool:
+        return True
+
+    def check(self, detectors: Sequence[str]) -> None:  # noqa: B027 (most models take any)
+        """Raise InputError if the settings do not suit these detectors."""
+
+    def adapted(self, segments: Sequence["Segment"]) -> tuple[Self, list[str]]:
+        """The model as it can be fitted to these data, and a warning of any change. It comes before all sampling."""
+        return self, []
+
+    def layout(self, band: tuple[float, float] | None, rates: Sequence[float]) -> Layout:
+        """The segment and the band. Only the first model of an analysis is asked."""
+        raise NotImplementedError
+
+    def search(self) -> Search | None:
+        """Where it looks. The first model of an analysis must say."""
+        return None
+
+    def priors(self) -> dict[str, str]:
+        """The priors in words, for the report."""
+        return {}
+
+    # ---- The work
+
+    @abstractmethod
+    def fit(self, context: "Context") -> Fit:
+        """Fit `context.segments`."""
+
+    # ---- The numbers
+
+    def to_keys(self, numbers: Any | None) -> dict[str, Any]:
+        """Its entries in result.json. `numbers` is None if it was not wanted."""
+        return {self.name: to_stored(numbers)}
+
+    def from_keys(self, keys: Mapping[str, Any], folder: Path) -> Any | None:
+        """The inverse of `to_keys`."""
+        return from_stored(self.numbers | None, keys.get(self.name))
+
+    @abstractmethod
+    def rows(self, outcome: "Outcome") -> dict[str, str]:
+        """Its lines of the printed summary: a short label, and a value."""
+
+    def cells(self, outcome: "Outcome") -> Sequence[Any]:
+        """A value for each of `columns`."""
+        return ()
+
+    def caveat(self, outcome: "Outcome") -> str | None:
+        """A sentence that must come before its verdict."""
+        return None
+
+    # ---- The figures and the files. A result that was loaded has no products.
+
+    def figures(self, outcome: "Outcome") -> dict[str, "Figure"]:
+        return {}
+
+    def file_names(self) -> list[str]:
+        """Those that `files` will give, so that a folder can be checked before the work."""
+        return []
+
+    def files(self, outcome: "Outcome") -> FileMakers:
+        return {}

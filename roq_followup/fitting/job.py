@@ -1,0 +1,90 @@
+"""What an analysis is given, and what a model is handed of it for one trigger."""
+
+import hashlib
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import roq_burst as rb
+
+from ..data.conditioning import Segment, Source, condition
+from ..data.files import PerDetector
+from ..data.layout import Layout
+from ..data.noise_curves import NoiseCurve
+from ..errors import Spelling, current_spelling
+from .interface import Fit
+from .outcome import FORMAT_VERSION
+from .rule_cache import cached_rule
+from .settings import Settings
+
+Say = Callable[[str], None]
+
+
+def silent(_: str) -> None:
+    pass
+
+
+@dataclass(frozen=True)
+class Job:
+    """Everything but the trigger time. It pickles, so that a batch can send it to its workers."""
+
+    sources: Sequence[Source]
+    settings: Settings
+    cache: Path
+    curves: Mapping[str, NoiseCurve] = field(default_factory=dict)
+    command: str = ""
+    injection: Mapping[str, float] | None = None
+    threads: int | None = None
+    spelling: Spelling = field(default_factory=current_spelling)  # So that a worker words its messages alike.
+    lowest: Sequence[PerDetector] = ()
+
+    @property
+    def detectors(self) -> list[str]:
+        return [source.detector for source in self.sources]
+
+    @property
+    def layout(self) -> Layout:
+        shared = self.settings.models[0].layout(self.settings.band, [source.rate for source in self.sources])
+        return shared.with_lowest(self.lowest, self.detectors)
+
+    def recipe(self) -> str:
+        """A digest of all that a result depends on, by which a batch knows what is already done."""
+        curves = {detector: curve.path for detector, curve in self.curves.items()}
+        lowest = [self.layout.of(detector).low for detector in self.detectors]
+        inputs = [[source.describe() for source in self.sources], curves, lowest]
+        stamps = [source.stamp() for source in self.sources] + [curve.stamp() for curve in self.curves.values()]
+        text = json.dumps([rb.__version__, FORMAT_VERSION, self.settings.to_stored(), inputs, stamps])
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    def segments(self, times: Sequence[float], avoid: Sequence[float] = ()) -> list[Segment]:
+        """Each detector's data about its own one of `times`, with `avoid` kept out of the PSD too."""
+        return [
+            condition(source, time, self.layout, self.curves.get(source.detector), avoid)
+            for source, time in zip(self.sources, times, strict=True)
+        ]
+
+
+@dataclass
+class Context:
+    """One trigger of a job. `say` tells the user of each stage, and `fits` has those of the earlier models."""
+
+    job: Job
+    gps: float
+    say: Say = silent
+    fits: dict[str, Fit] = field(default_factory=dict)
+
+    @property
+    def settings(self) -> Settings:
+        return self.job.settings
+
+    @cached_property
+    def segments(self) -> list[Segment]:
+        """Each detector's data about the trigger, in the user's order. Time zero is the trigger."""
+        return self.job.segments([self.gps] * len(self.job.sources))
+
+    def build_rule(self, *arguments: Any, **options: Any) -> rb.Rule:
+        """`roq_burst.build_rule`, through the cache."""
+        return cached_rule(self.job.cache, self.say, *arguments, **options)

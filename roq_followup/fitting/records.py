@@ -1,0 +1,92 @@
+"""Records that any model may have, and the way between a record and what result.json holds of it."""
+
+import dataclasses
+import math
+import types
+import typing
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+class Interval(NamedTuple):
+    """The 5, 50 and 95 % quantiles of a parameter."""
+
+    low: float
+    median: float
+    high: float
+
+    @classmethod
+    def of(cls, samples: ArrayLike) -> "Interval":
+        return cls(*np.quantile(np.asarray(samples), [0.05, 0.5, 0.95]).tolist())
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The analysis at other times. `gps` has each detector's, and `kind` is "off source" or "time slide"."""
+
+    gps: dict[str, float]
+    kind: str
+    network_snr: float
+    log_bayes: float
+    log_bayes_coherent: float | None
+    statistic: float
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Background:
+    """The trigger's statistic, and its place among the trials'. A rank of 1 is above them all."""
+
+    statistic: float
+    rank: int
+    p_value: float
+    trials: list[Trial]
+
+
+@dataclass(frozen=True)
+class Residual:
+    """What a fit leaves in one detector: its loudest tile, and the chance that noise gives that or such broad power."""
+
+    is_noise: bool
+    tile_snr: float
+    tile_time: float
+    tile_frequency: float
+    tile_chance: float
+    excess_power_chance: float
+
+
+def to_stored(value: Any) -> Any:
+    """As JSON gives it back. A dataclass's fields become keys, so none may be renamed. JSON has null for NaN."""
+    if dataclasses.is_dataclass(value):
+        return {field.name: to_stored(getattr(value, field.name)) for field in dataclasses.fields(value)}
+    if isinstance(value, dict):
+        return {key: to_stored(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [to_stored(item) for item in value]
+    plain = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(plain, float) and not math.isfinite(plain) else plain
+
+
+def from_stored(kind: Any, stored: Any) -> Any:
+    """The inverse of `to_stored`, by the annotations of `kind`. A field that a file lacks must have a default."""
+    container, parts = typing.get_origin(kind), typing.get_args(kind)
+    if container is types.UnionType:  # Of one kind and None.
+        return None if stored is None else from_stored(parts[0], stored)
+    if dataclasses.is_dataclass(kind) and isinstance(kind, type):
+        hints = typing.get_type_hints(kind)
+        names = [field.name for field in dataclasses.fields(kind) if field.name in stored]
+        return kind(**{name: from_stored(hints[name], stored[name]) for name in names})
+    if kind is Interval:
+        return Interval(*(from_stored(float, item) for item in stored))
+    if container is dict:
+        return {key: from_stored(parts[1], item) for key, item in stored.items()}
+    if container in (list, tuple):
+        return container(from_stored(parts[0], item) for item in stored)
+    if kind is float and stored is None:
+        return math.nan
+    if not isinstance(stored, int | float if kind is float else kind):
+        raise TypeError(f"{stored!r} is no {kind.__name__}")
+    return stored

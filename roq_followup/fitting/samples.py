@@ -1,0 +1,37 @@
+"""samples.csv: a row for each sample of a posterior."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..data.files import damaged
+from ..data.tables import read_table
+from .outcome import FORMAT_VERSION
+from .records import Interval
+
+SAMPLES = "samples.csv"
+_DIGITS_KEPT = 1e-6  # Of an interval's width: a spreadsheet may have rounded the samples.
+
+
+def samples_csv(samples: Mapping[str, NDArray]) -> str:
+    """The version is a column, since a comment line would trip `pandas.read_csv`."""
+    rows = zip(*(column.tolist() for column in samples.values()), strict=True)
+    lines = [",".join([*map(repr, row), str(FORMAT_VERSION)]) for row in rows]
+    return "\n".join([",".join([*samples, "format_version"]), *lines, ""])
+
+
+def read_samples(folder: Path, quantiles: Mapping[str, Interval]) -> dict[str, NDArray]:
+    """The samples, which must have the `quantiles` that result.json has. Otherwise rows are lost, or another run's."""
+    path = folder / SAMPLES
+    table = read_table(path, one_column=False)
+    columns = dict(zip(table.names, table.rows(0, table.size).T, strict=True))
+    versions = columns.pop("format_version", None)
+    if versions is None or np.any(versions != FORMAT_VERSION):
+        raise damaged(path, f"not every row has the format version {FORMAT_VERSION}")
+    for name, interval in quantiles.items():
+        allowed = _DIGITS_KEPT * (interval.high - interval.low)
+        if name not in columns or not np.allclose(Interval.of(columns[name]), interval, rtol=0, atol=allowed):
+            raise damaged(path, f"its {table.size} rows do not give the quantiles of {name} that result.json has")
+    return columns

@@ -1,0 +1,89 @@
+"""The wavelets' files: the sky map, the reconstruction, the samples, and strain with a fit subtracted."""
+
+import io
+from functools import partial
+from typing import TYPE_CHECKING
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from ...data.conditioning import Segment
+from ...fitting.interface import FileMakers
+from ...fitting.outcome import Outcome
+from ...outputs.hdf5 import marked_file, strain_hdf5
+from ...outputs.sky_file import SKY_MAP, MapHeader, sky_map_fits
+from .model import RECONSTRUCTION, SUBTRACTED, WAVELET_SAMPLES
+
+if TYPE_CHECKING:
+    from .findings import Findings
+    from .posterior import WaveletPosterior
+
+PERCENTILES = (5, 50, 95)
+
+
+def makers(findings: "Findings", outcome: Outcome) -> FileMakers:
+    signal = findings.comparison.signal
+    detectors = [name for name in findings.summary.detectors if name != findings.summary.left_out]
+    header = MapHeader(detectors, signal.log_bayes, signal.log_bayes_coherent, findings.summary.sky_is_trusted)
+    return {
+        SKY_MAP: partial(sky_map_fits, findings.sky_map, header, outcome),
+        RECONSTRUCTION: partial(reconstruction_h5, findings, outcome.gps),
+        WAVELET_SAMPLES: partial(samples_h5, findings, outcome.gps),
+        **{
+            SUBTRACTED.format(detector): partial(strain_hdf5, f"{detector}:STRAIN_SUBTRACTED", *strain, outcome.gps)
+            for detector, strain in findings.subtracted.items()
+        },
+    }
+
+
+def reconstruction_h5(findings: "Findings", gps: float) -> bytes:
+    buffer = io.BytesIO()
+    with marked_file(buffer, gps) as file:
+        for segment in findings.segments:
+            detector = segment.detector
+            fit = findings.signal_or_glitch(detector)
+            draws = fit.draws[detector]
+            group = file.create_group(detector)
+            group.attrs["model"] = "glitch" if detector == findings.comparison.left_out else "signal"
+            times, data = segment.whiten(segment.data)
+            group["time"] = times
+            group["strain"] = _in_time(segment, fit.means[detector], times.size)
+            own = findings.comparison.alone[detector]
+            group["glitch_strain"] = _in_time(segment, own.means[detector], times.size)
+            group["whitened_data"] = data.real
+            whitened = np.sort([segment.whiten(draw)[1].real.astype(np.float32) for draw in draws], axis=0)
+            for percentile in PERCENTILES:
+                group[f"whitened_{percentile:02d}"] = whitened[round(percentile / 100 * (len(draws) - 1))]
+            group["frequency"] = segment.layout.frequencies
+            group["psd"] = segment.psd
+    return buffer.getvalue()
+
+
+def _in_time(segment: Segment, spectrum: NDArray, size: int) -> NDArray:
+    """The strain at `size` times over the segment, from the bins that were used."""
+    padded = np.zeros(size // 2 + 1, complex)
+    padded[segment.layout.bins] = spectrum * np.isfinite(segment.psd)
+    return np.fft.fftshift(np.fft.irfft(padded, size)) * size / segment.layout.duration
+
+
+def samples_h5(findings: "Findings", gps: float) -> bytes:
+    buffer = io.BytesIO()
+    with marked_file(buffer, gps) as file:
+        _write_samples(file.create_group("signal"), findings.comparison.signal.fit.posterior)
+        for detector, fit in findings.comparison.alone.items():
+            _write_samples(file.create_group(f"glitch/{detector}"), fit.posterior)
+    return buffer.getvalue()
+
+
+def _write_samples(group: h5py.Group, posterior: "WaveletPosterior") -> None:
+    """A row for each sample, and under `wavelets` a row for each wavelet of each."""
+    group.attrs.update(detectors=posterior.detectors, chains=posterior.chains)
+    group.update(posterior.samples)
+    _, wavelets, amplitudes = posterior.wavelets
+    sample, place = np.nonzero(wavelets["snr"])
+    group["wavelets/sample"] = sample
+    for name in ("time", "f0", "q"):
+        group[f"wavelets/{name}"] = wavelets[name][sample, place]
+    for d, detector in enumerate(posterior.detectors):
+        group[f"wavelets/amplitude_{detector}"] = amplitudes[sample, place, d]

@@ -1,0 +1,198 @@
+"""The likelihood of a sum of wavelets, with their amplitudes integrated out.
+
+Detector d sees Σ_k Σ_p R_dp s_k z_kp ψ_k, delayed. R_d0 = F₊u + F×v is its response to the ellipse (u, v), and R_d1
+is η times its response to the orthogonal one. Each z is complex, with unit normal parts. The scale s_k gives a wavelet
+the r.m.s. network SNR ρ_k:
+
+    ρ_k² = 2 s_k² Σ_d Σ_p |R_dp|² (ψ_k, ψ_k)_d
+
+With b_kp = s_k Σ_d R_dp* (ψ_k, s)_d and M_kp,jq = s_k s_j Σ_d R_dp* R_dq (ψ_k, ψ_j)_d, the integral over all z is
+
+    ln L = ½ b†(1 + M)⁻¹ b - ln det(1 + M) = Σ_rows ½ |y|² - 2 ln C_rr,    where C C† = 1 + M and C y = b.
+
+A row of the Cholesky factor C depends only on those above it. So the first k wavelets' ln L is a partial sum, and a
+change to the last wavelet costs only its own rows.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+import roq_burst as rb
+import roq_network as rn
+from roq_network.kernels.compiling import step
+from roq_network.kernels.polarisation import ellipse
+
+from .constants import MIN_NORM, SKY_INDEX
+from .products import find_overlaps
+from .state import Record, State
+
+# Every pivot of 1 + M is 1 or more. One well below that shows the quadrature's error, which a sampler would climb.
+MIN_PIVOT = 0.5
+
+
+@step(inline=True)
+def unit_ellipse(psi: float, ellipticity: float) -> tuple[complex, complex]:
+    """The unit vector (u, v) of plus and cross amplitudes. On its own axes it is along (1, i × ellipticity)."""
+    sin, cos = rb.fast_sincos(2 * psi)
+    length = math.sqrt(1 + ellipticity**2)
+    return ellipse(1 / length, -ellipticity / length, sin, cos)
+
+
+@step()
+def patterns(problem: Record, d: int, view: Record) -> tuple[float, float]:
+    return rn.antenna_patterns(problem.tensors[d], (view.direction[0], view.direction[1], view.direction[2]))
+
+
+@step()
+def project(problem: Record, view: Record) -> None:
+    """Fill in a view's delays, responses and prior. The responses are scaled to a network response of 1."""
+    u, v = unit_ellipse(view.psi, view.ellipticity)
+    power = 0.0
+    for d in range(problem.detectors):
+        plus, cross = patterns(problem, d, view)
+        view.delays[d] = rn.delay(problem.baselines[d], (view.direction[0], view.direction[1], view.direction[2]))
+        view.responses[d, 0] = plus * u + cross * v
+        view.responses[d, 1] = view.eta * (cross * u - plus * v).conjugate()
+        power += problem.sensitivities[d] * (_squared(view.responses[d, 0]) + _squared(view.responses[d, 1]))
+    view.log_prior = SKY_INDEX / 2 * math.log(power / (1 + view.eta**2))
+    for d in range(problem.detectors):
+        for p in range(2):
+            view.responses[d, p] *= 1 / math.sqrt(power)
+    if problem.modes == 1:
+        view.responses[0, 0] = 1
+        view.responses[0, 1] = 0
+
+
+@step(inline=True)
+def _squared(z: complex) -> float:
+    return z.real * z.real + z.imag * z.imag
+
+
+@step()
+def log_likelihood(state: State, view: Record, count: int) -> float:
+    """ln L of the first `count` wavelets. Only the rows that are out of date are worked out."""
+    problem, factor, order = state.problem, state.factor, state.walker.order
+    modes, detectors = problem.modes, problem.detectors
+    for k in range(factor.factored, count):
+        slot = order[k]
+        wavelet = state.wavelets[slot]
+        norm = 0.0
+        for d in range(detectors):
+            # Where the PSD all but hides a wavelet, scaling it up to ρ would scale up the quadrature's error too.
+            least = MIN_NORM * 4 * math.sqrt(math.pi) * problem.peak_weights[d] * wavelet.f0 / wavelet.q
+            power = _squared(view.responses[d, 0]) + _squared(view.responses[d, 1])
+            norm += power * max(state.gram[slot, slot, d].real, least)
+        scale = factor.scales[k] = wavelet.snr / math.sqrt(2 * norm)
+        _fill_rows(state, view, k)
+        power = 0.0
+        volume = 1.0
+        for row in range(modes * k, modes * (k + 1)):
+            overlap = 0j
+            for d in range(detectors):
+                overlap += view.responses[d, row - modes * k].conjugate() * view.overlaps[slot, d]
+            volume *= _eliminate(state, row, scale * overlap)
+            power += _squared(factor.solution[row])
+        factor.log_l[k + 1] = factor.log_l[k] + power / 2 - math.log(volume)
+    factor.factored = max(factor.factored, count)
+    return factor.log_l[count]
+
+
+@step(inline=True)
+def _fill_rows(state: State, view: Record, k: int) -> None:
+    """Write the k-th wavelet's rows of M, up to the diagonal, in the place of its rows of C."""
+    factor, order, matrix = state.factor, state.walker.order, state.cholesky
+    if state.problem.modes == 1:
+        for j in range(k + 1):
+            matrix[k, j] = factor.scales[k] * factor.scales[j] * state.gram[order[k], order[j], 0]
+        return
+    for j in range(k + 1):
+        first_first = first_second = second_first = second_second = 0j
+        for d in range(state.problem.detectors):
+            first, second = view.responses[d, 0], view.responses[d, 1]
+            product = state.gram[order[k], order[j], d]
+            with_first = first.conjugate() * product
+            with_second = second.conjugate() * product
+            first_first += with_first * first
+            first_second += with_first * second
+            second_first += with_second * first
+            second_second += with_second * second
+        scale = factor.scales[k] * factor.scales[j]
+        matrix[2 * k, 2 * j] = _times(scale, first_first)
+        matrix[2 * k, 2 * j + 1] = _times(scale, first_second)
+        matrix[2 * k + 1, 2 * j] = _times(scale, second_first)
+        matrix[2 * k + 1, 2 * j + 1] = _times(scale, second_second)
+
+
+@step(inline=True)
+def _times(x: float, z: complex) -> complex:
+    """Numba would first make x complex."""
+    return complex(x * z.real, x * z.imag)
+
+
+@step(inline=True)
+def _eliminate(state: State, row: int, overlap: complex) -> float:
+    """Turn a row of M into that of C, and solve for its y. Return the pivot C_rr², or NaN if it cannot be right."""
+    factor = state.factor
+    this = state.cholesky[row]
+    pivot = 1 + this[row].real
+    for column in range(np.uint64(row)):
+        above = state.cholesky[column]
+        total = 0j
+        for n in range(column):
+            total += this[n] * above[n].conjugate()
+        entry = _times(factor.inverse_pivots[column], this[column] - total)
+        this[column] = entry
+        pivot -= _squared(entry)
+        overlap -= entry * factor.solution[column]
+    is_sound = pivot >= MIN_PIVOT
+    # A state that was sound may not be once its wavelets are reordered, and must still give finite amplitudes.
+    factor.inverse_pivots[row] = 1 / math.sqrt(pivot) if is_sound else 1.0
+    factor.solution[row] = _times(factor.inverse_pivots[row], overlap)
+    return pivot if is_sound else math.nan
+
+
+@step()
+def log_likelihood_from(state: State, view: Record, moved: bool) -> float:
+    """ln L of all wavelets under another view. Unless the direction has `moved`, the overlaps are the current ones."""
+    walker = state.walker
+    current = state.views[walker.current]
+    for k in range(walker.count):
+        slot = walker.order[k]
+        for d in range(state.problem.detectors):
+            view.overlaps[slot, d] = current.overlaps[slot, d]
+        if moved:
+            find_overlaps(state, view, slot, np.int64(1))  # Times are those at the first detector.
+    state.factor.factored = 0
+    return log_likelihood(state, view, walker.count)
+
+
+@step()
+def draw_amplitudes(state: State, rng: np.random.Generator, sample: Record, amplitudes: NDArray) -> None:
+    """Draw z = C⁻†(y + unit noise), exactly. Write each detector's amplitudes, and its Re <s|h> and <h|h>."""
+    walker, factor = state.walker, state.factor
+    view = state.views[walker.current]
+    modes = state.problem.modes
+    log_likelihood(state, view, walker.count)
+    z = factor.amplitudes
+    for row in range(modes * walker.count - 1, -1, -1):
+        total = factor.solution[row] + complex(rng.standard_normal(), rng.standard_normal())
+        for below in range(row + 1, modes * walker.count):
+            total -= state.cholesky[below, row].conjugate() * z[below]
+        z[row] = _times(factor.inverse_pivots[row], total)
+    for d in range(state.problem.detectors):
+        for k in range(walker.count):
+            seen = 0j
+            for p in range(modes):
+                seen += view.responses[d, p] * z[modes * k + p]
+            amplitudes[k, d] = _times(factor.scales[k], seen)
+        overlap = norm = 0j
+        for k in range(walker.count):
+            overlap += amplitudes[k, d].conjugate() * view.overlaps[walker.order[k], d]
+            for j in range(walker.count):
+                norm += (
+                    amplitudes[k, d].conjugate() * amplitudes[j, d] * state.gram[walker.order[k], walker.order[j], d]
+                )
+        sample.overlaps[d] = overlap.real
+        sample.norms[d] = norm.real

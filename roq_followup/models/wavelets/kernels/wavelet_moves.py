@@ -1,0 +1,159 @@
+"""Moves that add, remove or change a wavelet (Green 1995).
+
+Each acts on the last wavelet of the sum, whose rows of the Cholesky factor are the cheapest to change. The posterior
+does not depend on the wavelets' order, so `shuffle` may bring any of them to the end.
+"""
+
+import math
+
+import numpy as np
+
+import roq_burst as rb
+from roq_network.kernels.compiling import step
+
+from .constants import COUNT_RATIO, MIN_SNR, SNR_INDEX
+from .likelihood import log_likelihood
+from .products import find_overlaps, find_products
+from .state import Record, State
+
+REDRAW_SHARE = 0.15  # Of changes. The rest are steps of a random walk.
+STEP_RANGE = (0.7, 4.0)  # Of a step's length, in units of the Fisher matrix's for a wavelet on its own.
+SNR_STEP = 0.25  # In ln ρ.
+
+
+@step(inline=True)
+def accepts(rng: np.random.Generator, log_ratio: float) -> bool:
+    """Metropolis-Hastings. NaN is refused."""
+    return rng.random() < rb.fast_exp(log_ratio)
+
+
+@step(inline=True)
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return low * rb.fast_exp(rng.random() * math.log(high / low))
+
+
+@step()
+def normal(rng: np.random.Generator) -> float:
+    return rng.standard_normal()
+
+
+@step(inline=True)
+def _swap(state: State, j: int, k: int) -> None:
+    order = state.walker.order
+    order[j], order[k] = order[k], order[j]
+    state.factor.factored = min(state.factor.factored, j, k)
+
+
+@step(inline=True)
+def shuffle(state: State, rng: np.random.Generator) -> None:
+    count = state.walker.count
+    _swap(state, int(rng.random() * count), count - 1)
+
+
+@step()
+def _draw_place(state: State, rng: np.random.Generator, wavelet: Record) -> None:
+    """Draw a time, f0 and Q from the map of births."""
+    problem = state.problem
+    target = rng.random()
+    cell, beyond = 0, len(state.birth_sums) - 1
+    while cell < beyond:
+        middle = (cell + beyond) // 2
+        if state.birth_sums[middle] <= target:
+            cell = middle + 1
+        else:
+            beyond = middle
+    qs, frequencies, times = state.birth_densities.shape
+    wavelet.time = problem.window * (2 * (cell % times + rng.random()) / times - 1)
+    wavelet.f0 = _from_unit(problem.f0, (cell // times % frequencies + rng.random()) / frequencies)
+    wavelet.q = _from_unit(problem.q, (cell // (times * frequencies) + rng.random()) / qs)
+
+
+@step(inline=True)
+def _from_unit(ends: np.ndarray, place: float) -> float:
+    return ends[0] * rb.fast_exp(place * math.log(ends[1] / ends[0]))
+
+
+@step(inline=True)
+def _cell(place: float, cells: int) -> int:
+    return min(max(int(place * cells), 0), cells - 1)
+
+
+@step()
+def _log_birth_density(state: State, wavelet: Record) -> float:
+    """ln of the density with which `_draw_place` gives this wavelet, over the prior's."""
+    problem = state.problem
+    qs, frequencies, times = state.birth_densities.shape
+    q = _cell(math.log(wavelet.q / problem.q[0]) / math.log(problem.q[1] / problem.q[0]), qs)
+    f0 = _cell(math.log(wavelet.f0 / problem.f0[0]) / math.log(problem.f0[1] / problem.f0[0]), frequencies)
+    time = _cell((wavelet.time / problem.window + 1) / 2, times)
+    return math.log(state.birth_densities[q, f0, time])
+
+
+@step(inline=True)
+def _draw_snr(state: State, rng: np.random.Generator) -> float:
+    """A draw of ρ from its prior."""
+    power = 1 - SNR_INDEX
+    return MIN_SNR * (1 - rng.random() * (1 - (state.problem.max_snr / MIN_SNR) ** power)) ** (1 / power)
+
+
+@step()
+def _propose(state: State, rng: np.random.Generator, beta: float, k: int, log_hastings: float) -> bool:
+    """Try the spare wavelet as the k-th and last of the sum. `log_hastings` has the ratios of priors and proposals."""
+    walker = state.walker
+    view = state.views[walker.current]
+    spare = walker.order[walker.count]
+    find_overlaps(state, view, spare, np.int64(0))
+    find_products(state, spare, k)
+    _swap(state, k, walker.count)
+    log_l = log_likelihood(state, view, k + 1)
+    if accepts(rng, beta * (log_l - walker.log_l) + log_hastings):
+        walker.count = k + 1
+        walker.log_l = log_l
+        return True
+    _swap(state, k, walker.count)
+    return False
+
+
+@step(inline=True)
+def birth(state: State, rng: np.random.Generator, beta: float) -> None:
+    walker = state.walker
+    if walker.count < state.problem.max_count:
+        born = state.wavelets[walker.order[walker.count]]
+        _draw_place(state, rng, born)
+        born.snr = _draw_snr(state, rng)
+        _propose(state, rng, beta, walker.count, math.log(COUNT_RATIO) - _log_birth_density(state, born))
+
+
+@step(inline=True)
+def death(state: State, rng: np.random.Generator, beta: float) -> None:
+    walker = state.walker
+    if walker.count > 1:
+        last = state.wavelets[walker.order[walker.count - 1]]
+        log_l = log_likelihood(state, state.views[walker.current], walker.count - 1)
+        if accepts(rng, beta * (log_l - walker.log_l) + _log_birth_density(state, last) - math.log(COUNT_RATIO)):
+            walker.count -= 1
+            walker.log_l = log_l
+
+
+@step(inline=True)
+def change(state: State, rng: np.random.Generator, beta: float) -> None:
+    """Move the last wavelet a step, or to a place from the map of births."""
+    walker, problem = state.walker, state.problem
+    old = state.wavelets[walker.order[walker.count - 1]]
+    new = state.wavelets[walker.order[walker.count]]
+    log_snr_ratio = SNR_STEP * normal(rng)
+    new.snr = old.snr * rb.fast_exp(log_snr_ratio)
+    log_hastings = (1 - SNR_INDEX) * log_snr_ratio
+    if rng.random() < REDRAW_SHARE:
+        _draw_place(state, rng, new)
+        log_hastings += _log_birth_density(state, old) - _log_birth_density(state, new)
+    else:
+        # The widths are those of the Fisher matrix. Each is taken midway between old and new, so a step is symmetric.
+        length = log_uniform(rng, *STEP_RANGE) / math.sqrt(1 + beta * old.snr * new.snr)
+        new.q = old.q * rb.fast_exp(length * normal(rng))
+        q = math.sqrt(old.q * new.q)
+        new.f0 = old.f0 * rb.fast_exp(length / q * normal(rng))
+        new.time = old.time + length * q / (2 * math.pi * math.sqrt(old.f0 * new.f0)) * normal(rng)
+    in_band = problem.f0[0] <= new.f0 <= problem.f0[1] and problem.q[0] <= new.q <= problem.q[1]
+    if in_band and abs(new.time) <= problem.window and MIN_SNR <= new.snr <= problem.max_snr:
+        _propose(state, rng, beta, walker.count - 1, log_hastings)

@@ -1,0 +1,168 @@
+"""Sampling the wavelets in some detectors."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+import roq_burst as rb
+import roq_network as rn
+from roq_network.sky import look_up
+
+from ...data.conditioning import Segment
+from ...errors import InputError, option
+from ...fitting.convergence import Goal
+from ...fitting.job import Context
+from ...fitting.posterior import Posterior
+from ...fitting.weights import WeightedSegment, silenced
+from . import all_bins, quadrature
+from .kernels.state import Samples
+from .loudness import too_loud
+from .prior import WaveletPrior
+from .problem import Problem, make_problem
+from .run import Run, run_to_goal, weighted_mean
+from .sampler import THIN, Sampler
+
+CHAINS = 4
+COLD_SHARE = 5  # The samples come from the coldest rung, and only the evidence from all.
+MAX_WORK = 50.0
+USUAL_SAMPLES = 1000  # If more effective samples are asked for, every fit may work longer in proportion.
+QUICK_CHAINS = 2
+QUICK_COLD_SHARE = 2
+QUICK_WORK = 25.0
+CHECKED_SAMPLES = 12  # Evaluated on all bins, beside those of the highest likelihood and the highest count.
+HELD_SAMPLES = 4  # Of a glitch, in `log_bayes_of_loud_burst`...
+HELD_WORK = 12.0  # ...the most that they may cost...
+HELD_SWEEPS = 1200  # ...and the sweeps that are enough.
+
+
+@dataclass(frozen=True)
+class WaveletPosterior(Posterior):
+    """`samples` also has count, psi, ellipticity, eta, and delay_H1 and so on, after the first of the `segments`.
+
+    Its SNRs are √<h|h>. The matched-filter SNR of so flexible a model is high in noise too.
+    """
+
+    wavelets: Samples
+    chains: int
+    quadrature_error: float
+
+    @property
+    def network_snr(self) -> float:
+        return self.quantiles("network_snr").median
+
+
+class WaveletSampler:
+    """Fits wavelets of one prior to any of a trigger's segments."""
+
+    def __init__(self, prior: WaveletPrior, context: Context) -> None:
+        self.context = context
+        self.prior = prior
+        self.threads = context.job.threads
+        with _refusing_wide_ranges():
+            self.rule = quadrature.build_rule(context.build_rule, context.job.layout.frequencies, prior)
+
+    def prepare(self, segment: Segment) -> WeightedSegment:
+        if reason := too_loud([segment]):
+            raise InputError(reason)
+        with _refusing_wide_ranges():
+            return quadrature.weigh(self.rule, segment, self.prior)
+
+    def problem(self, prepared: Mapping[str, WeightedSegment], snrs: Mapping[str, float]) -> Problem:
+        loudest_first = sorted(prepared, key=lambda detector: -snrs.get(detector, 0.0))
+        return make_problem(self.rule, [prepared[detector] for detector in loudest_first], self.prior)
+
+    def sample(
+        self,
+        prepared: Mapping[str, WeightedSegment],
+        rng: np.random.Generator,
+        goal: Goal | None = None,
+        snrs: Mapping[str, float] | None = None,
+    ) -> WaveletPosterior:
+        """With no `goal` the fit is a quick one. `snrs` is a guess at each detector's SNR, which sets their order."""
+        problem = self.problem(prepared, snrs or {})
+        allowance = max(self.context.settings.effective_samples / USUAL_SAMPLES, 1)
+        if goal is None:
+            sampler = Sampler(problem, QUICK_CHAINS, rng, self.threads, QUICK_COLD_SHARE)
+        else:
+            sampler = Sampler(problem, CHAINS, rng, self.threads, COLD_SHARE)
+        with rb._Progress(f"Sampling wavelets in {', '.join(prepared)}") as progress:
+            run = run_to_goal(sampler, goal or Goal(), allowance * (MAX_WORK if goal else QUICK_WORK), progress)
+        return WaveletPosterior(
+            segments=problem.segments,
+            samples=self._columns(problem, run.samples),
+            log_bayes=run.evidence.log_z,
+            log_bayes_error=run.evidence.error,
+            ess=run.ess,
+            rhat=run.rhat,
+            waveforms=partial(all_bins.waveforms, problem.segments[0].layout.frequencies, run.samples),
+            wavelets=run.samples,
+            chains=run.chains,
+            missed=run.missed,
+            quadrature_error=_quadrature_error(problem, run),
+        )
+
+    def log_bayes_of_loud_burst(
+        self, prepared: Mapping[str, WeightedSegment], glitch: WaveletPosterior, rng: np.random.Generator
+    ) -> rb.Evidence:
+        """ln B for a signal against this glitch in one detector, without the difference of two large evidences.
+
+        With θ the wavelets, whose prior is the same in both models, and Ω the sky and the polarisation,
+
+            Z_signal / Z_glitch = the mean, over the glitch's posterior, of ∫ L_signal(θ, Ω) p(Ω) dΩ / L_glitch(θ).
+
+        A few θ are enough if the other detectors add little to what is known of it.
+        """
+        rows = glitch.spread(HELD_SAMPLES)
+        shared = glitch.wavelets.shared[rows]
+        held = [glitch.wavelets.wavelets[row, :count] for row, count in zip(rows, shared["count"], strict=True)]
+        sampler = Sampler(self.problem(prepared, glitch.snrs), len(held), rng, self.threads, fixed=held)
+        sampler.burn_in(HELD_WORK / 3)
+        sweeps = min(HELD_SWEEPS, (HELD_WORK - sampler.work) / sampler.sweep_work)
+        stretch = sampler.run(max(round(sweeps / THIN), 16), THIN)
+        each = [rb.evidence(sampler.betas, log_l) for log_l in stretch.log_l]
+        glitches = shared["log_marginal"]
+        return rb._pool_evidence([rb.Evidence(z - own, error) for (z, error), own in zip(each, glitches, strict=True)])
+
+    def _columns(self, problem: Problem, samples: Samples) -> dict[str, NDArray]:
+        shared = samples.shared
+        detectors = [segment.detector for segment in problem.segments]
+        arrival = weighted_mean(samples.wavelets, samples.wavelets["time"])
+        geocentric = arrival + shared["direction"] @ look_up(detectors).positions[0]
+        ra, dec = rn.to_equatorial(shared["direction"], self.context.gps, geocentric)
+        norms = np.maximum(shared["norms"], 0)
+        return {
+            **{name: shared[name].copy() for name in ("count", "psi", "ellipticity", "eta")},
+            "ra": ra,
+            "dec": dec,
+            "time_offset": geocentric,
+            "log_likelihood": np.sum(shared["overlaps"] - shared["norms"] / 2, axis=1),
+            "network_snr": np.sqrt(norms.sum(axis=1)),
+            **{f"snr_{detector}": np.sqrt(norms[:, d]) for d, detector in enumerate(detectors)},
+            **{f"delay_{detector}": shared["delays"][:, d].copy() for d, detector in enumerate(detectors)},
+        }
+
+
+@contextmanager
+def _refusing_wide_ranges() -> Iterator[None]:
+    """The library refuses a rule or weights that would be too large."""
+    try:
+        yield
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(
+            f"the wavelets' quadrature cannot cover these ranges ({error}); narrow {option('window')}, "
+            f"{option('f0')} or {option('q')}, or give {option('wavelets', 0)}"
+        ) from error
+
+
+def _quadrature_error(problem: Problem, run: Run) -> float:
+    """A sampler climbs any flaw in its likelihood, so the extreme samples are among those that are checked."""
+    shared = run.samples.shared
+    spread = np.linspace(0, len(shared) - 1, CHECKED_SAMPLES).astype(int)
+    rows = np.array([shared["log_marginal"].argmax(), shared["count"].argmax(), *spread])
+    return all_bins.largest_error([silenced(segment) for segment in problem.segments], run.samples, rows)

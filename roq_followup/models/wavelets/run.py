@@ -1,0 +1,85 @@
+"""Running the chains until they are long enough, and judging them.
+
+No wavelet keeps its identity from sample to sample. So the chains are judged on what every sample has: the count, the
+likelihood, each detector's SNR, the burst's time and frequency, and the direction and polarisation.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+import roq_burst as rb
+
+from ...fitting.convergence import Goal
+from .kernels.state import Samples
+from .sampler import THIN, Sampler, Stretch
+
+FIRST_SAMPLES = 64  # From each chain, before it is first judged.
+KEPT_PER_SAMPLE = 5  # With more rows than this for each effective sample wanted, every other one is dropped.
+MAX_GROWTH = 2.0  # Of the chains' length between two judgements.
+MIN_GROWTH = 1.15
+BURN_SHARE = 0.3  # Of the work allowed.
+
+
+class Run(NamedTuple):
+    """The diagnostics are those of the worst quantity. `samples` has one chain after another.
+
+    `missed` has, in words, each measure that fell short of its goal.
+    """
+
+    samples: Samples
+    chains: int
+    evidence: rb.Evidence
+    ess: float
+    rhat: float
+    missed: list[str]
+
+
+def run_to_goal(
+    sampler: Sampler, goal: Goal, max_work: float, progress: Callable[[int, int], None] | None = None
+) -> Run:
+    sampler.burn_in(BURN_SHARE * max_work)
+    chains = len(sampler.chains)
+    thin = THIN
+    stretch = sampler.run(FIRST_SAMPLES, thin)
+    while True:
+        ess, rhat = _diagnose(stretch, len(sampler.problem.segments) > 1)
+        evidence = rb._pool_evidence([rb.evidence(sampler.betas, log_l) for log_l in stretch.log_l])
+        shortfall = max(goal.shortfalls(ess, rhat, evidence).values())
+        kept = stretch.samples.shared.shape[1]
+        affordable = (max_work - sampler.work) / (thin * sampler.sweep_work)
+        if shortfall <= 1 or affordable < (MIN_GROWTH - 1) * kept:
+            break
+        if progress:
+            progress(round(100 * max(1 / shortfall, sampler.work / max_work)), 100)
+        more = min(kept * (min(MIN_GROWTH * shortfall, MAX_GROWTH) - 1), affordable)
+        if chains * (kept + more) > KEPT_PER_SAMPLE * max(goal.samples, 400):
+            stretch = stretch.halved()
+            thin *= 2
+            more /= 2
+        stretch = stretch.then(sampler.run(math.ceil(more), thin))
+    most = stretch.samples.shared["count"].max()
+    shared, wavelets, amplitudes = (array.reshape(-1, *array.shape[2:]) for array in stretch.samples)
+    samples = Samples(shared, wavelets[:, :most].copy(), amplitudes[:, :most].copy())
+    return Run(samples, chains, evidence, ess, rhat, goal.missed(ess, rhat, evidence))
+
+
+def weighted_mean(wavelets: NDArray, values: NDArray) -> NDArray:
+    """The mean over each sample's wavelets, weighted by ρ²."""
+    return np.average(values, axis=-1, weights=wavelets["snr"] ** 2)
+
+
+def _diagnose(stretch: Stretch, has_sky: bool) -> tuple[float, float]:
+    shared, wavelets, amplitudes = stretch.samples
+    detectors = amplitudes.shape[-1]
+    quantities = [shared["count"], shared["log_marginal"], shared["norms"][..., :detectors]]
+    quantities += [weighted_mean(wavelets, wavelets[name]) for name in ("time", "f0")]
+    if has_sky:
+        quantities += [shared["direction"], shared["delays"][..., 1:detectors], shared["ellipticity"], shared["eta"]]
+    table = np.dstack(quantities)
+    varies = np.ptp(table, axis=(0, 1)) > 0  # The count may not, nor the delay within one site.
+    ess, rhat = rb.diagnose(table[..., varies])
+    return float(np.nan_to_num(ess, nan=1.0).min()), float(np.nan_to_num(rhat, nan=2.0, posinf=2.0).max())

@@ -1,0 +1,107 @@
+"""An option of the call, which is also a flag of the command, and the checks of what a user gave for it."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .errors import InputError, option
+
+Limits = tuple[float, float]
+_ANY: Limits = (0.0, math.inf)
+
+
+class Option(NamedTuple):
+    """`check(name, value)` gives the value as it is kept, or raises InputError. `flag` has argparse's keywords."""
+
+    name: str
+    check: Callable[[str, Any], Any]
+    help: str
+    flag: dict[str, Any]
+
+
+def range_option(name: str, text: str, unit: str = "", limits: Limits = _ANY) -> Option:
+    """Two positive numbers, the lower first. `unit` is what astropy's quantities are converted to."""
+    flag = {"type": float, "nargs": 2, "metavar": ("LOW", "HIGH")}
+    return Option(name, partial(checked_range, unit=unit, limits=limits), text, flag)
+
+
+def seconds_option(name: str, text: str, limits: Limits = _ANY) -> Option:
+    return Option(name, partial(checked_seconds, limits=limits), text, {"type": float, "metavar": "SECONDS"})
+
+
+def count_option(name: str, text: str, limits: Limits = _ANY) -> Option:
+    return Option(name, partial(checked_count, limits=limits), text, {"type": int, "metavar": "N"})
+
+
+def detectors_option(name: str, text: str) -> Option:
+    return Option(name, _checked_detectors, text, {"action": "append", "metavar": "DET"})
+
+
+def switch_option(name: str, text: str) -> Option:
+    return Option(name, checked_switch, text, {"action": "store_true", "default": None})
+
+
+def checked(options: Iterable[Option], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The values of those options that were given. None stands for the default."""
+    return {each.name: each.check(each.name, given[each.name]) for each in options if given.get(each.name) is not None}
+
+
+def as_number(value: Any, unit: str = "") -> float:
+    """The value as a float, or NaN if it is no number. Astropy's quantities and times are converted to `unit`."""
+    if unit == "s" and hasattr(value, "gps"):
+        value = value.gps
+    elif hasattr(value, "unit") and hasattr(value, "to_value"):
+        if not value.unit.is_equivalent(unit):
+            raise InputError(f"the unit of {value} does not convert to {unit or 'a pure number'}; correct or drop it")
+        value = value.to_value(unit)
+    try:
+        return math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
+
+
+def checked_range(name: str, value: Any, unit: str = "", limits: Limits = _ANY) -> tuple[float, float]:
+    ends = [as_number(end, unit) for end in value] if np.iterable(value) and not isinstance(value, str) else []
+    if len(ends) != 2 or not 0 < ends[0] < ends[1] < math.inf:
+        raise InputError(f"{option(name)} needs two numbers with 0 < LOW < HIGH, but got {value!r}")
+    return _within(name, ends[0], limits), _within(name, ends[1], limits)
+
+
+def checked_seconds(name: str, value: Any, limits: Limits = _ANY) -> float:
+    if not 0 < as_number(value, "s") < math.inf:
+        raise InputError(f"{option(name)} needs a positive number of seconds, but got {value!r}")
+    return _within(name, as_number(value, "s"), limits)
+
+
+def checked_count(name: str, value: Any, limits: Limits = _ANY) -> int:
+    if isinstance(value, str) or not as_number(value).is_integer():
+        raise InputError(f"{option(name)} needs a whole number, but got {value!r}")
+    if value < 0:
+        raise InputError(f"{option(name)} cannot be negative")
+    if value == 0 and limits[0] > 0:
+        raise InputError(f"{option(name)} needs a positive number")
+    _within(name, float(value), limits)
+    return int(value)
+
+
+def checked_switch(name: str, value: object) -> bool:
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise InputError(f"{option(name)} needs True or False, but got {value!r}")
+    return bool(value)
+
+
+def _checked_detectors(name: str, value: Any) -> tuple[str, ...]:
+    names = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+    if not all(isinstance(item, str) for item in names):
+        raise InputError(f"{option(name)} needs a detector such as 'L1', or a list of them, but got {value!r}")
+    return tuple(dict.fromkeys(item.upper() for item in names))
+
+
+def _within(name: str, value: float, limits: Limits) -> float:
+    least, most = limits
+    if not least <= value <= most:
+        raise InputError(f"{option(name)} must lie within {least:.10g} to {most:.10g}, but got {value:.10g}")
+    return value

@@ -1,0 +1,65 @@
+"""A result as bilby stores one, for `bilby.read_in_result` and PESummary. It is written without importing bilby."""
+
+import json
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from ..fitting.outcome import FORMAT_VERSION, Outcome
+
+BILBY_RESULT = "bilby_result.json"
+
+
+class Prior(NamedTuple):
+    """A prior in bilby's terms: the name of its class, and the arguments."""
+
+    kind: str
+    arguments: dict[str, Any]
+
+
+def between(kind: str, low: float, high: float, boundary: str | None = None) -> Prior:
+    return Prior(kind, {"minimum": low, "maximum": high, "boundary": boundary})
+
+
+def bilby_json(
+    outcome: Outcome, fit: Any, priors: Mapping[str, Prior], in_words: Mapping[str, str], aliases: Mapping[str, str]
+) -> str:
+    """For a `fit` with `samples`, `log_bayes` and `log_bayes_error`. Each alias is a copy of another column.
+
+    Likelihoods are against noise, so the noise's evidence is 1, and the signal's is its Bayes factor.
+    """
+    parameters = list(priors)
+    content = {name: column.tolist() for name, column in fit.samples.items()}
+    content |= {alias: content[name] for alias, name in aliases.items()}
+    priors = {**priors, **{alias: priors[name] for alias, name in aliases.items()}}
+    return json.dumps(
+        {
+            "label": "roq_followup",
+            "sampler": "roq_burst",
+            # PESummary takes a file for bilby's if this has the word.
+            "version": f"roq-burst={outcome.versions['roq_burst']}, in the format of bilby",
+            "search_parameter_keys": parameters,
+            "parameter_labels": parameters,
+            "parameter_labels_with_unit": parameters,
+            "fixed_parameter_keys": [],
+            "constraint_parameter_keys": [],
+            "priors": {name: _stored_prior(name, prior) for name, prior in priors.items()},
+            "use_ratio": True,
+            "log_bayes_factor": fit.log_bayes,
+            "log_evidence": fit.log_bayes,
+            "log_noise_evidence": 0.0,
+            "log_evidence_err": fit.log_bayes_error,
+            "meta_data": {
+                "format_version": FORMAT_VERSION,
+                "gps": outcome.gps,
+                "priors": dict(in_words),
+                # Without this entry PESummary drops the evidence.
+                "likelihood": {"interferometers": {name: {"name": name} for name in outcome.detectors}},
+            },
+            "posterior": {"__dataframe__": True, "content": content},
+        }
+    )
+
+
+def _stored_prior(name: str, prior: Prior) -> dict[str, Any]:
+    arguments = {"name": name, **prior.arguments}
+    return {"__prior__": True, "__module__": "bilby.core.prior", "__name__": prior.kind, "kwargs": arguments}

@@ -1,0 +1,122 @@
+"""Figures of the strain, of a fit to it, and of the background. Each function returns a Figure and needs no display."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from ..data.conditioning import Segment
+from ..fitting.posterior import Extent, Reconstruction
+from ..fitting.records import Background
+from .style import BLUE, COLOURS, GREY, ORANGE, WIDTH, label_frequencies
+
+SPECTROGRAM_ROWS = 80
+SPECTROGRAM_COLUMNS = 400
+LEAST_SNR_SCALE = 6.0  # Noise alone reaches about 4, and should not look like a detection.
+MIN_SPECTROGRAM_Q = 6.0  # Below it a tile is too broad to show a frequency.
+MIN_HALF_VIEW = 0.08  # s: some noise is shown on each side of the shortest burst.
+TIME_LABEL = "time after the trigger (s)"
+
+
+def view(extent: Extent) -> tuple[float, float]:
+    """The times worth showing: the fit's envelope and some noise on each side."""
+    middle = (extent.begin + extent.end) / 2
+    half = max(MIN_HALF_VIEW, extent.end - middle)
+    return middle - half, middle + half
+
+
+def draw_fit(axes: Axes, reconstruction: Reconstruction, index: int, extent: Extent, label: str) -> None:
+    """One detector's whitened data, the best fit, and the 90 % band of the other fits."""
+    segment = reconstruction.segments[index]
+    # Noise from the rest of the band would bury the burst. A sharp edge would ring.
+    corner_frequency = max(extent.top, 2 * extent.frequency)
+    response = 1 / np.sqrt(1 + (segment.layout.frequencies / corner_frequency) ** 16)
+    times, data = segment.whiten(segment.data, response)
+    begin, end = view(extent)
+    shown = (times >= begin) & (times <= end)
+
+    def whitened(waveform: NDArray) -> NDArray:
+        _, series = segment.whiten(waveform, response)
+        return series.real[shown]
+
+    others = [whitened(waveform) for waveform in reconstruction.others[:, index]]
+    axes.plot(times[shown], data.real[shown], color=GREY, lw=1, label="data")
+    low, high = np.quantile(others, [0.05, 0.95], axis=0)
+    axes.fill_between(times[shown], low, high, color=BLUE, alpha=0.3, lw=0, label="90 % of fits", zorder=3)
+    axes.plot(times[shown], whitened(reconstruction.best[index]), color=BLUE, lw=1.3, label=label, zorder=4)
+    axes.set(xlim=(begin, end), ylabel=f"{segment.detector}, whitened (σ)")
+
+
+def fits(reconstruction: Reconstruction, extent: Extent, label: str = "best fit") -> Figure:
+    """Each detector has its own scale, so that a loud glitch in one leaves the others to be seen."""
+    segments = reconstruction.segments
+    figure = Figure((WIDTH, 0.8 + 1.8 * len(segments)), layout="constrained")
+    rows = figure.subplots(len(segments), sharex=True, squeeze=False)[:, 0]
+    for index, axes in enumerate(rows):
+        draw_fit(axes, reconstruction, index, extent, label)
+    rows[-1].set_xlabel(TIME_LABEL)
+    figure.legend(*rows[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
+    return figure
+
+
+def spectrograms(reconstruction: Reconstruction, extent: Extent, label: str = "best fit") -> Figure:
+    """Constant-Q transforms of the data, and of what is left when the fit is taken away. Each has its own scale."""
+    segments = reconstruction.segments
+    layout = segments[0].layout
+    q = max(extent.q, MIN_SPECTROGRAM_Q)
+    begin, end = view(extent)
+    middle = (begin + end) / 2
+    half = min(end - begin, layout.duration / 2)
+    centres = np.geomspace(layout.low, layout.high, SPECTROGRAM_ROWS)
+    times = np.linspace(middle - half, middle + half, SPECTROGRAM_COLUMNS)
+    responses = np.exp(-0.5 * np.minimum(q * (layout.frequencies / centres[:, None] - 1), 15) ** 2)
+
+    def transform(segment: Segment, spectrum: NDArray) -> list[NDArray]:
+        series = (segment.whiten(spectrum, response) for response in responses)
+        return [abs(np.interp(times, t, white)) for t, white in series]
+
+    images = np.array(
+        [
+            [transform(s, s.data), transform(s, s.data - fit)]
+            for s, fit in zip(segments, reconstruction.best, strict=True)
+        ]
+    )
+    figure = Figure((WIDTH, 0.5 + 1.8 * len(segments)), layout="constrained")
+    grid = figure.subplots(len(segments), 2, sharex=True, sharey=True, squeeze=False)
+    for (d, column), axes in np.ndenumerate(grid):
+        image = images[d, column]
+        mesh = axes.pcolormesh(times, centres, image, vmin=0, vmax=max(LEAST_SNR_SCALE, image.max()))
+        figure.colorbar(mesh, ax=axes, pad=0.01, label=f"SNR at Q = {q:.0f}" if column else None)
+        axes.set_title(f"{segments[d].detector}, {('data', f'data less the {label}')[column]}", fontsize=10)
+        axes.set(xlabel=TIME_LABEL, ylabel="frequency (Hz)")
+        axes.set_yscale("log", base=2)
+        label_frequencies(axes.yaxis)
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+        axes.label_outer()
+    return figure
+
+
+def background(ranking: Background) -> Figure:
+    figure = Figure((WIDTH, 3), layout="constrained")
+    axes = figure.add_subplot()
+    values = np.sort([trial.statistic for trial in ranking.trials])
+    axes.plot(values, np.arange(len(values), 0, -1), "o", color=BLUE, ms=4, label="background")
+    axes.axvline(ranking.statistic, color=ORANGE, label="trigger")
+    axes.set(xlabel="ln B against the better of noise and glitches", ylabel="trials at or above", ylim=(0, None))
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.legend(loc="outside upper right", ncols=2, frameon=False)
+    return figure
+
+
+def noise_curves(segments: Sequence[Segment]) -> Figure:
+    figure = Figure((WIDTH, 3), layout="constrained")
+    axes = figure.add_subplot(yscale="log", xlabel="frequency (Hz)", ylabel="ASD (1/√Hz)")
+    for segment, colour in zip(segments, COLOURS, strict=False):
+        axes.plot(segment.layout.frequencies, np.sqrt(segment.psd), color=colour, lw=0.8, label=segment.detector)
+    axes.set_xscale("log", base=2)
+    label_frequencies(axes.xaxis)
+    figure.legend(loc="outside upper right", ncols=len(segments), frameon=False)
+    return figure

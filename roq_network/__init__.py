@@ -1,0 +1,41 @@
+"""Reduced order quadratures for any model in any network of detectors.
+
+::
+
+    rule = build_rule(model, f, bounds)                             # model(f, p1, ...) returns (plus, cross)
+    like = NetworkLikelihood(rule, data, psd, start, tc_range)      # data and psd by detector
+    posterior = sample(like, prior)                                 # physical samples, and the evidence
+
+A direction is a unit vector towards the source in Earth-fixed axes: x points to the Greenwich meridian, and z to
+the north pole. The detectors' constants, the sidereal time and binaries' waveforms come from LAL.
+
+The names here are the interface. The modules are private, and need the roq_burst.py of their own release.
+"""
+
+from .kernels.geometry import antenna_patterns, delay, sky_direction
+from .lal_models import lal_waveform
+from .likelihood import NetworkLikelihood
+from .metropolis import sample
+from .posterior import Posterior
+from .rules import Rule, build_rule, load_rule
+from .sky import baseline_axes, distinct_sites, from_equatorial, sites, to_equatorial
+from .tables import join_tables
+
+__all__ = [
+    "NetworkLikelihood",
+    "Posterior",
+    "Rule",
+    "antenna_patterns",
+    "baseline_axes",
+    "build_rule",
+    "delay",
+    "distinct_sites",
+    "from_equatorial",
+    "join_tables",
+    "lal_waveform",
+    "load_rule",
+    "sample",
+    "sites",
+    "sky_direction",
+    "to_equatorial",
+]

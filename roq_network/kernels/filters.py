@@ -1,0 +1,188 @@
+"""What one waveform gives in each detector: its matched filter, and from that the likely arrival times."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+import roq_burst as rb
+
+from .compiling import step
+from .histograms import BELOW, DENSITY, EDGE
+from .network import Network
+from .polarisation import TWO
+
+_TIMING_BETA = 0.85  # Arrival times are drawn from the likelihood to this power, whose tails are safely wider.
+_CELL_WIDTH = 0.6  # Over 2π times the bandwidth. A cell's middle then has nine tenths of a peak's log L.
+_PEAK_DEPTH = 12.0  # A cell is divided if its log L lies within this of the highest...
+_LEAST_PEAK = 4.0  # ...and is above this.
+_MOST_DIVISIONS = 512
+_SPLINE_ORDER = 8
+
+
+class Filters(NamedTuple):
+    """Each detector's matched filters z(t) = Σ 4 df s* h exp(-2πi f t) / S, whose real parts are <s|h>.
+
+    The quadrature is linear in the weights, so their spline in time gives that of z. Few of its times are ever needed,
+    and each is worked out when it first is.
+    """
+
+    records: NDArray  # The detectors' parts, which hold the splines' times...
+    weights: NDArray  # ...and their rows of these.
+    waveforms: NDArray  # plus, -i plus, cross and -i cross at the nodes, in pairs. Im z is the real part of z for -i h.
+    two: bool  # Whether cross is more than -i plus.
+    splines: NDArray  # (detectors, times, 2): the coefficients of z for plus and for cross, less the carrier.
+    known: NDArray  # Which of those are filled in.
+    gram: NDArray  # (detectors, 3): <plus|plus>, <plus|cross> and <cross|cross>.
+
+
+@step(allocates=True)
+def matched_filters(pair: NDArray, part: int, network: Network) -> Filters:
+    state = rb._State(*network.tables)
+    records = state.parts[part :: network.parts].copy()
+    waveforms = np.empty((4, pair.shape[1]), np.complex128)
+    mixed = np.empty((2, pair.shape[1]), np.complex128)
+    for k in range(pair.shape[1]):
+        for n in range(2):
+            waveforms[2 * n, k] = pair[n, k]
+            waveforms[2 * n + 1, k] = -1j * pair[n, k]
+        mixed[0, k] = pair[0, k] + pair[1, k]
+        mixed[1, k] = pair[0, k] - pair[1, k]
+    gram = np.empty((records.size, 3))
+    times = 0
+    for d in range(records.size):
+        own = part + d * network.parts
+        gram[d, 0] = rb.part_norm(network.tables, own, pair[0])
+        gram[d, 1] = (rb.part_norm(network.tables, own, mixed[0]) - rb.part_norm(network.tables, own, mixed[1])) / 4
+        gram[d, 2] = rb.part_norm(network.tables, own, pair[1])
+        times = max(times, records[d]["stop_row"] - records[d]["first_row"])
+    splines = np.empty((records.size, times, 2), np.complex128)
+    known = np.zeros((records.size, times), np.bool_)
+    two = network.polarisation == TWO
+    return Filters(records, state.weights, waveforms.view(np.float64), two, splines, known, gram)
+
+
+@step(inline=True)
+def _quadrature(weights: NDArray, h: NDArray, turned: NDArray, count: int) -> complex:
+    real = imaginary = 0.0
+    for k in range(count):
+        real += weights[k] * h[k]
+        imaginary += weights[k] * turned[k]
+    return complex(real, imaginary)
+
+
+@step(inline=True)
+def coefficients(filters: Filters, d: int, row: int) -> tuple[complex, complex]:
+    """Those of the splines for plus and for cross, at one of their times."""
+    if not filters.known[d, row]:
+        weights, h = filters.weights[filters.records[d]["first_row"] + row], filters.waveforms
+        count = 2 * filters.records[d]["linear"]
+        plus = _quadrature(weights, h[0], h[1], count)
+        filters.splines[d, row, 0] = plus
+        filters.splines[d, row, 1] = _quadrature(weights, h[2], h[3], count) if filters.two else -1j * plus
+        filters.known[d, row] = True
+    return filters.splines[d, row, 0], filters.splines[d, row, 1]
+
+
+@step()
+def filter_at(filters: Filters, d: int, time: float) -> tuple[complex, complex]:
+    """z for plus and for cross, at a time within the detector's range."""
+    record = filters.records[d]
+    row, taps = rb._spline_at(filters.splines[d], record["first_time"], record["spacing"], time)
+    plus = cross = 0j
+    for n in range(len(taps)):
+        for_plus, for_cross = coefficients(filters, d, row + n)
+        plus += taps[n] * for_plus
+        cross += taps[n] * for_cross
+    if record["carrier"] == 0:
+        return plus, cross
+    sin, cos = rb.fast_sincos(2 * math.pi * record["carrier"] * time)
+    return plus * complex(cos, -sin), cross * complex(cos, -sin)
+
+
+@step(inline=True)
+def _best_log_l(filters: Filters, d: int, z: tuple[complex, complex], over_phase: bool) -> float:
+    """One detector's log L at its best mixture of plus and cross, and its best phase if that is free.
+
+    With w the two filters in an orthonormal basis, that is Σ (Re w)² / 2, or (Σ |w|² + |Σ w²|) / 4.
+    """
+    plus, cross = z
+    plus_plus, plus_cross, cross_cross = filters.gram[d, 0], filters.gram[d, 1], filters.gram[d, 2]
+    ridge = 1e-6 * (abs(plus_plus) + abs(cross_cross)) + 1e-300  # The two may be parallel, or zero.
+    along = max(plus_plus, 0.0) + ridge
+    across = max(cross_cross - plus_cross**2 / along, 0.0) + ridge
+    first = plus * (1 / math.sqrt(along))
+    second = (cross - plus_cross / along * plus) * (1 / math.sqrt(across))
+    if not over_phase:
+        return (first.real**2 + second.real**2) / 2
+    squares = first * first + second * second
+    powers = first.real**2 + first.imag**2 + second.real**2 + second.imag**2
+    return (powers + math.sqrt(squares.real**2 + squares.imag**2)) / 4
+
+
+@step(inline=True)
+def frequency_and_bandwidth(pair: NDArray, part: int, network: Network, d: int) -> tuple[float, float]:
+    """The mean and the spread of a waveform's frequency, roughly: the quadrature was not made for them."""
+    state = rb._State(*network.tables)
+    f, weights = state.nodes[part], state.norm_weights[part + d * network.parts]
+    total = mean = square = 0.0
+    for k in range(pair.shape[1]):
+        plus, cross = pair[0, k], pair[1, k]
+        power = weights[2 * k] * (plus.real**2 + plus.imag**2 + cross.real**2 + cross.imag**2)
+        total += power
+        mean += power * f[k]
+        square += power * f[k] ** 2
+    highest = network.frequencies[part, network.counts[part] - 1]
+    mean /= total
+    variance = square / total - mean**2
+    if not (0 < mean < highest and 0 < variance < highest**2):
+        return highest / 2, highest / 2
+    return mean, math.sqrt(variance)
+
+
+@step(allocates=True)
+def arrival_times(
+    filters: Filters, d: int, low: float, high: float, frequency: float, bandwidth: float, over_phase: bool
+) -> tuple[NDArray, float]:
+    """A histogram of the arrival time in one detector, fine where its filter peaks; and the peak's log L.
+
+    A first scan takes the spline's coefficients for its values, of which they lack only the factor sinc^8.
+    """
+    record = filters.records[d]
+    count = math.ceil((high - low) / max(_CELL_WIDTH / (2 * math.pi * bandwidth), record["spacing"]))
+    width = (high - low) / count
+    angle = min(max(math.pi * abs(frequency - record["carrier"]) * record["spacing"], 1e-3), 1.0)
+    gain = (math.sin(angle) / angle) ** (2 * _SPLINE_ORDER)
+    coarse = np.empty(count)
+    peak = 0.0
+    for n in range(count):
+        row = round((low + (n + 0.5) * width - record["first_time"]) / record["spacing"])
+        coarse[n] = gain * _best_log_l(filters, d, coefficients(filters, d, row), True)
+        peak = max(peak, coarse[n])
+    # A peak is 1 / (2π SNR) over the bandwidth wide, or over the r.m.s. frequency if the phase is not free.
+    timing_frequency = bandwidth if over_phase else math.hypot(frequency, bandwidth)
+    divisions = 1 + int(min(2 * math.pi * timing_frequency * math.sqrt(2 * peak) * width, _MOST_DIVISIONS))
+    threshold = max(0.85 * peak - _PEAK_DEPTH, _LEAST_PEAK)
+    cells = 0
+    for n in range(count):
+        cells += divisions if coarse[n] >= threshold else 1
+
+    histogram = np.zeros((cells + 1, 3))
+    cell = 0
+    highest = 0.0
+    for n in range(count):
+        pieces = divisions if coarse[n] >= threshold else 1
+        for piece in range(pieces):
+            histogram[cell, EDGE] = low + (n + piece / pieces) * width
+            middle = low + (n + (piece + 0.5) / pieces) * width
+            log_l = _best_log_l(filters, d, filter_at(filters, d, middle), over_phase) if pieces > 1 else coarse[n]
+            histogram[cell, DENSITY] = log_l
+            highest = max(highest, log_l)
+            cell += 1
+    histogram[cells, EDGE] = high
+    for n in range(cells):  # The floor keeps a window far from the peak clear of rounding.
+        histogram[n, DENSITY] = rb.fast_exp(_TIMING_BETA * (histogram[n, DENSITY] - highest)) + 1e-7
+        mass = histogram[n, DENSITY] * (histogram[n + 1, EDGE] - histogram[n, EDGE])
+        histogram[n + 1, BELOW] = histogram[n, BELOW] + mass
+    return histogram, highest

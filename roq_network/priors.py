@@ -1,0 +1,131 @@
+"""The priors that a network's samplers take, as histograms."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+import roq_burst as rb
+from roq_burst import _require
+
+from . import model_calls
+from .kernels.histograms import make_histogram
+from .kernels.network import RA
+from .kernels.polarisation import INCLINATION
+from .likelihood import NetworkLikelihood
+from .rules import SKY
+
+_CELLS = 4096  # Of a prior's histogram.
+_PHASE_TRIALS = 80  # Points at which the phase must merely turn the waveform.
+DISTANCE = "luminosity_distance"
+
+
+class Prior(NamedTuple):
+    """One parameter's prior: its cells' edges, and their masses."""
+
+    edges: NDArray
+    masses: NDArray
+    kind: str  # "fixed", "density", or one of `roq_burst.metropolis`'s.
+
+    @classmethod
+    def of(cls, name: str, entry: Any, decades: bool = False) -> "Prior":
+        """From what a user gave. With `decades`, cells are even in the logarithm, even if the range starts at 0."""
+        label = f"prior[{name!r}]"
+        density = entry[2] if isinstance(entry, tuple | list) and len(entry) == 3 and callable(entry[2]) else None
+        checked = rb._prior_entry(name, {name: entry[:2] if density else entry}, False)
+        if not isinstance(checked, tuple):
+            return cls(np.full(_CELLS + 1, checked), np.full(_CELLS, 1 / _CELLS), "fixed")
+        low, high, kind = checked
+        if low > 0:
+            edges = np.geomspace(low, high, _CELLS + 1)
+        elif decades and low == 0:
+            edges = np.append(0.0, np.geomspace(1e-8 * high, high, _CELLS))
+        else:
+            edges = np.linspace(low, high, _CELLS + 1)
+        masses = np.diff(np.log(edges) if kind == "log" else edges)
+        if density:
+            try:
+                values = density((edges[1:] + edges[:-1]) / 2)
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"the density in {label} must take an array, and it raised: {error}") from error
+            values = rb._numbers(values, f"the density in {label}")
+            usable = values.shape in ((), masses.shape) and (values >= 0).all() and values.any()
+            _require(usable, f"the density in {label} must take an array, and be nowhere negative and not all zero")
+            masses = masses * values
+        return cls(edges, masses / masses.sum(), "density" if density else kind)
+
+    @property
+    def range(self) -> tuple[float, float]:
+        return float(self.edges[0]), float(self.edges[-1])
+
+    def inverse(self) -> "Prior":
+        """The prior of 1 / x. A cell that starts at 0 is taken to start halfway, so that it has an end."""
+        return Prior(1 / np.maximum(self.edges, self.edges[1] / 2)[::-1], self.masses[::-1], self.kind)
+
+    def histogram(self) -> NDArray:
+        return make_histogram(self.edges, self.masses)
+
+
+def checked_priors(like: NetworkLikelihood, given: Mapping[str, Any]) -> dict[str, Prior]:
+    """A prior for each of the likelihood's names but a free ra, dec or psi; and for the distance if it has one."""
+    _require(isinstance(given, Mapping), "prior must map parameters' names to their priors")
+    for name in given:
+        known = name in like.names or name == DISTANCE
+        _require(known, f"unknown parameter {name!r}; the likelihood has {like.names}, and takes {DISTANCE}")
+    by_distance = DISTANCE in given and DISTANCE not in like.names
+    _require(by_distance != ("amplitude" in given), f"the prior must have one of amplitude and {DISTANCE}")
+    entries: dict[str, Any] = {name: low for name, (low, high) in like.bounds.items() if low == high}
+    entries["tc"] = like.bounds["tc"]
+    if like._polarisation == INCLINATION:
+        entries["theta_jn"] = (0.0, math.pi, np.sin)
+    entries |= given
+    for name in like.names[:RA]:
+        _require(name in entries, f"the prior lacks {name!r}; give it (low, high), or a number to hold it fixed")
+    scale = DISTANCE if by_distance else "amplitude"
+    priors = {name: Prior.of(name, entry, decades=name == scale) for name, entry in entries.items()}
+
+    _require(priors[scale].range[0] >= 0 and priors[scale].range[1] > 0, f"the prior of {scale} must be positive")
+    if by_distance:
+        priors["amplitude"] = priors[DISTANCE].inverse()
+    other = "For any other prior, give the likelihood to roq_burst.metropolis"
+    for name in SKY:
+        fixed = name not in priors or priors[name].kind == "fixed"
+        _require(fixed, f"leave {name} out of the prior to have it isotropic, or give it a number. {other}")
+    _require(("ra" in priors) == ("dec" in priors), f"hold both ra and dec fixed, or neither. {other}")
+    _require(priors["tc"].kind == "uniform", f"the prior of tc must be (low, high). {other}")
+    ranges = {name: priors[name].range if name in priors else like.bounds[name] for name in like.names}
+    rb._check_ranges(like, ranges, like.bounds)
+    return priors
+
+
+def phase_harmonic(like: NetworkLikelihood, priors: Mapping[str, Prior]) -> int:
+    """The m for which the model is exp(i m phase) times the rest. Raise ValueError if the phase has no marginal."""
+    names = like._model.names
+    _require("phase" in names, "the model has no parameter named phase")
+    _require(priors["phase"].kind in ("uniform", "periodic"), "its prior is not uniform")
+    least, most = np.array([priors[name].range for name in names]).T
+    rng = np.random.default_rng(0)
+    places = rng.random((_PHASE_TRIALS, len(names)))
+    places[::2] = places[::2].round()  # Corners, where a waveform is shortest or has the strongest higher modes.
+    points = least + places * (most - least)
+    weights = sum(each._bin_weights for each in like._likes.values())
+    harmonics = np.array([1, -1, 2, -2, 3, -3, 4, -4])
+    low, high = priors["phase"].range
+    for point in points:
+        point[names.index("phase")] = low
+        before = model_calls.rows_at(like._model, like._f, point)
+        point[names.index("phase")] = phase = rng.uniform(low, high)
+        after = model_calls.rows_at(like._model, like._f, point)
+        turns = np.exp(1j * harmonics * (phase - low))
+        errors = np.array([np.sum(weights * np.abs(after - turn * before) ** 2) for turn in turns])
+        harmonics = harmonics[errors <= 1e-14 * np.sum(weights * np.abs(before) ** 2)]  # 1e-3 in log L at SNR 100.
+        _require(
+            harmonics.size,
+            f"at {rb._describe(names, point)} the phase changes the waveform's shape, as with higher modes or a "
+            "burst of few cycles, and does not merely turn it",
+        )
+    turns = harmonics[0] * (high - low) / (2 * math.pi)
+    _require(math.isclose(turns, round(turns), rel_tol=1e-5), "its prior does not span whole periods of the waveform")
+    return int(harmonics[0])
