@@ -1532,7 +1532,7 @@ def _map(work: _Function, items: Sequence[Any], pool: Any) -> Iterator[Any]:
 
 
 class RuleWarning(UserWarning):
-    """A rule is hardly worth having, holds waveforms that wrap round the segment, or is refused in part."""
+    """A rule is hardly worth having or is refused in part, a waveform wraps round, or the PSD is not the data's."""
 
 
 class _Expanded(NamedTuple):
@@ -3221,6 +3221,34 @@ def _noise_level(data: _Array, bin_weights: _Array) -> float:
     return float(min(from_median, 2 * from_roughness))
 
 
+def _noise_warnings(f: _Array, data: _Array, bin_weights: _Array) -> list[str]:
+    """A warning if, in some octave, the noise has far more power than the PSD says. That would pass for a signal.
+
+    Noise shows one power in three ways: in the median over frequency, in the median over time, and in its roughness,
+    since the median size of the fourth differences of |s| is 3.7 times the r.m.s. of a real part. A signal may be as
+    loud as it likes, since it is brief, narrow or smooth.
+    """
+    kept = bin_weights > 0
+    white = (data * np.sqrt(bin_weights))[kept]
+    end = white.size
+    while end >= 32:
+        begin = end // 2 if end >= 64 else 0
+        octave = white[begin:end]
+        taper = np.hanning(octave.size)
+        in_time = scipy.fft.ifft(octave * taper, norm="forward") / np.linalg.norm(taper)
+        powers = [np.median(_power(series)) / (2 * math.log(2)) for series in (octave, in_time)]
+        powers.append((np.median(np.abs(np.diff(np.abs(octave), 4))) / 3.7) ** 2)
+        allowed = 1.4 + 9 / math.sqrt(octave.size)  # For a PSD that is only an estimate, and for the medians' scatter.
+        if min(powers) > max(allowed, max(powers) / 5):
+            return [
+                f"the data's noise has {powers[0]:.3g} times the power that the PSD gives it from "
+                f"{f[kept][begin]:g} to {f[kept][end - 1]:g} Hz, so it may pass for a signal. Check that data is "
+                "np.fft.rfft(strain) / fs, and that psd is one-sided, in 1/Hz, and these data's own"
+            ]
+        end = begin
+    return []
+
+
 def _data_snr(rule: Rule, data: _Array, bin_weights: _Array) -> float:
     """The SNR of whatever the data hold, and at least 10: from their excess power, or a matched filter if higher.
 
@@ -3324,6 +3352,8 @@ class _Likelihood(_CompiledLikelihood):
         self._data = _spectrum_on(f, data, psd)
         self._bin_weights = _bin_weights(f, psd)
         _check_convention(data, f, self._bin_weights)
+        for message in _noise_warnings(f, self._data, self._bin_weights):
+            warnings.warn(message, RuleWarning, stacklevel=3)
         self.names = (*model.names, *_EXTRINSIC)
 
     @property

@@ -15,12 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.timing import agree, duration, faster, side_by_side
-from roq_followup.analysis import Job
 from roq_followup.data.conditioning import Segment
 from roq_followup.data.strain import open_strain
-from roq_followup.inference.fit import Fitter
+from roq_followup.fitting.job import Context, Job
+from roq_followup.fitting.settings import Settings
+from roq_followup.models import BURST
 from roq_followup.models.sine_gaussian.model import SineGaussian
-from roq_followup.settings import Settings
+from roq_followup.models.sine_gaussian.sampler import Sampler
 
 GW150914 = 1126259462.42
 ROOT = Path(__file__).resolve().parent.parent
@@ -92,12 +93,12 @@ def for_bilby(samples: dict[str, NDArray], gps: float) -> tuple[dict[str, NDArra
 
 def _one_call(files: list[str], cache: Path) -> dict:
     bilby.core.utils.logger.setLevel("ERROR")
-    job = Job(open_strain(files), Settings(), cache)
-    model = SineGaussian(job.context(GW150914))
-    fitter = Fitter(model, job.settings.seed)
-    prepared = fitter.prepare(job.segments([GW150914] * len(files)))
-    fit = fitter.fit(prepared)
-    like = model.likelihood(prepared, fit.snrs)
+    job = Job(open_strain(files), Settings.from_options(BURST, {}), cache)
+    context = Context(job, GW150914)
+    sampler = Sampler(SineGaussian(), context)
+    prepared = sampler.prepare(context.segments)
+    fit = sampler.fit(prepared)
+    like = sampler.likelihood(prepared, fit.snrs)
     kernel = like.kernel
     peer = bilby_likelihood(like.segments, GW150914)
 

@@ -6,24 +6,28 @@ python -m benchmarks.followup_calibration --injections 200 --out docs/images/fol
 import argparse
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy import spatial, stats
-from tqdm import trange
 
+import roq_burst as rb
 import roq_network as rn
-from roq_followup import demo, models
-from roq_followup.analysis import Job
-from roq_followup.inference.fit import Fit, Fitter
-from roq_followup.inference.rule_cache import default_folder
+from roq_followup import demo
+from roq_followup.fitting.job import Context, Job
+from roq_followup.fitting.posterior import Posterior
+from roq_followup.fitting.rule_cache import default_folder
+from roq_followup.fitting.settings import Settings
 from roq_followup.models.sine_gaussian import polarisation
-from roq_followup.models.sine_gaussian.description import PARAMETERS
+from roq_followup.models.sine_gaussian.comparison import compare
 from roq_followup.models.sine_gaussian.injection import simulate
-from roq_followup.settings import Settings
+from roq_followup.models.sine_gaussian.model import SineGaussian
+from roq_followup.models.sine_gaussian.prior import PARAMETERS
+from roq_followup.models.sine_gaussian.sampler import Sampler
 
-SETTINGS = Settings(hrss=(2e-23, 1e-22), effective_samples=400)  # Network SNRs of about 4 to 30.
+SETTINGS = Settings((SineGaussian(hrss=(2e-23, 1e-22)),), effective_samples=400)  # Network SNRs of about 4 to 30.
 DETECTORS = ("H1", "L1", "V1")
 NEIGHBOURS = 30  # The distance to this many samples stands for the density on the sky.
 COLUMNS = (*PARAMETERS, "sky area")
@@ -51,19 +55,20 @@ def sky_level(samples: Mapping[str, NDArray], truth: dict[str, float]) -> float:
     return float(np.mean(spacing[:-1] < spacing[-1]))
 
 
-def credible_levels(fit: Fit, truth: dict[str, float]) -> list[float]:
+def credible_levels(fit: Posterior, truth: dict[str, float]) -> list[float]:
     """The posterior's share below each true value, and then `sky_level`."""
     below = [np.mean(fit.samples[name] < truth[name]) for name in PARAMETERS]
     return [*map(float, below), sky_level(fit.samples, truth)]
 
 
-def recover(seed: int, settings: Settings, detectors: Sequence[str], cache: Path) -> tuple[Fit, dict[str, float]]:
+def recover(seed: int, settings: Settings, detectors: Sequence[str], cache: Path) -> tuple[Posterior, dict[str, float]]:
     """Inject into new noise and fit as the command does, with a PSD estimated from that noise."""
     truth = draw(settings, np.random.default_rng([seed, 1]))
     job = Job(simulate(detectors, demo.GPS, truth, seed), settings, cache, threads=1)
-    fitter = Fitter(models.make_model(job.context(demo.GPS, print)), settings.seed)
-    prepared = fitter.prepare(job.segments([demo.GPS] * len(detectors)))
-    return fitter.compare(prepared, settings.effective_samples).signal, truth
+    context = Context(job, demo.GPS, print)
+    model: Any = settings.models[0]
+    sampler = Sampler(model, context)
+    return compare(sampler, sampler.prepare(context.segments), settings.effective_samples).signal, truth
 
 
 def p_values(levels: NDArray) -> NDArray:
@@ -92,11 +97,13 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("followup_pp.png"))
     args = parser.parse_args()
     rows, snrs, unconverged = [], [], 0
-    for seed in trange(args.injections, disable=None):
-        fit, truth = recover(seed, SETTINGS, DETECTORS, default_folder())
-        rows.append(credible_levels(fit, truth))
-        snrs.append(fit.best["network_snr"])
-        unconverged += not fit.converged
+    with rb._Progress("Injections") as progress:
+        for seed in range(args.injections):
+            fit, truth = recover(seed, SETTINGS, DETECTORS, default_folder())
+            rows.append(credible_levels(fit, truth))
+            snrs.append(fit.best["network_snr"])
+            unconverged += not fit.converged
+            progress(seed + 1, args.injections)
     levels = np.array(rows)
     plot(levels).savefig(args.out, dpi=110)
     print("network SNR, 5, 50 and 95 %:", np.quantile(snrs, [0.05, 0.5, 0.95]).round(1))

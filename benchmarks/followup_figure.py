@@ -9,15 +9,14 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from roq_followup import Result, follow_up
-from roq_followup.report import figures, wavelet_figures
+from roq_followup.outputs import figures, sky_figure
 
 GW150914 = 1126259462.42
 VIEW = (-0.13, 0.05)  # s
 
 
 def plot(result: Result) -> Figure:
-    assert result._wavelet_products is not None and result.wavelets is not None
-    findings = result._wavelet_products.findings
+    findings = result._outcome.products["wavelets"]
     reconstruction = findings.reconstruction
     figure = Figure((10, 3.9), layout="constrained")
     grid = figure.add_gridspec(1, 2, width_ratios=(1.15, 1))
@@ -27,7 +26,7 @@ def plot(result: Result) -> Figure:
         figures.draw_fit(axes, reconstruction, index, findings.extent._replace(begin=VIEW[0], end=VIEW[1]), "mean")
     rows[-1].set(xlabel=f"time after GPS {GW150914} (s)")
     left.legend(*rows[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
-    wavelet_figures.draw_whole_sky(right.add_subplot(projection="mollweide"), findings.sky_map)
+    sky_figure.draw_whole_sky(right.add_subplot(projection="mollweide"), findings.sky_map)
     right.supxlabel("Data: LIGO Scientific and Virgo Collaborations, through GWOSC", fontsize=8, color="#5c5c5c")
     figure.suptitle(
         f"GW150914 as about {result.wavelets.count.median:.0f} wavelets: SNR {result.wavelets.network_snr:.1f}, "

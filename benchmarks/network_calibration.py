@@ -14,7 +14,6 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 from scipy import stats
-from tqdm import trange
 
 import roq_burst as rb
 import roq_network as rn
@@ -68,16 +67,18 @@ def main() -> None:
     warnings.simplefilter("ignore", rb.ChainWarning)
     rule = rb.build_rule(chirplet, F, BOUNDS)
     rows, snrs, sizes = [], [], []
-    for seed in trange(args.injections, disable=None):
-        rng = np.random.default_rng([seed, 1])
-        truth = draw(rng)
-        like = rn.NetworkLikelihood(rule, observe(truth, rng), PSD, START, TC_RANGE, polarisation="inclination")
-        posterior = rn.sample(like, PRIOR, 1000, seed, chains=1, burn=400)
-        below = [np.mean(posterior.samples[name] < truth[name]) for name in PARAMETERS]
-        rows.append([*below, sky_level(posterior.samples, truth)])
-        snrs.append(np.median(posterior.samples["network_snr"]))
-        sizes.append(min(posterior.ess.values()))
-    levels, columns = np.array(rows), (*PARAMETERS[:-1], "distance", "sky area")
+    with rb._Progress("Injections") as progress:
+        for seed in range(args.injections):
+            rng = np.random.default_rng([seed, 1])
+            truth = draw(rng)
+            like = rn.NetworkLikelihood(rule, observe(truth, rng), PSD, START, TC_RANGE, polarisation="inclination")
+            posterior = rn.sample(like, PRIOR, 1000, seed, chains=1, burn=400)
+            below = [np.mean(posterior.samples[name] < truth[name]) for name in PARAMETERS]
+            rows.append([*below, sky_level(posterior.samples, truth)])
+            snrs.append(np.median(posterior.samples["network_snr"]))
+            sizes.append(min(posterior.ess.values()))
+        levels, columns = np.array(rows), (*PARAMETERS[:-1], "distance", "sky area")
+            progress(seed + 1, args.injections)
     plot(levels, columns).savefig(args.out, dpi=110)
     print("network SNR, least, 5, 50 and 95 %, and most:", np.quantile(snrs, [0, 0.05, 0.5, 0.95, 1]).round(1))
     print("effective samples of the worst parameter, least and median:", np.quantile(sizes, [0, 0.5]).round())

@@ -19,7 +19,7 @@ from roq_followup import Result, follow_up
 from roq_followup.data.conditioning import condition
 from roq_followup.data.layout import Layout
 from roq_followup.data.strain import open_strain
-from roq_followup.inference.scan import loudest_tile
+from roq_followup.judge.scan import loudest_tile
 
 TIMES = {
     "GW150914": 1126259462.42,
@@ -44,8 +44,7 @@ def template_matches(data: Path, result: Result) -> dict[str, float]:
     """In each detector, the match of GW150914's mean with GWOSC's template, at the best time and phase."""
     with h5py.File(data / "strain" / "not_strain" / "GW150914_4_template.hdf5") as file:
         plus, rate = file["template"][0], file["meta"].attrs["fs"]
-    assert result._wavelet_products is not None
-    reconstruction = result._wavelet_products.findings.reconstruction
+    reconstruction = result._outcome.products["wavelets"].reconstruction
     layout = reconstruction.segments[0].layout
     size = layout.duration * rate
     about_peak = np.roll(plus, size // 2 - np.abs(plus).argmax())[:size]

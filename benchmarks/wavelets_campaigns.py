@@ -25,14 +25,15 @@ from benchmarks import wavelets_injections as injections
 from benchmarks.followup_calibration import plot
 from benchmarks.timing import table
 from benchmarks.wavelets_injections import GPS
-from roq_followup.analysis import Job
-from roq_followup.inference.rule_cache import default_folder
-from roq_followup.inference.sky_map import make_sky_map
-from roq_followup.inference.wavelet_comparison import WaveletComparison, WaveletFitter
-from roq_followup.models import Attempt
-from roq_followup.models.wavelets.convergence import weighted_mean
-from roq_followup.models.wavelets.model import WaveletPosterior, Wavelets
-from roq_followup.settings import Settings
+from roq_followup.fitting.convergence import Goal
+from roq_followup.fitting.job import Context, Job
+from roq_followup.fitting.rule_cache import default_folder
+from roq_followup.fitting.settings import Settings
+from roq_followup.models import BURST
+from roq_followup.models.wavelets.comparison import WaveletComparison, WaveletFitter
+from roq_followup.models.wavelets.posterior import WaveletPosterior, WaveletSampler
+from roq_followup.models.wavelets.run import weighted_mean
+from roq_followup.outputs.sky_map import make_sky_map
 
 NETWORKS = (("H1", "L1"), ("H1", "L1", "V1"))
 SNRS = (20, 50)
@@ -40,16 +41,17 @@ BLIP_SNRS = (8, 50)
 COINCIDENCE = 0.01  # s between two blips, at the most...
 OVERLAP = 0.05  # ...and between a blip and the signal that it overlaps.
 # Signals from the prior have these ranges, whose weights are quicker to make. The rest have the defaults.
-NARROW = Settings.from_options({"f0": (50, 300), "q": (2, 16), "window": 0.1})
+NARROW = Settings.from_options(BURST, {"f0": (50, 300), "q": (2, 16), "window": 0.1})
 GOAL = 200  # Effective samples, for signals from the prior. The rest have quick fits, of 100.
 VERDICTS = ("coherent", "partial", "undecided", "glitch", "noise")
 
 Case = dict[str, Any]
 
 
-def make_model(settings: Settings, cache: Path) -> tuple[Wavelets, Job]:
+def make_model(settings: Settings, cache: Path) -> tuple[WaveletSampler, Job]:
     job = Job(injections.strain(["H1"], {}, 0), settings, cache, threads=1)
-    return Wavelets(job.context(GPS)), job
+    model: Any = settings.decider
+    return WaveletSampler(model.prior, Context(job, GPS)), job
 
 
 def sky_level(posterior: WaveletPosterior, ra: float, dec: float) -> tuple[float, float]:
@@ -58,13 +60,13 @@ def sky_level(posterior: WaveletPosterior, ra: float, dec: float) -> tuple[float
     return float(sky.levels()[sky.pixels_at(np.array([ra]), np.array([dec]))[0]]), sky.area(0.9)
 
 
-def from_prior(model: Wavelets, job: Job, seed: int) -> Case:
+def from_prior(model: WaveletSampler, job: Job, seed: int) -> Case:
     """The share of the posterior below each true value, for a signal from the prior in three detectors."""
     rng = np.random.default_rng([0, seed])
     noise = injections.noise_segments(NETWORKS[1], job.layout, rng)
     signals, truth = injections.signal_from_prior(noise, model.prior, rng)
     prepared = {s.detector: model.prepare(replace(s, data=s.data + h)) for s, h in zip(noise, signals, strict=True)}
-    posterior = model.sample(prepared, Attempt(GOAL, 1, {}, rng))
+    posterior = model.sample(prepared, rng, Goal(GOAL))
     wavelets = posterior.wavelets.wavelets
     means = {f"mean_{name}": weighted_mean(wavelets, wavelets[name]) for name in ("time", "f0", "q")}
     columns = posterior.samples | means
@@ -78,7 +80,7 @@ def from_prior(model: Wavelets, job: Job, seed: int) -> Case:
 
 
 def _compare(
-    model: Wavelets, job: Job, detectors: Sequence[str], spectra: Mapping[str, NDArray], seed: int
+    model: WaveletSampler, job: Job, detectors: Sequence[str], spectra: Mapping[str, NDArray], seed: int
 ) -> tuple[WaveletComparison, Case]:
     """Analyse as the command does, with a PSD that is estimated from the strain."""
     segments = replace(job, sources=injections.strain(detectors, spectra, seed)).segments([GPS] * len(detectors))
@@ -97,7 +99,7 @@ def _compare(
     }
 
 
-def burst(model: Wavelets, job: Job, kind: str, snr: int, seed: int) -> Case:
+def burst(model: WaveletSampler, job: Job, kind: str, snr: int, seed: int) -> Case:
     """One of LAL's bursts from anywhere on the sky. Even seeds have two detectors, and odd ones three."""
     rng = np.random.default_rng([1, list(injections.KINDS).index(kind), snr, seed])
     detectors = NETWORKS[seed % 2]
@@ -118,7 +120,7 @@ def _blip_in(detector: str, time: float, rng: np.random.Generator) -> NDArray:
     return injections.scaled({detector: delayed}, snr)[detector]
 
 
-def blips(model: Wavelets, job: Job, count: int, seed: int) -> Case:
+def blips(model: WaveletSampler, job: Job, count: int, seed: int) -> Case:
     """H1 and L1 with no blip, one in either, or an unrelated one in each."""
     rng = np.random.default_rng([2, count, seed])
     spectra: dict[str, NDArray] = {}
@@ -127,7 +129,7 @@ def blips(model: Wavelets, job: Job, count: int, seed: int) -> Case:
     return _compare(model, job, NETWORKS[0], spectra, int(rng.integers(2**31)))[1]
 
 
-def blip_on_binary(model: Wavelets, job: Job, seed: int) -> Case:
+def blip_on_binary(model: WaveletSampler, job: Job, seed: int) -> Case:
     """A binary from sources that are uniform in volume, and a blip on top of it in one detector of two or three."""
     rng = np.random.default_rng([3, seed])
     detectors = NETWORKS[seed % 2]
@@ -151,7 +153,7 @@ def campaigns() -> dict[str, tuple[int, Callable[[int], Case]]]:
     cache = default_folder()
     found: dict[str, tuple[int, Callable[[int], Case]]] = {}
     found["prior"] = (200, partial(from_prior, *make_model(NARROW, cache)))
-    model, job = make_model(Settings(), cache)
+    model, job = make_model(Settings.from_options(BURST, {}), cache)
     for kind, snr in itertools.product(injections.KINDS, SNRS):
         found[f"{kind}, SNR {snr}"] = (20, partial(burst, model, job, kind, snr))
     for count, name in enumerate(("quiet", "one blip", "two blips")):

@@ -25,14 +25,18 @@ from benchmarks import wavelets_injections as injections
 from benchmarks.timing import agree, table
 from benchmarks.wavelets_campaigns import make_model
 from roq_followup.data.conditioning import Segment
-from roq_followup.inference.rule_cache import default_folder
-from roq_followup.models import Attempt
-from roq_followup.models.wavelets.prior import COUNT_RATIO, MIN_SNR, WaveletPrior
+from roq_followup.fitting.convergence import Goal
+from roq_followup.fitting.rule_cache import default_folder
+from roq_followup.fitting.settings import Settings
+from roq_followup.models import BURST
+from roq_followup.models.wavelets.kernels.constants import COUNT_RATIO, MIN_SNR
+from roq_followup.models.wavelets.prior import WaveletPrior
 from roq_followup.models.wavelets.problem import MAX_SNR
-from roq_followup.settings import Settings
 
-SETTINGS = Settings.from_options({"f0": (64, 256), "q": (2, 16), "window": 0.05, "band": (32, 512), "wavelets": 10})
-BURST = ((-0.02, 100, 5, 9), (0.015, 170, 8, 9))  # The time, f0, Q and SNR of each wavelet.
+SETTINGS = Settings.from_options(
+    BURST, {"f0": (64, 256), "q": (2, 16), "window": 0.05, "band": (32, 512), "wavelets": 10}
+)
+WAVELETS = ((-0.02, 100, 5, 9), (0.015, 170, 8, 9))  # The time, f0, Q and SNR of each wavelet.
 GOAL = 10_000
 WALKERS = 16
 STEP = np.array([0.003, 0.01, 0.05, 0.05])  # In the unit cube. About four in ten such steps are accepted.
@@ -106,13 +110,13 @@ def main() -> None:
     rng = np.random.default_rng(0)
     (segment,) = injections.noise_segments(["H1"], job.layout, rng)
     f = job.layout.frequencies
-    for when, f0, q, snr in BURST:
+    for when, f0, q, snr in WAVELETS:
         h = np.exp(-0.5 * (q * (f / f0 - 1)) ** 2 - 2j * np.pi * f * when)
         segment = replace(segment, data=segment.data + snr * h / math.sqrt(segment.inner(h, h)))
-    model.sample({"H1": model.prepare(segment)}, Attempt(None, 1, {}, rng))  # It loads the kernels.
+    model.sample({"H1": model.prepare(segment)}, rng)  # It loads the kernels.
 
     began = time.process_time()
-    posterior = model.sample({"H1": model.prepare(segment)}, Attempt(GOAL, 1, {}, rng))
+    posterior = model.sample({"H1": model.prepare(segment)}, rng, Goal(GOAL))
     our_seconds = time.process_time() - began
     shared, wavelets, _ = posterior.wavelets
     ours = np.column_stack([shared["count"], shared["log_marginal"]]).reshape(posterior.chains, -1, 2)

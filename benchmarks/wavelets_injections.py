@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from roq_followup.data.conditioning import Segment
 from roq_followup.data.layout import Layout
 from roq_followup.data.simulation import SimulatedStrain, design_psd, simulate_noise
-from roq_followup.models.wavelets import prior as constants
+from roq_followup.models.wavelets.kernels import constants
 from roq_followup.models.wavelets.prior import WaveletPrior
 from roq_followup.models.wavelets.problem import MAX_SNR, sensitivities
 

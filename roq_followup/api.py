@@ -120,7 +120,7 @@ def _analyse(call: str, kinds: Sequence[type[Model]], strain: Any, gps: float, o
 
     from .analysis import analyse
 
-    return Result(analyse(job, gps))
+    return Result._of(analyse(job, gps))
 
 
 def check_installed() -> None:

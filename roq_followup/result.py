@@ -5,38 +5,32 @@ The report and Matplotlib are imported only when a result is saved or shown.
 
 import os
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from . import models
 from .errors import InputError
 from .fitting.outcome import Outcome
+from .fitting.records import Background
+from .fitting.settings import Settings
 from .report import stored
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class _OfOutcome:
-    """An attribute that is the outcome's."""
+class _OfFits:
+    """An attribute that is the fit of its name, or else that number of the first fit that has it, or else None."""
 
     def __set_name__(self, _: type, name: str) -> None:
         self.name = name
 
     def __get__(self, result: "Result | None", _: type) -> Any:
-        return self if result is None else self.value(result._outcome)
-
-    def value(self, outcome: Outcome) -> Any:
-        return getattr(outcome, self.name)
-
-
-class _OfFits(_OfOutcome):
-    """An attribute that is the fit of its name, or else that number of the first fit that has it, or else None."""
-
-    def value(self, outcome: Outcome) -> Any:
-        numbers = (getattr(fit, self.name) for fit in outcome.fits.values() if hasattr(fit, self.name))
-        return outcome.fits.get(self.name) or next(numbers, None)
+        if result is None:
+            return self
+        numbers = (getattr(fit, self.name) for fit in result.fits.values() if hasattr(fit, self.name))
+        return result.fits.get(self.name) or next(numbers, None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,19 +102,18 @@ class Result:
         A digest of the inputs and settings. Strain in memory enters it by its samples.
     """
 
-    _outcome: Outcome
-
-    gps = _OfOutcome()
-    verdict = _OfOutcome()
-    warnings = _OfOutcome()
-    fits = _OfOutcome()
-    background = _OfOutcome()
-    injection = _OfOutcome()
-    settings = _OfOutcome()
-    duration = _OfOutcome()
-    versions = _OfOutcome()
-    command = _OfOutcome()
-    recipe = _OfOutcome()
+    gps: float
+    verdict: str
+    warnings: list[str]
+    fits: dict[str, Any]
+    background: Background | None
+    injection: dict[str, float] | None
+    settings: Settings
+    duration: int
+    versions: dict[str, str]
+    command: str
+    recipe: str
+    _rest: Outcome  # It has these too, and what the figures and the files are made from.
 
     network_snr = _OfFits()
     log_bayes = _OfFits()
@@ -140,6 +133,14 @@ class Result:
     wavelets = _OfFits()
     sky_area_50 = _OfFits()
     sky_area_90 = _OfFits()
+
+    @classmethod
+    def _of(cls, outcome: Outcome) -> "Result":
+        return cls(**{field.name: getattr(outcome, field.name) for field in fields(cls)[:-1]}, _rest=outcome)
+
+    @property
+    def _outcome(self) -> Outcome:
+        return replace(self._rest, **{field.name: getattr(self, field.name) for field in fields(self)[:-1]})
 
     def to_dict(self) -> dict[str, Any]:
         """Give the contents of result.json.
@@ -199,7 +200,7 @@ class Result:
                 f"{path / stored.RESULT} is not a whole result ({type(error).__name__}: {error}); "
                 "copy it again, or run the follow-up again"
             ) from error
-        return cls(replace(outcome, stored_files=stored.read_files(path, outcome.settings)))
+        return cls._of(replace(outcome, stored_files=stored.read_files(path, outcome.settings)))
 
     def summary(self) -> str:
         """Give the verdict, the main numbers and the warnings, as the command prints them.

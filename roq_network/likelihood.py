@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -249,11 +250,15 @@ class NetworkLikelihood(rb._CompiledLikelihood):
 
 @contextlib.contextmanager
 def _about(detector: str) -> Iterator[None]:
-    """Name the detector in an error."""
+    """Name the detector in an error or a warning."""
     try:
-        yield
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            yield
     except ValueError as error:
         raise ValueError(f"{detector}: {error}") from error
+    for warning in caught:
+        warnings.warn(f"{detector}: {warning.message}", warning.category, stacklevel=4)
 
 
 def _polarisation(rule: Rule | rb.Rule, wanted: str | None) -> tuple[int, dict[str, tuple[float, float]]]:

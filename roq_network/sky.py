@@ -55,8 +55,8 @@ def sites(detectors: Sequence[str]) -> Sites:
 def bar_warnings(detectors: Sequence[str]) -> list[str]:
     """One for each that is a resonant bar. Its tensor has a trace of 1, and an interferometer's has 0."""
     return [
-        f"{name} is analysed as the resonant bar that LAL knows by that name. If yours is another detector, the sky "
-        "position and the amplitude are wrong. LIGO-India, which is bilby's A1, is I1 here."
+        f"LAL's {name} is a resonant bar, and is analysed as one. If yours is another detector, the sky position and "
+        "the amplitude are wrong. LIGO-India, which is bilby's A1, is I1 here."
         for name, tensor in zip(detectors, look_up(detectors).tensors, strict=True)
         if np.trace(tensor) > 0.5
     ]

@@ -4,6 +4,8 @@ import copy
 import dataclasses
 import json
 import pickle
+import re
+import warnings
 
 import numpy as np
 import pytest
@@ -222,3 +224,38 @@ def test_a_near_miss_is_first_given_more_training_points(monkeypatch):
     monkeypatch.setattr(rb._RuleBuilder, "_enrich_until_it_passes", stall_at_first)
     assert rb.build_rule(rb.sine_gaussian_q, F, BOUNDS, **QUICK).error < 1e-12
     assert len(trained_on) == 2 and trained_on[1] > 4 * trained_on[0]
+
+
+NOISY_F = np.fft.rfftfreq(2048, 1 / 64)
+
+
+def noise_warnings(data, psd=1.0):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        rb.FullLikelihood(rb.sine_gaussian, NOISY_F, data, psd)
+    return [str(warning.message) for warning in caught]
+
+
+@pytest.mark.parametrize(
+    ("factor", "power"),
+    [(64.0, 4096), (2.0, 4), (np.where(NOISY_F < 2, 5.0, 1.0), 25)],
+    ids=["rfft without 1 / fs", "a PSD four times too low", "too low in a sixteenth of the band"],
+)
+def test_noise_that_the_psd_does_not_describe_draws_a_warning(factor, power):
+    data = factor * rb.gaussian_noise(NOISY_F, 1.0, seed=0)
+    (message,) = noise_warnings(data)
+    assert float(re.search(r"has (\S+) times the power", message)[1]) == pytest.approx(power, rel=0.4)
+    rule = rb.build_rule(rb.sine_gaussian, NOISY_F, {"alpha": (0.9, 1.1), "f0": (0.4, 0.6)})
+    with pytest.warns(rb.RuleWarning, match="may pass for a signal"):
+        rb.ROQLikelihood(rule, data, accuracy=np.inf)
+
+
+def test_signals_of_any_loudness_draw_no_such_warning_with_noise_or_without():
+    rng = np.random.default_rng(0)
+    for seed in range(200):
+        alpha, f0, amplitude = np.exp(rng.uniform(np.log([0.01, 0.01, 1]), np.log([2, 30, 1e6])))
+        signal = rb.sine_gaussian(NOISY_F, alpha, f0, rng.uniform(0, 32), amplitude)
+        with_echo = signal * (1 + rng.uniform(0, 1) * np.exp(-2j * np.pi * NOISY_F * rng.uniform(0, 2)))
+        chirp = amplitude * np.exp(3j * NOISY_F**2) / (1 + NOISY_F)
+        for h in (signal, with_echo, chirp):
+            assert noise_warnings(h + seed % 2 * rb.gaussian_noise(NOISY_F, 1.0, seed)) == []

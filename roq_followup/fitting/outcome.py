@@ -54,7 +54,7 @@ class Outcome:
 
     def to_keys(self) -> dict[str, Any]:
         if self.stored is not None:
-            return copy.deepcopy(dict(self.stored)) | {"warnings": list(self.warnings)}
+            return copy.deepcopy(dict(self.stored)) | {"warnings": list(self.warnings), "recipe": self.recipe}
         keys = {"format_version": FORMAT_VERSION, "gps": self.gps, "verdict": self.verdict}
         for model in self.settings.models:
             keys |= model.to_keys(self.fits.get(model.name))

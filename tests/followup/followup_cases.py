@@ -4,14 +4,23 @@ import json
 from pathlib import Path
 
 from roq_followup import demo
-from roq_followup.settings import Settings
+from roq_followup.fitting.settings import Settings
+from roq_followup.models import BURST
 
 ROOT = Path(__file__).resolve().parents[2]
 GPS = 1400000000.0
 SIGNAL = demo.SIGNAL
 OPTIONS = {"f0": (100, 200), "q": (2, 10), "window": 0.03, "effective_samples": 200, "wavelets": 0}
-SETTINGS = Settings.from_options(OPTIONS)
+SETTINGS = Settings.from_options(BURST, OPTIONS)
 ODD_NAME = "<b>&'{{ 7 }}' é"
+
+
+def settings_of(**options):
+    return Settings.from_options(BURST, options)
+
+
+def narrow(**options):
+    return settings_of(**OPTIONS | options)
 
 
 def result_in(folder):

@@ -6,8 +6,10 @@ import pytest
 from followup_cases import GPS, OPTIONS, SETTINGS, SIGNAL, result_in
 
 from roq_followup import follow_up
-from roq_followup.analysis import Job, analyse
-from roq_followup.inference import fit
+from roq_followup.analysis import analyse
+from roq_followup.fitting.convergence import Goal
+from roq_followup.fitting.job import Job
+from roq_followup.models.sine_gaussian import sampler
 from roq_followup.models.sine_gaussian.injection import project, simulate
 
 
@@ -17,7 +19,7 @@ def run(cache, detectors, signals, settings=SETTINGS):
     for source, own in zip(sources, signals, strict=True):
         for signal in own:
             source.samples[:] += project(source.detector, signal, GPS, source.start, 4096.0, 32 * 4096)
-    return analyse(Job(sources, settings, cache, threads=1), GPS).to_dict()
+    return analyse(Job(sources, settings, cache, threads=1), GPS).to_keys()
 
 
 def test_the_result_describes_the_injection(finished):
@@ -56,8 +58,8 @@ def test_a_very_loud_burst_is_fitted_and_its_quadrature_error_is_measured(cache)
 
 
 def test_a_burst_beyond_the_prior_and_a_short_chain_draw_warnings(cache, monkeypatch):
-    monkeypatch.setattr(fit, "EFFORTS", (1,))
-    monkeypatch.setattr(fit, "RHAT_GOAL", 0.9)
+    monkeypatch.setattr(sampler, "EFFORTS", (1,))
+    monkeypatch.setattr(Goal, "rhat", 1 + 1e-9)
     warnings = " ".join(run(cache, ["H1"], [[SIGNAL | {"f0": 215.0, "q": 6.0, "hrss": 1e-22}]])["warnings"])
     assert "upper edge of f0=" in warnings and "has not converged" in warnings
     assert "hrss" not in warnings
@@ -76,14 +78,12 @@ def test_the_stated_errors_are_measured(finished):
 
 
 def test_a_wrong_likelihood_is_caught_on_all_bins(cache, monkeypatch):
-    from roq_followup.models.sine_gaussian.model import SineGaussian
-
-    def sample(model, prepared, attempt, sound=SineGaussian.sample):
-        posterior = sound(model, prepared, attempt)
+    def fit(*arguments, sound=sampler.Sampler.fit, **named):
+        posterior = sound(*arguments, **named)
         posterior.samples["log_likelihood"] -= 0.25
         return posterior
 
-    monkeypatch.setattr(SineGaussian, "sample", sample)
+    monkeypatch.setattr(sampler.Sampler, "fit", fit)
     result = run(cache, ["H1"], [[SIGNAL]])
     assert result["quadrature_error"] == pytest.approx(0.25, abs=1e-3)
     assert any("off by up to 0.25" in warning for warning in result["warnings"])
@@ -109,4 +109,4 @@ def test_the_sky_position_is_the_injections_and_not_its_mirror_image(cache):
     loud = SIGNAL | {"hrss": 5e-22}
     result = analyse(Job(simulate(["H1", "L1", "V1", "K1"], GPS, loud, 0, 32), SETTINGS, cache), GPS)
     for name in ("ra", "dec"):
-        assert np.median(result.samples[name]) == pytest.approx(SIGNAL[name], abs=0.03)
+        assert np.median(result.fits["sine_gaussian"].samples[name]) == pytest.approx(SIGNAL[name], abs=0.03)

@@ -1,21 +1,25 @@
 """Many triggers at once."""
 
+import fcntl
 import os
+import re
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
 import pandas
 import pytest
-from followup_cases import GPS, ROOT, SETTINGS, result_in
+from followup_cases import GPS, ROOT, SETTINGS, narrow, result_in
 
 from roq_followup import InputError, Result, batch, cli
-from roq_followup.analysis import Job
+from roq_followup.batch.summary import Summary, columns_of, failed_row
 from roq_followup.cli import main
 from roq_followup.data.strain import open_strain
+from roq_followup.fitting.job import Job
 
 
 def test_a_batch_outlives_bad_triggers_and_resumes(files, flags, tmp_path, monkeypatch):
@@ -70,7 +74,10 @@ def test_a_dask_worker_that_starts_late_and_elsewhere_gives_what_a_single_run_do
 def run_list(files, flags, finished, tmp_path, monkeypatch):
     """Runs a list in which GPS succeeds with a negative ln B, and any other time fails with the given words."""
     monkeypatch.chdir(tmp_path)
-    result = replace(Result.load(finished), log_bayes=-1.5)
+    outcome = Result.load(finished)._outcome
+    result = replace(
+        outcome, fits={"sine_gaussian": replace(outcome.fits["sine_gaussian"], log_bayes=-1.5)}, stored=None
+    )
 
     def run(name, lines, error=None):
         def analyse(job, gps, recipe):
@@ -127,12 +134,41 @@ def test_a_batch_refuses_at_once_what_it_could_not_keep(name, edit, run_list):
     assert path.read_text() == text
 
 
-def test_a_batch_clears_what_a_killed_one_left(run_list):
+@pytest.mark.parametrize(
+    ("name", "edit"),
+    [
+        ("report.html", None),
+        ("report.html", lambda content: content[:-100]),
+        ("bilby_result.json", lambda content: b""),
+        ("samples.csv", lambda content: b""),
+        ("samples.csv", lambda content: b"".join(content.splitlines(keepends=True)[:-40])),
+        ("result.json", lambda content: content.replace(b'"warnings"', b'"warningr"')),
+        ("result.json", lambda content: content.replace(b'"log_bayes": -1.5', b'"log_bayes": "x"')),
+        ("result.json", lambda content: content[:900]),
+    ],
+)
+def test_a_trigger_whose_folder_is_damaged_is_run_again(name, edit, run_list, capsys):
     run_list("a.txt", [GPS])
-    for folder in ("runs", f"runs/{GPS}"):
-        Path(folder, ".partial-abcd1234").mkdir()
-    run_list("a.txt", [GPS])
-    assert not list(Path("runs").rglob(".partial-*"))
+    path = Path("runs", str(GPS), name)
+    whole = path.read_bytes()
+    path.write_bytes(edit(whole)) if edit else path.unlink()
+    assert run_list("a.txt", [GPS]) == 0 and path.read_bytes() == whole
+    assert run_list("a.txt", [GPS]) == 0
+    assert re.findall(r"of which (\d) are", capsys.readouterr().out) == ["0", "0", "1"]
+
+
+def test_batches_on_two_machines_keep_each_others_rows(tmp_path, monkeypatch):
+    monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+
+    def run(times):
+        summary = Summary(tmp_path, columns_of(SETTINGS), times, [], None)
+        for gps in times:
+            summary.rows = {gps: failed_row(gps, "no")}
+            summary.write()
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(run, [range(1, 30), range(30, 60)]))
+    assert sorted(pandas.read_csv(tmp_path / "summary.csv").gps) == list(range(1, 60))
 
 
 @pytest.mark.parametrize("changed", ["H1.h5", "curve.txt"])
@@ -141,7 +177,7 @@ def test_a_batch_runs_again_when_a_file_has_changed(changed, files, flags, finis
     shutil.copy(files[0], "H1.h5")
     Path("curve.txt").write_text("10 4e-24\n2000 4e-24\n")
     Path("times.txt").write_text(f"{GPS}\n")
-    runs, result = [], Result.load(finished)
+    runs, result = [], replace(Result.load(finished)._outcome, stored=None)
     monkeypatch.setattr(batch, "analyse", lambda job, gps, recipe: runs.append(gps) or replace(result, recipe=recipe))
     words = ["H1.h5", "--asd", "curve.txt", "--triggers", "times.txt", "--out", "runs", *flags]
     assert (main(words), main(words), len(runs)) == (0, 0, 1)
@@ -151,6 +187,6 @@ def test_a_batch_runs_again_when_a_file_has_changed(changed, files, flags, finis
 
 
 def test_a_worker_names_flags_as_the_command_does(files, cache):
-    job = Job(open_strain(files), replace(SETTINGS, background=10**7), cache, spelling=cli.as_flag)
+    job = Job(open_strain(files), narrow(background=10**7), cache, spelling=cli.as_flag)
     with pytest.raises(InputError, match="lower --background"):
         batch._work(job, job.recipe(), GPS)

@@ -12,9 +12,9 @@ import pytest
 from followup_cases import GPS, ODD_NAME, OPTIONS, ROOT, SETTINGS, result_in
 
 from roq_followup import InputError, Strain, follow_up
-from roq_followup.analysis import Job
 from roq_followup.cli import main
 from roq_followup.data.strain import open_by_detector
+from roq_followup.fitting.job import Job
 
 
 @pytest.fixture(scope="module")

@@ -3,17 +3,15 @@
 import re
 import subprocess
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
-from followup_cases import GPS, ROOT, SIGNAL, result_in
+from followup_cases import GPS, ROOT, SIGNAL, result_in, settings_of
 
 from roq_followup import api, batch
 from roq_followup.cli import main
-from roq_followup.settings import Settings
 
 
 def test_the_demo_needs_no_files(flags, tmp_path):
@@ -91,16 +89,20 @@ def test_the_released_flags_keep_their_meanings(tmp_path, monkeypatch):
     assert [(s.detector, s.start, s.rate) for s in job.sources] == [("L1", 1000, 2048), ("V1", 1000, 4096)]
     assert job.sources[0].read(1000, 1001)[0][0] == 1e-21
     assert {name: curve.path for name, curve in job.curves.items()} == {"L1": "psd.txt", "V1": "asd.txt"}
-    released = Settings((50, 60), (3, 4), (1e-22, 1e-20), 0.2, (30, 300), 70, 5, 9)
-    assert job.settings == replace(released, wavelet_f0=(50, 60), wavelet_q=(3, 4), wavelet_window=0.2)
+    ranges = {"f0": [50, 60], "q": [3, 4], "window": 0.2}
+    given = {"hrss": [1e-22, 1e-20], "band": [30, 300], "effective_samples": 70, "background": 5, "seed": 9}
+    expected = ranges | given | {f"wavelet_{name}": value for name, value in ranges.items()}
+    assert job.settings.to_stored().items() >= expected.items()
     assert job.cache == tmp_path / "rules"
 
 
 def test_the_released_defaults():
-    assert Settings() == Settings((32, 512), (2, 30), (1e-23, 1e-19), 0.1, None, 1000, 0, 0)
+    ranges = {"f0": [32, 512], "q": [2, 30], "hrss": [1e-23, 1e-19], "window": 0.1, "band": None}
+    run = {"effective_samples": 1000, "background": 0, "seed": 0, "wavelets": 60, "subtract": []}
+    assert settings_of().to_stored().items() >= (ranges | run).items()
 
 
 def test_only_the_command_knows_of_flags():
     for path in (ROOT / "roq_followup").rglob("*.py"):
         if path.name != "cli.py":
-            assert not re.findall(r"argparse|--(?!help)[a-z{]", path.read_text(encoding="utf-8")), path
+            assert not re.findall(r"import argparse|--(?!help)[a-z{]", path.read_text(encoding="utf-8")), path

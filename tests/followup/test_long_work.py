@@ -14,9 +14,10 @@ from filelock import FileLock
 from followup_cases import GPS, OPTIONS
 
 import roq_burst as rb
-from roq_followup import InputError, follow_up, progress
-from roq_followup.inference.rule_cache import cached_rule
-from roq_followup.settings import Settings
+from roq_followup import InputError, follow_up
+from roq_followup.fitting.rule_cache import cached_rule
+from roq_followup.fitting.settings import Settings
+from roq_followup.models import BURST
 
 PATIENCE = 60  # s, after which a test gives up.
 
@@ -28,24 +29,24 @@ def strain(files):
 
 def test_more_samples_than_memory_holds_are_refused(monkeypatch):
     monkeypatch.setattr(os, "sysconf", {"SC_PHYS_PAGES": 1_000_000, "SC_PAGE_SIZE": 4000}.get)
-    assert Settings.from_options({"effective_samples": 250_000}).effective_samples == 250_000
+    assert Settings.from_options(BURST, {"effective_samples": 250_000}).effective_samples == 250_000
     with pytest.raises(InputError, match=r"4\.0 GB.* to 250000 or less"):
-        Settings.from_options({"effective_samples": 250_001})
+        Settings.from_options(BURST, {"effective_samples": 250_001})
 
 
 def test_quick_work_is_silent_and_leaves_no_thread(capsys):
     before = set(threading.enumerate())
-    with progress.showing_progress("Quick") as count:
+    with rb._Progress("Quick") as count:
         count(1, 2)
     assert capsys.readouterr() == ("", "") and set(threading.enumerate()) <= before
 
 
 def test_long_work_shows_its_progress(strain, cache, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(progress, "INTERVAL", 0.002)
+    monkeypatch.setattr(rb._Progress, "INTERVAL", 0.002)
     follow_up(strain, GPS, **OPTIONS, background=2, cache=cache).save(tmp_path)
     out, err = capsys.readouterr()
     assert not out
-    for line in (r"Sampling H1, L1: ", rf"Background of GPS {GPS}: 50% done after \d+ s", "Writing to "):
+    for line in (r"Sampling H1, L1, after", rf"Background of GPS {GPS}, after \d+ s: 50% done", "Writing to "):
         assert re.search(line, err)
 
 
@@ -54,7 +55,7 @@ def test_a_wait_for_another_runs_rule_is_shown(tmp_path, monkeypatch, capsys):
     cached_rule(*arguments)
     (path,) = tmp_path.glob("*.npz")
     path.unlink()
-    monkeypatch.setattr(progress, "INTERVAL", 0.002)
+    monkeypatch.setattr(rb._Progress, "INTERVAL", 0.002)
     shown = ""
     with futures.ThreadPoolExecutor(1) as pool, FileLock(path.with_suffix(".lock")):
         waiting = pool.submit(cached_rule, *arguments)
@@ -82,7 +83,7 @@ def test_threads_follow_the_cpu_affinity(allowed, strain, cache, monkeypatch):
 
 @pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
 def test_an_emptied_cache_file_is_compiled_again_and_mended(pattern, tmp_path, monkeypatch):
-    source = "from roq_followup.compiling import compiled\n@compiled\ndef twice(x):\n    return 2 * x\n"
+    source = "from roq_network.kernels.compiling import kernel\n@kernel()\ndef twice(x):\n    return 2 * x\n"
     (tmp_path / "one_kernel.py").write_text(source)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr("numba.config.CACHE_DIR", "")

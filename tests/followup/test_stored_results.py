@@ -10,7 +10,7 @@ import numpy as np
 import pandas
 import pytest
 from astropy.io import fits
-from followup_cases import GPS, ROOT, result_in
+from followup_cases import GPS, ROOT, SETTINGS, result_in
 
 from roq_followup import InputError, Result, batch
 from roq_followup.cli import main
@@ -105,7 +105,8 @@ def test_saving_a_loaded_result_keeps_the_figures_of_its_strain(finished, tmp_pa
 
 def test_a_batch_takes_a_stored_result_as_done_and_writes_the_same_summary(tmp_path, monkeypatch):
     out = Path(shutil.copytree(BATCH, tmp_path / "runs"))
-    job = SimpleNamespace(recipe=lambda: result_in(STORED)["recipe"])
+    (out / STORED.name / "report.html").write_text("<html></html>")
+    job = SimpleNamespace(recipe=lambda: result_in(STORED)["recipe"], settings=SETTINGS)
     assert batch.run_batch(job, ([GPS], ["no time"]), out, 1, None, print) == 1
     ours, theirs = (pandas.read_csv(folder / "summary.csv", dtype=str) for folder in (out, BATCH))
     pandas.testing.assert_frame_equal(ours.loc[:1, theirs.columns], theirs.iloc[::-1].reset_index(drop=True))
@@ -120,6 +121,7 @@ def test_a_batch_takes_a_stored_result_as_done_and_writes_the_same_summary(tmp_p
         ("result.json", lambda text: text.replace('"format_version": 1', '"format_version": 99'), "upgrade"),
         ("result.json", lambda text: text.replace('"verdict"', '"other"'), "verdict"),
         ("samples.csv", lambda text: text[:-30], "truncated"),
+        ("samples.csv", lambda text: "".join(text.splitlines(keepends=True)[:-1]), "79 rows do not give"),
     ],
 )
 def test_a_damaged_or_later_result_is_refused(name, edit, message, tmp_path):

@@ -4,22 +4,22 @@ import io
 import re
 import shutil
 from contextlib import redirect_stdout
-from dataclasses import replace
 
 import h5py
 import numpy as np
 import pandas
 import pytest
-from followup_cases import GPS, OPTIONS, SIGNAL, result_in
+from followup_cases import GPS, OPTIONS, SIGNAL, result_in, settings_of
 
 from benchmarks import wavelets as real
 from benchmarks import wavelets_campaigns as campaigns
 from benchmarks import wavelets_injections as injections
-from roq_followup import InputError, Result, Strain, follow_up
+from roq_followup import InputError, Result, Strain, condition, follow_up
 from roq_followup.cli import main
+from roq_followup.fitting.settings import Settings
+from roq_followup.models import BURST
 from roq_followup.models.sine_gaussian.injection import project
-from roq_followup.models.wavelets import model as wavelet_model
-from roq_followup.settings import Settings
+from roq_followup.models.wavelets import posterior as wavelet_model
 
 WITH_WAVELETS = ["--wavelets", "60"]
 
@@ -122,7 +122,8 @@ def test_gwpy_opens_the_subtracted_strain_which_differs_only_by_the_burst(folder
 
 
 def test_the_command_says_where_the_subtracted_strain_is(folder, terminal):
-    assert terminal.getvalue().endswith(f"Wrote {folder / 'subtracted_H1.hdf5'}\nWrote {folder / 'report.html'}\n")
+    last = terminal.getvalue().splitlines()[-1]
+    assert last.startswith(f"Wrote {folder / 'report.html'}, and beside it") and "subtracted_H1.hdf5" in last
 
 
 def test_a_loaded_result_is_saved_again_whole(folder, tmp_path):
@@ -130,7 +131,8 @@ def test_a_loaded_result_is_saved_again_whole(folder, tmp_path):
     assert result.to_dict() == result_in(folder) and result.wavelets.detectors["L1"].residual.is_noise
     result.save(tmp_path)
     assert {p.name: p.read_bytes() for p in tmp_path.iterdir()} == {p.name: p.read_bytes() for p in folder.iterdir()}
-    replace(result, _stored_page=None).save(tmp_path)
+    (tmp_path / "report.html").unlink()
+    Result.load(tmp_path).save(tmp_path)
     assert "Sky map" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
@@ -189,8 +191,8 @@ def test_bad_options_are_refused(run, options, message):
 
 def test_the_wavelets_ranges_are_wider_unless_they_are_given():
     def ranges(**options):
-        settings = Settings.from_options(options).for_wavelets()
-        return settings.f0, settings.q, settings.window
+        settings = Settings.from_options(BURST, options)
+        return settings.wavelet_f0, settings.wavelet_q, settings.wavelet_window
 
     assert ranges() == ((24, 512), (1.5, 30), 0.5)
     assert ranges(f0=(32, 512), window=0.1) == ((32, 512), (1.5, 30), 0.1)
@@ -240,7 +242,7 @@ def test_a_glitch_on_top_of_a_signal_is_named(run):
 
 @pytest.mark.slow
 def test_a_signal_in_one_detectors_null_is_no_glitch(cache, short_chains):
-    case = campaigns.burst(*campaigns.make_model(Settings(), cache), "cusp", 50, seed=5)
+    case = campaigns.burst(*campaigns.make_model(settings_of(), cache), "cusp", 50, seed=5)
     assert case["true_snrs"]["L1"] < 1 and case["log_bayes_coherent"] < -6
     assert case["verdict"] == "undecided"
 
@@ -289,6 +291,27 @@ def test_data_too_loud_for_the_wavelets_get_the_sine_gaussian_and_a_warning(run)
         run(["H1"], spectra, subtract="H1")
 
 
+def test_a_bar_is_warned_of_first_and_its_map_is_not_trusted(cache, short_chains):
+    sources = injections.strain(["H1", "L1", "V1"], signal(20), 0)
+    strain = {name: Strain(s.samples, s.start, s.rate) for name, s in zip(["H1", "L1", "A1"], sources, strict=True)}
+    result = follow_up(strain, GPS, **OPTIONS | {"wavelets": 60, "cache": cache})
+    assert re.match("LAL's A1 is a resonant bar.*is I1 here", result.warnings[0])
+    assert result.verdict == "coherent" and not result.wavelets.sky_is_trusted
+    with pytest.warns(UserWarning, match="is I1 here"):
+        condition(strain, GPS)
+
+
+def test_band_passed_noise_is_noise(cache):
+    """Most of the range of f0 lies in the stop band, where a wavelet's norm would be the quadrature's error."""
+    from gwpy.timeseries import TimeSeries
+
+    noise = TimeSeries(np.random.default_rng(0).normal(0, 4e-22, 32 * 4096), t0=GPS - 16, sample_rate=4096)
+    options = OPTIONS | {"wavelets": 60, "cache": cache}
+    result = follow_up({"H1": noise.bandpass(50, 125)}, GPS, **options | {"f0": (100, 400), "q": (5, 30)})
+    assert result.verdict == "noise" and -4 < result.wavelets.log_bayes < 0
+    assert result.wavelets.converged and result.wavelets.quadrature_error < 0.01
+
+
 def test_one_detector(run, tmp_path):
     result = run(["H1"], injections.scaled({"H1": wavelet(0, 150)}, 15))
     assert (result.verdict, result.wavelets.log_bayes_coherent) == ("single", None)
@@ -299,7 +322,7 @@ def test_one_detector(run, tmp_path):
 
 @pytest.mark.slow
 def test_a_case_of_each_campaign(cache, short_chains):
-    model, job = campaigns.make_model(Settings(), cache)
+    model, job = campaigns.make_model(settings_of(), cache)
     burst = campaigns.burst(model, job, "ringdown", 20, seed=0)
     assert burst["verdict"] == "coherent" and burst["match"] > 0.92 and burst["level"] < 0.9
     assert [campaigns.blips(model, job, count, seed=1)["verdict"] for count in (0, 1)] == ["noise", "glitch"]

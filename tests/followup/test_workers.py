@@ -24,7 +24,7 @@ def die_on_odd(gps):
 
 def test_a_killed_worker_costs_only_its_own_trigger():
     outcomes = sorted(workers.on_processes(die_on_odd, [1, 2, 4, 6, 7], 2))
-    assert [outcome.files for outcome in outcomes] == [None, {"time": "2"}, {"time": "4"}, {"time": "6"}, None]
+    assert [outcome.made for outcome in outcomes] == [None, {"time": "2"}, {"time": "4"}, {"time": "6"}, None]
     assert all("signal 9" in outcome.error for outcome in outcomes if outcome.gps % 2)
 
 

@@ -39,6 +39,13 @@ def test_an_unknown_detector_is_refused(name):
         rn.sites(["H1", name])
 
 
+def test_a_bar_draws_a_warning_that_names_ligo_india(recwarn):
+    rn.sites(["H1", "I1", "E1", "G1"])
+    assert not recwarn
+    with pytest.warns(UserWarning, match="LAL's A1 is a resonant bar.*is I1 here"):
+        rn.sites(["H1", "A1"])
+
+
 def test_it_works_pasted_into_a_folder(tmp_path):
     shutil.copytree(rn.__path__[0], tmp_path / "roq_network", ignore=shutil.ignore_patterns("__pycache__"))
     code = "import sys, roq_network as rn; rn.sites(['H1']); print(rn.__file__, 'roq_followup' in sys.modules)"

@@ -4,16 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from followup_cases import settings_of
 from scipy import signal
 
 from roq_followup.data import conditioning
 from roq_followup.data.conditioning import check_whitening, condition
-from roq_followup.data.layout import Layout, choose_layout, highest_f0
+from roq_followup.data.layout import Layout
 from roq_followup.data.pass_band import PassBand
 from roq_followup.data.simulation import SimulatedStrain, design_psd, simulate_noise
 from roq_followup.data.strain import open_strain
 from roq_followup.errors import InputError
-from roq_followup.settings import Settings
+from roq_followup.fitting.settings import Settings
+from roq_followup.models import BURST
 
 GPS = 1400000000.3
 LAYOUT = Layout(4, 20.0, 1024.0)
@@ -150,9 +152,9 @@ def test_zeros_are_not_strain():
         condition(SimulatedStrain("H1", GPS - 16, 4096.0, np.zeros(32 * 4096)), GPS, LAYOUT)
 
 
-@pytest.mark.parametrize("settings", [Settings(), Settings(q=(2, 200)), Settings(f0=(12, 99), window=2)])
+@pytest.mark.parametrize("settings", [settings_of(), settings_of(q=(2, 200)), settings_of(f0=(12, 99), window=2)])
 def test_the_longest_template_fits_in_the_untapered_part(settings):
-    layout = choose_layout(settings, [4096])
+    layout = settings.models[0].layout(None, [4096])
     alpha = settings.q[1] / (2 * np.pi * settings.f0[0])
     room = layout.duration / 2 - layout.taper - settings.window - 0.0213
     assert np.exp(-0.5 * (room / alpha) ** 2) < 1e-3
@@ -171,17 +173,18 @@ def test_the_longest_template_fits_in_the_untapered_part(settings):
 )
 def test_settings_that_cannot_work_are_refused(options, rate, message):
     with pytest.raises(InputError, match=message):
-        choose_layout(Settings.from_options(options, highest_f0([4096, rate])), [4096, rate])
+        settings = Settings.from_options(BURST, options, [4096, rate])
+        settings.models[0].layout(settings.band, [4096, rate])
 
 
 @pytest.mark.parametrize(
     ("rate", "f0"), [(2048, (32, 512)), (1024, (32, 418)), (1100, (32, 449)), (256, (32, 104)), (64, (17, 26))]
 )
 def test_the_default_f0_follows_the_slowest_rate(rate, f0):
-    settings = Settings.from_options({}, highest_f0([4096, rate]))
+    settings = Settings.from_options(BURST, {}, [4096, rate])
     assert settings.f0 == f0
     assert settings.wavelet_f0 == (min(24, f0[0]), f0[1])
-    assert choose_layout(settings, [4096, rate]).high == pytest.approx(min(1024, 0.45 * rate))
+    assert settings.models[0].layout(None, [4096, rate]).high == pytest.approx(min(1024, 0.45 * rate))
 
 
 @pytest.mark.filterwarnings("error")

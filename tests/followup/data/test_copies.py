@@ -10,11 +10,10 @@ from scipy import signal
 from roq_followup import follow_up
 from roq_followup.data.conditioning import condition
 from roq_followup.data.copies import copy_warnings
-from roq_followup.data.layout import choose_layout
 from roq_followup.data.simulation import simulate_noise
 
 H1, L1, V1 = simulate_noise(["H1", "L1", "V1"], GPS, seed=0, duration=32)
-LAYOUT = choose_layout(SETTINGS, [H1.rate])
+LAYOUT = SETTINGS.models[0].layout(None, [H1.rate])
 
 
 def warnings(*sources):

@@ -13,7 +13,6 @@ from roq_followup.data.conditioning import check_whitening, condition, condition
 from roq_followup.data.gates import Hole, inpaint
 from roq_followup.data.layout import Layout
 from roq_followup.data.simulation import SimulatedStrain, simulate_noise
-from roq_followup.settings import Settings
 
 TAPERS = {
     "hann": lambda x: np.sin(np.pi / 2 * x) ** 2,
@@ -105,7 +104,7 @@ def test_a_gate_on_the_trigger_is_named_and_one_over_everything_is_refused():
     source = noise_with_a_line()
     for middle, reaches in ((0.2, True), (1.0, False)):
         segment = condition(gated(source, [(middle, 0.1, 0.1)]), GPS, LAYOUT)
-        (warning,) = conditioning_warnings(segment, 0 * F, Settings())
+        (warning,) = conditioning_warnings(segment, 0 * F, (32, 512), 0.1)
         assert "inpainting" in warning
         assert ("reaches into window=" in warning) == reaches
     with pytest.raises(InputError, match="a gate covers all"):

@@ -8,10 +8,10 @@ from followup_cases import GPS, SETTINGS, SIGNAL, result_in
 from numpy.testing import assert_array_equal
 
 from roq_followup import InputError, Strain, condition, follow_up
-from roq_followup.analysis import Job
 from roq_followup.cli import main
 from roq_followup.data.files import PerDetector
 from roq_followup.data.simulation import design_psd
+from roq_followup.fitting.job import Job
 from roq_followup.models.sine_gaussian.injection import simulate
 
 # The templates at 100 Hz lie wholly below the start that the tests give H1.

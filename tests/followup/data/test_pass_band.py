@@ -16,7 +16,6 @@ from roq_followup.data.noise_curves import read_noise_curves
 from roq_followup.data.pass_band import PassBand, find_pass_band
 from roq_followup.data.simulation import DESIGN_CURVES, SimulatedStrain, design_psd, simulate_noise
 from roq_followup.data.strain import open_strain
-from roq_followup.settings import Settings
 
 
 def white(rate=4096):
@@ -123,7 +122,7 @@ def test_the_roll_off_is_left_out_only_of_data_that_has_one(curve):
 
     def warnings(f0, height):
         burst = height * np.exp(-0.5 * (9 * (layout.frequencies / f0 - 1)) ** 2)
-        return conditioning_warnings(segment, burst, Settings(f0=(1000, 1670)))
+        return conditioning_warnings(segment, burst, (1000, 1670), 0.1)
 
     assert warnings(1100, 1e-23) == []
     assert "of its energy outside" in warnings(1500, 1e-23)[0]

@@ -21,7 +21,8 @@ from roq_followup.data import strain as reader
 from roq_followup.data import tables
 from roq_followup.data.files import DETECTORS, PerDetector
 from roq_followup.errors import InputError, spelled
-from roq_followup.settings import Settings
+from roq_followup.fitting.settings import Settings
+from roq_followup.models import BURST
 
 START, RATE, SECONDS = 1126259446, 1024, 4
 STRAIN = 1e-21 * np.random.default_rng(0).normal(size=RATE * SECONDS)
@@ -570,10 +571,10 @@ def test_astropy_times_and_quantities_are_converted():
     assert checked_time(Time("2015-09-14 09:50:45.42", scale="utc")) == pytest.approx(1126259462.42, abs=1e-6)
     strain = Strain(STRAIN, Time(START, format="gps"), RATE / 1000 * units.kHz)
     assert_is_the_strain(*reader.open_by_detector({"H1": strain}))
-    given = Settings.from_options({"window": 10 * units.ms, "f0": [0.1, 0.5] * units.kHz})
+    given = Settings.from_options(BURST, {"window": 10 * units.ms, "f0": [0.1, 0.5] * units.kHz})
     assert (given.window, *given.f0) == pytest.approx((0.01, 100, 500))
     with pytest.raises(InputError, match=r"unit of 10\.0 Hz does not convert to s"):
-        Settings.from_options({"window": 10 * units.Hz})
+        Settings.from_options(BURST, {"window": 10 * units.Hz})
 
 
 def test_the_command_names_a_switch_without_a_value():

@@ -19,7 +19,7 @@ def test_the_sky_is_covered_evenly_and_the_likelihood_is_lals(network, cache):
         burst = project(detector, SIGNAL, GPS, noise.start, noise.rate, noise.samples.size)
         sources.append(replace(noise, detector=detector, samples=noise.samples + burst))
     fitter, parts = prepare(sources, cache)
-    like, rng = fitter.model.likelihood(parts, dict.fromkeys(parts, 10.0)), np.random.default_rng(0)
+    like, rng = fitter.likelihood(parts, dict.fromkeys(parts, 10.0)), np.random.default_rng(0)
 
     drawn = like.physical_samples(prior_draws(like, 2000, rng), rng)
     for uniform in (drawn["ra"] / (2 * np.pi), (1 + np.sin(drawn["dec"])) / 2):

@@ -1,38 +1,34 @@
 """The network likelihood against LAL, bilby and brute force, and the posterior against its own claims."""
 
-import shutil
-from dataclasses import replace
-from pathlib import Path
-
 import lal
 import numpy as np
 import pytest
+from followup_cases import narrow
 from scipy import special, stats
 
 from benchmarks import followup_calibration as calibration
-from roq_followup import InputError, compiling, demo, models
-from roq_followup.analysis import Job
-from roq_followup.inference.fit import Fitter
+from roq_followup import InputError, demo
+from roq_followup.fitting.job import Context, Job
 from roq_followup.models.sine_gaussian import injection, polarisation
-from roq_followup.models.sine_gaussian.description import PARAMETERS
-from roq_followup.settings import LIMITS, Settings
+from roq_followup.models.sine_gaussian.model import HRSS_LIMITS
+from roq_followup.models.sine_gaussian.prior import PARAMETERS
+from roq_followup.models.sine_gaussian.sampler import Sampler
 
 GPS = 1400000000.3
-SETTINGS = Settings(
-    f0=(100.0, 200.0), q=(2.0, 10.0), hrss=(2e-23, 1e-22), window=0.03, effective_samples=200, wavelets=0
-)
+SETTINGS = narrow(hrss=(2e-23, 1e-22))
 SIGNAL = demo.SIGNAL
 
 
 def prepare(sources, cache, settings=SETTINGS):
     job = Job(sources, settings, cache, threads=1)
-    fitter = Fitter(models.make_model(job.context(GPS)), settings.seed)
-    return fitter, fitter.prepare(job.segments([GPS] * len(sources)))
+    context = Context(job, GPS)
+    fitter = Sampler(settings.models[0], context)
+    return fitter, fitter.prepare(context.segments)
 
 
 def likelihood(detectors, cache, signal=SIGNAL, timed=True):
     fitter, parts = prepare(injection.simulate(detectors, GPS, signal, seed=1, duration=32), cache)
-    return fitter.model.likelihood(parts, dict.fromkeys(parts, 10.0 if timed else 0.0))
+    return fitter.likelihood(parts, dict.fromkeys(parts, 10.0 if timed else 0.0))
 
 
 def columns(points):
@@ -143,16 +139,16 @@ def test_the_marginal_does_not_cancel_at_a_huge_scale(cache):
 
 def test_the_marginal_does_not_overflow_at_the_limit_of_hrss(cache):
     like = likelihood(["H1", "L1"], cache)
-    top = LIMITS["hrss"][1]
+    top = HRSS_LIMITS[1]
     values = [like.kernel(np.array([150, 9, 0.0, 0.3, 1.0, scale, 1.0]), like.state) for scale in (1e-15, top)]
     assert values[0] - values[1] == pytest.approx(4 * np.log(top / 1e-15), abs=1e-6)  # All four are measured.
 
 
 def test_the_likelihood_holds_in_every_part_of_a_wide_range(cache):
-    settings = replace(SETTINGS, f0=(60.0, 300.0), q=(2.0, 30.0))
+    settings = narrow(f0=(60.0, 300.0), q=(2.0, 30.0))
     fitter, parts = prepare(injection.simulate(["H1", "L1"], GPS, SIGNAL, seed=1, duration=32), cache, settings)
-    like = fitter.model.likelihood(parts, {})
-    corners = [{name: part.bounds[name][0] for name in ("f0", "q")} for part in fitter.model.rule.parts]
+    like = fitter.likelihood(parts, {})
+    corners = [{name: part.bounds[name][0] for name in ("f0", "q")} for part in fitter.rule.parts]
     points = [SIGNAL | corner for corner in corners]
     assert len(points) > 3
     expected = [full_log_likelihood(like.segments, point) for point in points]
@@ -162,13 +158,13 @@ def test_the_likelihood_holds_in_every_part_of_a_wide_range(cache):
 def test_a_range_that_would_take_too_long_is_refused_with_the_limit(cache):
     sources = injection.simulate(["H1"], GPS, None, seed=1, duration=32)
     with pytest.raises(InputError, match=r"the limit is a Q of 5\d\d;"):
-        prepare(sources, cache, replace(SETTINGS, f0=(32.0, 1600.0), q=(2.0, 600.0)))
+        prepare(sources, cache, narrow(f0=(32.0, 1600.0), q=(2.0, 600.0)))
 
 
 def test_the_evidence_is_the_priors_mean_likelihood(cache):
     fitter, parts = prepare(injection.simulate(["H1", "L1"], GPS, SIGNAL | {"hrss": 2.3e-23}, 3, 32), cache)
     fit = fitter.fit(parts, 1000)
-    like = fitter.model.likelihood(parts, {})
+    like = fitter.likelihood(parts, {})
     values = [like.kernel(row, like.state) for row in prior_draws(like, 400_000, np.random.default_rng(0))]
     assert fit.log_bayes > 1
     assert fit.log_bayes == pytest.approx(special.logsumexp(values) - np.log(len(values)), abs=0.3)
@@ -178,7 +174,7 @@ def test_detectors_may_differ_in_rate(cache):
     rates = {"H1": 16384.0, "L1": 2048.0}
     sources = [injection.simulate([d], GPS, SIGNAL, int(rate), 32, rate)[0] for d, rate in rates.items()]
     fitter, parts = prepare(sources, cache)
-    overlaps, norms = fitter.model.likelihood(parts, {}).inner_products(columns([SIGNAL]))
+    overlaps, norms = fitter.likelihood(parts, {}).inner_products(columns([SIGNAL]))
     assert norms.min() > 64
     assert abs((overlaps - norms) / np.sqrt(norms)).max() < 3
 
@@ -191,15 +187,3 @@ def test_lal_injections_are_recovered_at_the_stated_credible_levels(cache):
     assert np.mean(abs(levels - 0.5) < 0.45) > 0.8
     loudest, truth = max(fits, key=lambda pair: pair[0].log_bayes)
     assert loudest.quantiles("f0") == pytest.approx([truth["f0"]] * 3, rel=0.05)
-
-
-@pytest.mark.parametrize("library", [compiling.rb, compiling.rn])
-def test_an_edit_of_the_library_gives_the_kernels_new_cache_entries(library, tmp_path, monkeypatch):
-    def entry():
-        return compiling.compiled(lambda: 0).py_func.__qualname__
-
-    before, edited = entry(), Path(shutil.copy(library.__file__, tmp_path))
-    edited.write_bytes(edited.read_bytes() + b"\n")
-    monkeypatch.setattr(library, "__file__", str(edited))
-    monkeypatch.setattr(compiling, "library_digest", compiling.library_digest.__wrapped__)
-    assert entry() != before

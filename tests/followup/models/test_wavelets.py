@@ -9,18 +9,20 @@ from scipy import special, stats
 from benchmarks import wavelets_campaigns as campaigns
 from benchmarks import wavelets_injections as injections
 from roq_followup import InputError
-from roq_followup.models import Attempt
+from roq_followup.fitting.convergence import Goal
+from roq_followup.fitting.settings import Settings
+from roq_followup.fitting.weights import silenced
+from roq_followup.models import BURST
 from roq_followup.models.wavelets import all_bins, births
-from roq_followup.models.wavelets.prior import COUNT_RATIO
+from roq_followup.models.wavelets.kernels.constants import COUNT_RATIO, MAX_WAVELETS
+from roq_followup.models.wavelets.kernels.state import WAVELET, Samples
 from roq_followup.models.wavelets.sampler import Sampler
-from roq_followup.models.wavelets.state import WAVELET, Samples
-from roq_followup.settings import MAX_WAVELETS, Settings
 
 NARROW = {"f0": (100, 200), "q": (2, 10), "window": 0.03}
 
 
 def make(cache, **options):
-    return campaigns.make_model(Settings.from_options(NARROW | options), cache)
+    return campaigns.make_model(Settings.from_options(BURST, NARROW | options), cache)
 
 
 def with_bursts(model, job, detectors, bursts, seed=0):
@@ -82,6 +84,7 @@ def test_the_kernels_agree_with_all_bins_at_the_largest_count(cache, detectors, 
     sampler.chains[0].place(wavelets)
     samples = Samples(*(array[0] for array in sampler.run(2, 1).samples))
     assert samples.shared["count"][0] > MAX_WAVELETS - 8
+    segments = [silenced(segment) for segment in segments]
     assert all_bins.largest_error(segments, samples, np.arange(2)) < 1e-3
     samples.shared["log_marginal"] += 0.5
     assert all_bins.largest_error(segments, samples, np.arange(2)) == pytest.approx(0.5, abs=1e-3)
@@ -168,7 +171,7 @@ def integrate_directly(segments, prior, count):
 def test_the_evidence_is_that_of_direct_integration(cache, detectors, most, bursts):
     model, job = make(cache, wavelets=most, band=(60, 300))
     prepared = with_bursts(model, job, detectors, bursts)
-    posterior = model.sample(prepared, Attempt(6000, 1, {}, np.random.default_rng(0)))
+    posterior = model.sample(prepared, np.random.default_rng(0), Goal(6000))
     log_z, errors = np.array([integrate_directly(posterior.segments, model.prior, n + 1) for n in range(most)]).T
     chances = COUNT_RATIO ** np.arange(most) / np.sum(COUNT_RATIO ** np.arange(most))
     expected = special.logsumexp(log_z, b=chances)
@@ -182,8 +185,8 @@ def test_a_glitchs_own_samples_give_the_ratio_of_the_two_evidences(cache):
     model, job = make(cache)
     prepared = with_bursts(model, job, ["H1", "L1"], [(0.01, 140, 5, (0, 20))])
     rng = np.random.default_rng(0)
-    glitch = model.sample({"L1": prepared["L1"]}, Attempt(2000, 1, {}, rng))
-    signal = model.sample(prepared, Attempt(1000, 1, {"L1": 20}, rng))
+    glitch = model.sample({"L1": prepared["L1"]}, rng, Goal(2000))
+    signal = model.sample(prepared, rng, Goal(1000), {"L1": 20})
     direct = model.log_bayes_of_loud_burst(prepared, glitch, rng)
     assert direct.log_z < -3
     assert direct.log_z == pytest.approx(signal.log_bayes - glitch.log_bayes, abs=0.7)
@@ -207,8 +210,8 @@ def test_weights_too_large_for_the_memory_are_refused_with_a_cure(cache, monkeyp
 def test_a_seed_decides_the_samples_on_any_number_of_threads(cache):
     model, job = make(cache)
     prepared = with_bursts(model, job, ["H1", "L1"], [(0.01, 140, 5, (9, -9))])
-    one = model.sample(prepared, Attempt(None, 1, {}, np.random.default_rng(0)))
-    model.context = replace(model.context, threads=2)
-    two = model.sample(prepared, Attempt(None, 1, {}, np.random.default_rng(0)))
+    one = model.sample(prepared, np.random.default_rng(0))
+    model.threads = 2
+    two = model.sample(prepared, np.random.default_rng(0))
     assert one.log_bayes == two.log_bayes
     np.testing.assert_array_equal(one.samples["ra"], two.samples["ra"])

@@ -1,18 +1,19 @@
 """What is replaced in a folder, and what is not."""
 
-import errno
 import fcntl
 import os
 import shutil
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from followup_cases import GPS, ROOT
+from followup_cases import GPS, ROOT, SETTINGS
 
 from roq_followup import InputError, Result, api
 from roq_followup.cli import main
-from roq_followup.report import folder, output
+from roq_followup.report import folder, stored
 
 RELEASED = ROOT / "tests" / "formats" / "followup_v1" / "1400000000.0"
 RELEASED_PAGE = """<!DOCTYPE html>
@@ -66,48 +67,41 @@ def test_our_own_files_are_replaced_even_from_the_release_or_a_killed_run(finish
 
 
 def test_the_releases_page_is_ours(tmp_path):
-    (tmp_path / output.PAGE).write_text(RELEASED_PAGE)
-    folder.write_files(tmp_path, {output.PAGE: "new"})
-    assert (tmp_path / output.PAGE).read_text() == "new"
+    (tmp_path / stored.PAGE).write_text(RELEASED_PAGE)
+    folder.write_result(tmp_path, {stored.PAGE: "new"}, SETTINGS)
+    assert (tmp_path / stored.PAGE).read_text() == "new"
 
 
 def test_a_failed_write_keeps_the_earlier_run(finished, tmp_path):
     copy = Path(shutil.copytree(finished, tmp_path / "copy"))
     with pytest.raises(InputError, match="cannot write"):
-        folder.write_files(copy, {"result.json": "{}", "no/such/folder": ""})
+        folder.write_result(copy, {"result.json": "{}", "no/such/folder": ""}, SETTINGS)
     assert contents(copy) == contents(finished)
 
 
-def staging(path, name=".partial-a1b2_c3d", holds="samples.csv"):
-    (path / name).mkdir(parents=True)
-    (path / name / holds).write_text("f0,")
-    return path / name
+def test_only_what_a_killed_run_left_is_cleared(tmp_path):
+    for name in (".a1b2c3d4.report.html", ".a1b2c3d4.draft.tex", ".old.report.html"):
+        (tmp_path / name).write_text("<!DOC")
+    folder.write_result(tmp_path, {stored.PAGE: ""}, SETTINGS)
+    assert sorted(os.listdir(tmp_path)) == [".a1b2c3d4.draft.tex", ".old.report.html", stored.PAGE]
 
 
-def test_only_a_killed_runs_staging_is_cleared(tmp_path):
-    killed = [staging(tmp_path), staging(tmp_path / "1400000000.0")]
-    mine = [staging(tmp_path, ".partial-notes"), staging(tmp_path, ".partial-chapter1", "draft.tex")]
-    folder.write_files(tmp_path, {output.PAGE: ""})
-    folder.tidy_subfolders(tmp_path)
-    assert [path.exists() for path in killed + mine] == [False, False, True, True]
-
-
-def test_a_run_waits_for_another_that_is_writing(tmp_path):
+def test_a_run_waits_for_another_that_is_writing_though_flock_binds_one_machine_only(tmp_path, monkeypatch):
+    monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+    live = tmp_path / ".a1b2c3d4.report.html"
     with ThreadPoolExecutor(1) as pool, folder.holding(tmp_path):
-        live = staging(tmp_path)
-        second = pool.submit(folder.write_files, tmp_path, {output.PAGE: ""})
+        live.write_text("<!DOC")
+        second = pool.submit(folder.write_result, tmp_path, {stored.PAGE: ""}, SETTINGS)
         with pytest.raises(TimeoutError):
             second.result(0.2)
         assert live.exists()
-    assert os.listdir(tmp_path) == [output.PAGE]
+    assert os.listdir(tmp_path) == [stored.PAGE]
 
 
-def test_without_locks_only_old_staging_is_cleared(tmp_path, monkeypatch):
-    def unsupported(*_):
-        raise OSError(errno.ENOLCK, "No locks available")
-
-    monkeypatch.setattr(fcntl, "flock", unsupported)
-    live, old = staging(tmp_path), staging(tmp_path, ".partial-00000000")
-    os.utime(old, (0, 0))
-    folder.write_files(tmp_path, {output.PAGE: ""})
-    assert sorted(os.listdir(tmp_path)) == [live.name, output.PAGE]
+def test_the_lock_of_a_killed_run_holds_nobody_up(tmp_path):
+    code = f"from roq_followup.report.folder import *\nwith holding(Path({str(tmp_path)!r})): os._exit(0)"
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)
+    assert os.listdir(tmp_path)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(folder.write_result, tmp_path, {stored.PAGE: ""}, SETTINGS).result(20)
+    assert os.listdir(tmp_path) == [stored.PAGE]

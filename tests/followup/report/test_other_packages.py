@@ -7,8 +7,8 @@ from followup_cases import GPS, SETTINGS, result_in
 from matplotlib import pyplot
 from scipy import stats
 
-from roq_followup import models
 from roq_followup.models.sine_gaussian import polarisation
+from roq_followup.models.sine_gaussian.prior import PARAMETERS
 
 
 @pytest.fixture(scope="module")
@@ -25,9 +25,7 @@ def theirs(finished):
 
 def test_the_samples_load_in_pandas_and_bilby(finished, table, theirs):
     assert set(table.format_version) == {theirs.meta_data["format_version"]} == {1}
-    np.testing.assert_allclose(
-        theirs.posterior[theirs.search_parameter_keys], table[list(models.DESCRIPTION.parameters)]
-    )
+    np.testing.assert_allclose(theirs.posterior[theirs.search_parameter_keys], table[list(PARAMETERS)])
     np.testing.assert_allclose([theirs.posterior.Q, table.Q], [table.q] * 2)
     np.testing.assert_allclose(table.geocent_time - GPS, table.time_offset, atol=1e-6)
     assert table.f0.median() == pytest.approx(result_in(finished)["f0"][1])
@@ -52,7 +50,8 @@ def test_bilbys_priors_on_the_polarisation_are_those_of_gaussian_amplitudes(thei
 
 
 def test_pesummary_knows_the_file_as_bilbys_and_keeps_q(finished, table):
-    read = pytest.importorskip("pesummary.io").read
+    from pesummary.io import read
+
     found = read(str(finished / "bilby_result.json"))
     assert type(found).__name__ == "Bilby"
     assert found.extra_kwargs["sampler"]["ln_evidence"] == pytest.approx(result_in(finished)["log_bayes"], abs=0.01)

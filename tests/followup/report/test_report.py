@@ -8,8 +8,8 @@ import pytest
 from followup_cases import ODD_NAME
 
 from roq_followup import Result
-from roq_followup.records import Interval
-from roq_followup.report import figures
+from roq_followup.fitting.records import Interval
+from roq_followup.outputs.sky_figure import sky_samples
 
 
 def test_the_report_stands_alone_and_keeps_names_as_text(finished, files):
@@ -25,7 +25,7 @@ def test_the_report_stands_alone_and_keeps_names_as_text(finished, files):
 
 def test_the_sky_map_puts_a_position_under_its_own_labels():
     place = {"ra": np.radians(4 * 15), "dec": np.radians(30)}
-    (axes,) = figures.sky_map({name: np.full(3, value) for name, value in place.items()}, place).axes
+    (axes,) = sky_samples({name: np.full(3, value) for name, value in place.items()}, place).axes
     x = {label.get_text(): tick for label, tick in zip(axes.get_xticklabels(), axes.get_xticks(), strict=True)}
     y = {label.get_text(): tick for label, tick in zip(axes.get_yticklabels(), axes.get_yticks(), strict=True)}
     np.testing.assert_allclose(axes.collections[0].get_offsets(), [[x["4h"], y["30°"]]] * 3)
@@ -35,13 +35,34 @@ def test_the_sky_map_puts_a_position_under_its_own_labels():
 
 
 def test_the_page_shows_each_warning_as_text(finished, tmp_path):
-    replace(Result.load(finished), warnings=[ODD_NAME], _stored_page=None).save(tmp_path)
+    Result._of(replace(Result.load(finished)._outcome, warnings=[ODD_NAME], stored_files={})).save(tmp_path)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<li>&lt;b&gt;&amp;" in page and "No warnings" not in page
 
 
 def test_kilohertz_is_printed_in_full(finished):
     result = Result.load(finished)
-    quantiles = result.quantiles | {"f0": Interval(999.7, 2503.2, 12000.4), "q": Interval(2.612, 3.1, 30.04)}
-    text = replace(result, quantiles=quantiles).summary()
+    result.quantiles.update(f0=Interval(999.7, 2503.2, 12000.4), q=Interval(2.612, 3.1, 30.04))
+    text = result.summary()
     assert "2503 (90 %: 1000 to 12000)" in text and "3.1 (90 %: 2.61 to 30)" in text
+
+
+@pytest.mark.parametrize(
+    ("target", "name"),
+    [("models.sine_gaussian.model.bilby_json", "bilby_result.json"), ("outputs.figures.background", "report.html")],
+)
+def test_an_output_that_fails_loses_no_other(target, name, finished, tmp_path, monkeypatch):
+    result = Result._of(replace(Result.load(finished)._outcome, stored_files={}))
+    result.save(tmp_path)
+    monkeypatch.setattr(f"roq_followup.{target}", lambda *_, **__: 1 / 0)
+    with pytest.warns(UserWarning, match=f"{name} could not be made .ZeroDivisionError"):
+        result.save(tmp_path)
+    assert {p.name for p in tmp_path.iterdir()} == {p.name for p in finished.iterdir()} - {name}
+    assert name in Result.load(tmp_path).warnings[-1]
+
+
+def test_a_number_that_is_not_finite_is_stored_and_read(finished, tmp_path):
+    outcome = Result.load(finished)._outcome
+    fits = {"sine_gaussian": replace(outcome.fits["sine_gaussian"], log_bayes=float("nan"))}
+    Result._of(replace(outcome, fits=fits, stored=None, stored_files={})).save(tmp_path)
+    assert np.isnan(Result.load(tmp_path).log_bayes) and len(list(tmp_path.iterdir())) == 4

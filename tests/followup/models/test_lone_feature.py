@@ -5,7 +5,7 @@ import pytest
 
 from roq_followup.data.conditioning import Segment
 from roq_followup.data.layout import Layout
-from roq_followup.inference.lone_feature import find_lone_feature
+from roq_followup.models.wavelets.lone_feature import find_lone_feature
 
 LAYOUT = Layout(4, 20.0, 512.0)
 F = LAYOUT.frequencies

@@ -7,7 +7,7 @@ import pytest
 
 from roq_followup.data.conditioning import Segment
 from roq_followup.data.layout import Layout
-from roq_followup.inference.shapes import find_odd_shape
+from roq_followup.models.wavelets.shapes import find_odd_shape
 
 LAYOUT = Layout(4, 20.0, 1024.0)
 F = LAYOUT.frequencies

@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.wavelets_injections import noise_segments
 from roq_followup.data.layout import Layout
-from roq_followup.inference.residual import judge_residual
+from roq_followup.judge.residual import judge_residual
 
 LAYOUT = Layout(4, 20.0, 1024.0)
 F = LAYOUT.frequencies

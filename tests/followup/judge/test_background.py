@@ -1,18 +1,17 @@
 """The background's times, statistic and rank."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from followup_cases import GPS, SETTINGS, SIGNAL, result_in
+from followup_cases import GPS, SIGNAL, narrow, result_in, settings_of
 
-from roq_followup.analysis import Job, analyse
+from roq_followup.analysis import analyse
 from roq_followup.data.layout import Layout
 from roq_followup.data.simulation import SimulatedStrain
-from roq_followup.inference import background
+from roq_followup.fitting.job import Job
+from roq_followup.judge import background
 from roq_followup.models.sine_gaussian.injection import simulate
-from roq_followup.settings import Settings
 
 
 def test_the_trigger_outranks_its_background(finished):
@@ -25,7 +24,7 @@ def test_the_trigger_outranks_its_background(finished):
 @pytest.mark.parametrize(("size", "count"), [(1, 20), (2, 7), (3, 300), (5, 100)])
 def test_background_trials_are_distinct_and_avoid_the_trigger(size, count):
     sources = [SimulatedStrain(str(d), GPS - 16, 4096.0, np.zeros(32 * 4096)) for d in range(size)]
-    trials = background.choose_trials(sources, GPS, Layout(4, 20.0, 1024.0), Settings(background=count))
+    trials = background.choose_trials(sources, GPS, Layout(4, 20.0, 1024.0), settings_of(background=count))
     assert len(set(map(tuple, trials))) == count
     assert np.all((abs(np.subtract(trials, GPS)) > 2.7) & (abs(np.subtract(trials, GPS)) < 13.5))
     assert {len(set(times)) for times in trials} == {1, size}
@@ -33,7 +32,7 @@ def test_background_trials_are_distinct_and_avoid_the_trigger(size, count):
 
 def test_background_trials_without_a_psd_cost_a_warning_and_not_the_result(cache):
     sources = simulate(["H1"], GPS, SIGNAL, seed=0, duration=18)
-    result = analyse(Job(sources, replace(SETTINGS, background=2), cache), GPS).to_dict()
+    result = analyse(Job(sources, narrow(background=2), cache), GPS).to_keys()
     assert (result["verdict"], result["background"]) == ("single", None)
     assert "2 of 2 background trials are left out. H1: too little data" in result["warnings"][-1]
 
@@ -59,5 +58,5 @@ def test_a_tie_counts_against_the_trigger():
 def test_no_trial_has_the_trigger_in_its_psd(cache, monkeypatch):
     avoided, segments = [], Job.segments
     monkeypatch.setattr(Job, "segments", lambda job, t, avoid=(): avoided.append(avoid) or segments(job, t, avoid))
-    analyse(Job(simulate(["H1"], GPS, SIGNAL, 0, 32), replace(SETTINGS, background=1), cache), GPS)
+    analyse(Job(simulate(["H1"], GPS, SIGNAL, 0, 32), narrow(background=1), cache), GPS)
     assert avoided == [(), [GPS]]

@@ -1,12 +1,17 @@
-"""The verdict, the warnings and the goals of a fit, on made-up posteriors."""
+"""The verdict and the sine-Gaussian's warnings, on made-up posteriors."""
+
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from followup_cases import SETTINGS
 
-from roq_followup import models
-from roq_followup.inference import fit, verdict
-from roq_followup.records import FitSummary, Interval
+from roq_followup.fitting.posterior import Posterior
+from roq_followup.fitting.records import Interval
+from roq_followup.judge import verdict
+from roq_followup.models.sine_gaussian import findings
+from roq_followup.models.sine_gaussian.comparison import Comparison
+from roq_followup.models.sine_gaussian.numbers import FitSummary
 
 
 @pytest.mark.parametrize(
@@ -17,16 +22,17 @@ def test_verdicts_near_the_thresholds(signal, coherent, expected):
     assert verdict.decide(signal, coherent) == expected
 
 
-def made_up(log_bayes=50.0, error=0.1, ess=1000.0, rhat=1.0, **columns):
+def made_up(log_bayes=50.0, error=0.1, **columns):
     """A fit whose f0 and Q have the 90 % intervals 141 to 159 and 4.1 to 5.9."""
     samples = {"f0": np.linspace(140, 160, 101), "q": np.linspace(4, 6, 101)}
     constant = {"hrss": 1e-21, "time_offset": 0.0, "log_likelihood": 60.0} | columns
     samples |= {name: np.full(101, value) for name, value in constant.items()}
-    return fit.Fit([], samples, log_bayes, error, ess, rhat, waveforms=None, converged=True)
+    return Posterior([], samples, log_bayes, error, 1000.0, 1.0, missed=[], waveforms=None)
 
 
 def warnings(signal, others=None, error=0.0):
-    return list(verdict.warnings(fit.Comparison(signal, {}), models.DESCRIPTION, SETTINGS, others or {}, error))
+    numbers = SimpleNamespace(log_bayes=signal.log_bayes, quadrature_error=error, psd_dependence=others or {})
+    return list(findings._warnings(SETTINGS.models[0], Comparison(signal, {}), numbers, decides=True))
 
 
 @pytest.mark.parametrize(
@@ -61,14 +67,5 @@ def test_a_quadrature_error_draws_a_warning():
 
 
 def test_the_errors_of_the_evidences_add_in_quadrature():
-    comparison = fit.Comparison(made_up(50, 0.2), {"H1": made_up(30, 0.3), "L1": made_up(12, 0.6)})
+    comparison = Comparison(made_up(50, 0.2), {"H1": made_up(30, 0.3), "L1": made_up(12, 0.6)})
     assert (comparison.log_bayes_coherent, comparison.log_bayes_coherent_error) == pytest.approx((8, 0.7))
-
-
-@pytest.mark.parametrize(
-    ("goal", "fault"),
-    [(500, {"ess": 499}), (500, {"rhat": 1.02}), (None, {"ess": 99}), (None, {"rhat": 1.06}), (None, {"error": 0.5})],
-)
-def test_each_diagnostic_can_fail_a_fit(goal, fault):
-    assert fit.has_converged(made_up(), goal)
-    assert not fit.has_converged(made_up(**fault), goal)

@@ -1,20 +1,20 @@
 """The scan with Q tiles, and the warning that comes of it."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from followup_cases import GPS, SETTINGS
+from followup_cases import GPS, SETTINGS, settings_of
 
 import roq_burst as rb
 from roq_followup import follow_up
 from roq_followup.data.conditioning import Segment, condition
 from roq_followup.data.layout import Layout
 from roq_followup.data.simulation import SimulatedStrain
-from roq_followup.inference.scan import loudest_tile
-from roq_followup.inference.verdict import missed_features
-from roq_followup.models import Reconstruction
-from roq_followup.settings import Settings
+from roq_followup.fitting.posterior import Reconstruction
+from roq_followup.judge.features import missed_features
+from roq_followup.judge.scan import loudest_tile
 
 LAYOUT = Layout(4, 20.0, 512.0)
 F = LAYOUT.frequencies
@@ -53,7 +53,8 @@ def test_the_false_alarm_bound_holds_and_is_close_in_gaussian_noise_with_an_esti
 
 def warnings_of(*segments, fitted=0, settings=SETTINGS):
     fits = np.array([fitted * segment.data for segment in segments])
-    return list(missed_features(Reconstruction(segments, fits, fits[None]), GPS, settings))
+    context = SimpleNamespace(gps=GPS, settings=settings)
+    return list(missed_features(Reconstruction(segments, fits, fits[None]), context, settings.searches[0]))
 
 
 def test_a_feature_beyond_the_prior_is_named_with_the_option_that_takes_it_in():
@@ -65,8 +66,8 @@ def test_a_feature_beyond_the_prior_is_named_with_the_option_that_takes_it_in():
 
 
 def test_a_window_that_is_advised_is_no_narrower_than_the_wavelets_have():
-    assert "window=0.3." in warnings_of(burst(12, 0.22, 150, 8), settings=Settings(wavelets=0))[0]
-    assert "window=0.5." in warnings_of(burst(12, 0.22, 150, 8), settings=Settings())[0]
+    assert "window=0.3." in warnings_of(burst(12, 0.22, 150, 8), settings=settings_of(wavelets=0))[0]
+    assert "window=0.5." in warnings_of(burst(12, 0.22, 150, 8), settings=settings_of())[0]
 
 
 def test_no_warning_for_a_feature_that_is_within_the_prior_or_faint_or_fitted():

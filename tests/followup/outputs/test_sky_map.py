@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from astropy_healpix import uniq_to_level_ipix
 from followup_cases import GPS
 from scipy import stats
 
 import roq_network as rn
-from roq_followup.inference.sky_map import SQUARE_DEGREES, make_sky_map
+from roq_followup.outputs.sky_map import SQUARE_DEGREES, _Mixture, make_sky_map
 
 DETECTORS = ["H1", "L1", "V1"]
 AXES = rn.baseline_axes(rn.sites(DETECTORS).positions)
@@ -30,7 +31,7 @@ def anywhere(size, rng):
 
 CASES = {
     "a spot": spot(np.array([0.3, -0.5, 0.4]), 0.03),
-    "a tiny spot where the azimuth wraps": spot(AXES[0] + 0.3 * AXES[2], 0.001),
+    "a tiny spot where the azimuth wraps": spot(AXES[0] + 0.3 * AXES[2], 0.002),
     "a spot on the baseline": spot(AXES[2], 0.1),
     "a spot on the Earth's axis": spot(np.array([0.0, 0.0, 1.0]), 0.05),
     "a thin ring": (ring, 2 * np.pi * 2 * 1.645 * 0.004),
@@ -52,3 +53,23 @@ def test_the_region_has_the_true_area_and_holds_what_it_claims(name):
 def test_chains_that_never_moved_still_give_a_map():
     sky = make_sky_map(np.repeat([1.0, 2.0], 128), np.repeat([0.5, -0.5], 128), DETECTORS, GPS)
     assert sky.density @ sky.areas == pytest.approx(1)
+
+
+def test_a_tiny_map_stops_at_the_order_that_ligo_skymap_can_flatten():
+    draw, _ = spot(np.array([0.3, -0.5, 0.4]), 0.003)
+    sky = make_sky_map(*rn.to_equatorial(draw(2000, np.random.default_rng(0)), GPS), DETECTORS, GPS)
+    assert uniq_to_level_ipix(sky.uniq)[0].max() == 11
+
+
+@pytest.mark.parametrize("scale", [0.45, 1.0, 1.3])
+def test_each_smoothing_is_a_density_of_unit_mass_with_scipys_values(scale):
+    """The map is normalised at the end, so a fault here would only make it choose the wrong smoothing."""
+    factors = np.array([[[0.1, 0.0], [0.05, 0.2]], [[0.03, 0.0], [-0.1, 0.4]]])
+    mixture = _Mixture(np.array([[0.1, 3.0], [0.98, 0.2]]), factors)
+    z, phi = np.meshgrid((np.arange(400) + 0.5) / 200 - 1, (np.arange(200) + 0.5) * np.pi / 100)
+    points = np.column_stack([z.ravel(), phi.ravel()])
+    (density,) = mixture.densities(points, [scale])
+    assert 4 * np.pi * density.mean() == pytest.approx(1, rel=1e-3)
+    expected = stats.multivariate_normal([0.1, 3.0], scale**2 * factors[0] @ factors[0].T).pdf(points) / 2
+    near = expected > 0.1
+    np.testing.assert_allclose(density[near], expected[near], rtol=3e-3)
