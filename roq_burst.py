@@ -1532,7 +1532,7 @@ def _map(work: _Function, items: Sequence[Any], pool: Any) -> Iterator[Any]:
 
 
 class RuleWarning(UserWarning):
-    """A rule is hardly worth having or is refused in part, a waveform wraps round, or the PSD is not the data's."""
+    """A rule is hardly worth having, holds waveforms that wrap round the segment, or is refused in part."""
 
 
 class _Expanded(NamedTuple):
@@ -3236,12 +3236,13 @@ def _noise_warnings(f: _Array, data: _Array, bin_weights: _Array) -> list[str]:
         octave = white[begin:end]
         taper = np.hanning(octave.size)
         in_time = scipy.fft.ifft(octave * taper, norm="forward") / np.linalg.norm(taper)
-        powers = [np.median(_power(series)) / (2 * math.log(2)) for series in (octave, in_time)]
-        powers.append((np.median(np.abs(np.diff(np.abs(octave), 4))) / 3.7) ** 2)
-        allowed = 1.4 + 9 / math.sqrt(octave.size)  # For a PSD that is only an estimate, and for the medians' scatter.
-        if min(powers) > max(allowed, max(powers) / 5):
+        over_frequency, over_time = (np.median(_power(series)) / (2 * math.log(2)) for series in (octave, in_time))
+        roughness = (np.median(np.abs(np.diff(np.abs(octave), 4))) / 3.7) ** 2
+        scatter = 10 / math.sqrt(octave.size)  # Some five standard deviations of a median.
+        is_noise = roughness * (1 + scatter) > over_frequency
+        if is_noise and min(over_frequency, over_time, roughness) > 1.3 + scatter:  # An estimated PSD is never exact.
             return [
-                f"the data's noise has {powers[0]:.3g} times the power that the PSD gives it from "
+                f"the data's noise has {over_frequency:.3g} times the power that the PSD gives it from "
                 f"{f[kept][begin]:g} to {f[kept][end - 1]:g} Hz, so it may pass for a signal. Check that data is "
                 "np.fft.rfft(strain) / fs, and that psd is one-sided, in 1/Hz, and these data's own"
             ]
@@ -3353,7 +3354,7 @@ class _Likelihood(_CompiledLikelihood):
         self._bin_weights = _bin_weights(f, psd)
         _check_convention(data, f, self._bin_weights)
         for message in _noise_warnings(f, self._data, self._bin_weights):
-            warnings.warn(message, RuleWarning, stacklevel=3)
+            warnings.warn(message, stacklevel=3)
         self.names = (*model.names, *_EXTRINSIC)
 
     @property

@@ -238,15 +238,15 @@ def noise_warnings(data, psd=1.0):
 
 @pytest.mark.parametrize(
     ("factor", "power"),
-    [(64.0, 4096), (2.0, 4), (np.where(NOISY_F < 2, 5.0, 1.0), 25)],
-    ids=["rfft without 1 / fs", "a PSD four times too low", "too low in a sixteenth of the band"],
+    [(64.0, 4096), (np.sqrt(2.2), 2.2), (np.where(NOISY_F < 2, 5.0, 1.0), 25)],
+    ids=["rfft without 1 / fs", "about as with a two-sided PSD", "too low in a sixteenth of the band"],
 )
 def test_noise_that_the_psd_does_not_describe_draws_a_warning(factor, power):
     data = factor * rb.gaussian_noise(NOISY_F, 1.0, seed=0)
     (message,) = noise_warnings(data)
     assert float(re.search(r"has (\S+) times the power", message)[1]) == pytest.approx(power, rel=0.4)
     rule = rb.build_rule(rb.sine_gaussian, NOISY_F, {"alpha": (0.9, 1.1), "f0": (0.4, 0.6)})
-    with pytest.warns(rb.RuleWarning, match="may pass for a signal"):
+    with pytest.warns(UserWarning, match="may pass for a signal"):
         rb.ROQLikelihood(rule, data, accuracy=np.inf)
 
 

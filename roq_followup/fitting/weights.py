@@ -69,7 +69,7 @@ def roq_weights(rule: rb.Rule, segment: Segment, window: float) -> WeightedSegme
 def _in_every_part(rule: rb.Rule, segment: Segment, latest: float, accuracy: float) -> rb.ROQLikelihood:
     """The likelihood, or ValueError if any part of the rule is refused: the prior reaches them all."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rb.RuleWarning)
+        warnings.simplefilter("ignore", UserWarning)  # The follow-up has checks of its own.
         like = rb.ROQLikelihood(rule, segment.data, segment.psd, (-latest, latest), accuracy=accuracy)
     if like.refused:
         raise ValueError(f"the rule is not accurate in {like.refused}")

@@ -237,3 +237,12 @@ def test_a_model_of_the_wrong_kind_is_refused():
         rn.build_rule(lambda f, psi: (f, f), F, {"psi": (0, 1)})
     with pytest.raises(ValueError, match="unknown polarisation"):
         rn.NetworkLikelihood(packet_rule(), {"H1": F}, PSD, START, TC_RANGE, polarisation="circular")
+
+
+def test_a_detector_whose_psd_is_too_low_is_named():
+    f = np.arange(20.0, 400.0, 0.5)
+    rule = rb.build_rule(rb.sine_gaussian_q, f, {"f0": (90, 110), "q": (5, 9)})
+    data = {"H1": rb.gaussian_noise(f, 1.0, seed=0), "L1": rb.gaussian_noise(f, 9.0, seed=1)}
+    with pytest.warns(UserWarning, match="may pass for a signal") as caught:
+        rn.NetworkLikelihood(rule, data, {"H1": 1.0, "L1": 1.0}, 1e9, (0.9, 1.1))
+    assert [str(warning.message)[:3] for warning in caught] == ["L1:"]

@@ -44,7 +44,7 @@ def weigh(rule: rb.Rule, segment: Segment, prior: WaveletPrior) -> WeightedSegme
     data, psd = quiet.data, quiet.psd
     latest = prior.window + 2 * MAX_DELAY
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rb.RuleWarning)
+        warnings.simplefilter("ignore", UserWarning)
         # No part is refused for its estimated error: each fit measures the true one.
         of_data = rb.ROQLikelihood(rule, data, psd, (-latest, latest), accuracy=math.inf)
         # The tables' spacing keeps an absolute error small, so larger data get a smaller relative one.
