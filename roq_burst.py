@@ -3231,8 +3231,8 @@ def _noise_warnings(f: _Array, data: _Array, bin_weights: _Array) -> list[str]:
     kept = bin_weights > 0
     white = (data * np.sqrt(bin_weights))[kept]
     end = white.size
-    while end >= 32:
-        begin = end // 2 if end >= 64 else 0
+    while end >= 64:
+        begin = end // 2 if end >= 128 else 0
         octave = white[begin:end]
         taper = np.hanning(octave.size)
         in_time = scipy.fft.ifft(octave * taper, norm="forward") / np.linalg.norm(taper)
