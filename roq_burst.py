@@ -3239,7 +3239,7 @@ def _noise_warnings(f: _Array, data: _Array, bin_weights: _Array) -> list[str]:
         over_frequency, over_time = (np.median(_power(series)) / (2 * math.log(2)) for series in (octave, in_time))
         roughness = (np.median(np.abs(np.diff(np.abs(octave), 4))) / 3.7) ** 2
         scatter = 10 / math.sqrt(octave.size)  # Some five standard deviations of a median.
-        is_noise = roughness * (1 + scatter) > over_frequency
+        is_noise = roughness * (1 + scatter) > over_frequency > 1e-6 * _power(octave).max()
         if is_noise and min(over_frequency, over_time, roughness) > 1.3 + scatter:  # An estimated PSD is never exact.
             return [
                 f"the data's noise has {over_frequency:.3g} times the power that the PSD gives it from "
@@ -3350,11 +3350,7 @@ class _Likelihood(_CompiledLikelihood):
     def __init__(self, model: _Model, f: _Array, data: ArrayLike, psd: ArrayLike) -> None:
         self._model = model
         self._f = f
-        self._data = _spectrum_on(f, data, psd)
-        self._bin_weights = _bin_weights(f, psd)
-        _check_convention(data, f, self._bin_weights)
-        for message in _noise_warnings(f, self._data, self._bin_weights):
-            warnings.warn(message, stacklevel=3)
+        self._data, self._bin_weights = _observed(f, data, psd)
         self.names = (*model.names, *_EXTRINSIC)
 
     @property
@@ -3774,8 +3770,8 @@ def _time_range(f: _Array, tc_range: Any) -> tuple[float, float]:
     return low, high
 
 
-def _spectrum_on(f: _Array, data: ArrayLike, psd: ArrayLike) -> _Array:
-    """The data as a fresh array, once they and the PSD are seen to lie on the grid f."""
+def _observed(f: _Array, data: ArrayLike, psd: ArrayLike) -> tuple[_Array, _Array]:
+    """The data as a fresh array, and 4 df / S, once both are seen to lie on the grid f and to suit each other."""
     spectrum = _numbers(data, "data", complex)
     sizes = f"data has shape {spectrum.shape} but the grid has {f.size} frequencies"
     _require(spectrum.shape == f.shape, f"{sizes}; pass np.fft.rfft(strain) / fs, on the same grid")
@@ -3783,7 +3779,11 @@ def _spectrum_on(f: _Array, data: ArrayLike, psd: ArrayLike) -> _Array:
         own = getattr(series, "frequencies", getattr(series, "sample_frequencies", f))
         same = np.shape(own) == f.shape and _agree(np.asarray(own), f, f[-1])
         _require(same, f"{name} is on another frequency grid than {f[0]:g}, {f[1]:g}, ... {f[-1]:g} Hz")
-    return spectrum
+    bin_weights = _bin_weights(f, psd)
+    _check_convention(data, f, bin_weights)
+    for message in _noise_warnings(f, spectrum, bin_weights):
+        warnings.warn(message, stacklevel=4)
+    return spectrum, bin_weights
 
 
 def _check_convention(data: Any, f: _Array, bin_weights: _Array) -> None:
@@ -5693,7 +5693,7 @@ class _ChainCheckpoint:
     def __init__(self, folder: _Path, number: int, record: dict[str, Any], like: Any) -> None:
         os.makedirs(folder, exist_ok=True)
         self.path = os.path.join(folder, f"chain-{number}.npz")
-        upgradable = ("numpy", "scipy", "numba", "roq_burst", "search_coverage")
+        upgradable = ("numpy", "scipy", "numba", "roq_burst", "search_coverage", *getattr(like, "tuned", ()))
         recipe = {"effective_samples": None} | record
         if not hasattr(like, "provenance"):  # Then only its state tells what data it holds.
             with contextlib.suppress(pickle.PicklingError, TypeError, AttributeError):
@@ -6075,8 +6075,9 @@ for _kernel, _allocates in _KERNELS:
 
 # The private names that roq_network, roq_followup and roq_bilby use. A test holds them to this list.
 _FOR_THE_EXTRAS = {
-    "input checks": ("_require", "_numbers", "_interval", "_count", "_describe", "_spectrum_on"),
-    "likelihoods": ("_CompiledLikelihood", "_model", "_range_penalty", "_State", "_stacked", "_spline_at"),
+    "input checks": ("_require", "_numbers", "_interval", "_count", "_describe", "_observed"),
+    "likelihoods": ("_CompiledLikelihood", "_model", "_range_penalty"),
+    "tables": ("_State", "_PartWeights", "_pack", "_stacked", "_spline_at", "_ticks_per_segment"),
     "runs": ("_prior_entry", "_check_ranges", "_convergence_warnings", "_pressed_edges", "_pool_evidence"),
     "compiling": ("_cached_kernel", "_compiled_step", "_scratch"),
     "plumbing": ("_written_atomically", "_Progress", "_cores"),

@@ -21,16 +21,17 @@ def analyse(job: Job, gps: float, say: Say = silent, recipe: str | None = None) 
     # Whatever can be refused from the data alone is refused before a rule is built.
     changes = _adapt_models(context)
     settings = context.settings
-    trial_times = background.choose_trials(job.sources, gps, job.layout, settings) if settings.background else []
+    if settings.background:
+        context.trial_times = background.choose_trials(job.sources, gps, job.layout, settings)
     for model in settings.wanted:
         context.fits[model.name] = model.fit(context)
 
     judgements = [fit.judgement for fit in context.fits.values() if fit.judgement]
     decision = judgements[-1]
-    trials, trial_warnings = background.run_trials(context, decision.trial, trial_times)
+    trials, trial_warnings = background.run_trials(context, decision.trial) if decision.trial else ([], [])
     warnings = [*bar_warnings(job.detectors), *decision.first_warnings, *_data_warnings(context, judgements), *changes]
     warnings += _model_warnings(context) + trial_warnings
-    layout = decision.reconstruction.segments[0].layout
+    layout = decision.layout or decision.reconstruction.segments[0].layout
     return Outcome(
         gps=gps,
         verdict=decision.verdict,
@@ -61,10 +62,11 @@ def _data_warnings(context: Context, judgements: Sequence[Judgement]) -> list[st
     first, last = judgements[0].reconstruction, judgements[-1].reconstruction
     searches = context.settings.searches
     window = max(search.window for search in searches)
-    half = first.segments[0].layout.duration / 2
+    centre = context.gps + judgements[0].centre
+    half = (judgements[0].layout or first.segments[0].layout).duration / 2
     warnings = copy_warnings(first.segments)
     for source in context.job.sources:
-        warnings += source.warnings(context.gps - half, context.gps + half)
+        warnings += source.warnings(centre - half, centre + half)
     for segment, fit in zip(first.segments, first.best, strict=True):
         warnings += conditioning_warnings(segment, fit, searches[0].frequencies, window)
     for segment, fit in zip(last.segments, last.best, strict=True):

@@ -100,6 +100,54 @@ def follow_up(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]], gps:
     return _analyse("follow_up", models.BURST, strain, gps, options)
 
 
+def measure_binary(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]], gps: float, **options: Any) -> Result:
+    """Find a compact binary in detector strain about a time, and measure it.
+
+    Parameters
+    ----------
+    strain, gps
+        As for `follow_up`. The strain should hold the whole inspiral from 20 Hz, and some 15 s more for the PSD. If it
+        holds less, the lowest frequency is raised, with a warning.
+    **options
+        Those below, which are named like the command's flags. `band`, `lowest`, `effective_samples`, `seed`, `psd`,
+        `asd`, `start`, `rate`, `channel`, `allow_flagged` and `cache` are as for `follow_up`.
+
+    Returns
+    -------
+    Result
+        Its verdict is "binary" or "noise". Its `samples` have equal weight, under bilby's names.
+
+    Other Parameters
+    ----------------
+    chirp_mass : (float, float), default (5, 200)
+        The prior's range, in solar masses in the detector's frame. With `tides` the default is (0.9, 2.2).
+    precessing : bool, default False
+        Let the spins point anywhere, with IMRPhenomXPHM.
+    tides : bool, default False
+        Add lambda_1 and lambda_2, with IMRPhenomXAS_NRTidalv2.
+    approximant : str, default "IMRPhenomXAS"
+        LAL's name for another waveform.
+    mass_ratio : (float, float), default (0.05, 1)
+        With `tides` the default is (0.125, 1).
+    max_spin : float, default 0.99
+        Of each body. With `tides` the default is 0.05.
+    max_lambda : float, default 5000
+        The largest tidal deformability.
+    distance : (float, float), default (10, 15000)
+        The range of the luminosity distance, in Mpc. With `tides` the default is (1, 1000).
+    euclidean : bool, default False
+        Take sources to be uniform in Euclidean volume, and not in comoving volume and source time.
+    window : float, default 0.15
+        How far the merger may lie on each side of `gps`, in seconds.
+
+    Raises
+    ------
+    InputError
+        If the strain, the time or an option cannot be used.
+    """
+    return _analyse("measure_binary", models.BINARY, strain, gps, options)
+
+
 def _analyse(call: str, kinds: Sequence[type[Model]], strain: Any, gps: float, options: Mapping[str, Any]) -> Result:
     check_installed()
     known = [*(each.name for each in options_of(kinds)), *_INPUT_OPTIONS]

@@ -1,4 +1,4 @@
-"""The command: `python -m roq_followup`, or `roq-followup`. No other module knows of its flags."""
+"""The two commands, `roq-followup` and `roq-binary`. No other module spells a flag."""
 
 import argparse
 import re
@@ -9,6 +9,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from . import api, models
 from .data.files import PerDetector
@@ -20,22 +21,44 @@ from .report import stored
 FAILURES, REFUSED, INTERRUPTED, TERMINATED = 1, 2, 130, 143  # Exit codes.
 
 
+class Command(NamedTuple):
+    """`subject` names its models in `models.ANALYSES`, and its function in `demo`."""
+
+    program: str
+    subject: str
+    description: str
+
+
+BURST = Command(
+    "roq-followup",
+    "burst",
+    "Reconstruct a burst in detector strain about a trigger, judge it, map it, and write a report.",
+)
+BINARY = Command(
+    "roq-binary", "binary", "Find a binary in detector strain about a time, measure it, and write a report."
+)
+
+
 class _Terminated(KeyboardInterrupt):
     """SIGTERM, which unwinds the run as Ctrl-C does."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit code."""
+    """Run the follow-up of a burst, and return its exit code."""
+    return run(BURST, argv)
+
+
+def run(command: Command, argv: Sequence[str] | None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     try:
         api.check_installed()
         with spelled(as_flag), _unwinding_on_sigterm():
-            return _run(_parser().parse_intermixed_args(words), shlex.join(["roq-followup", *words]))
+            return _run(command, _parser(command).parse_intermixed_args(words), shlex.join([command.program, *words]))
     except InputError as error:
-        print(f"roq-followup: error: {error}", file=sys.stderr)
+        print(f"{command.program}: error: {error}", file=sys.stderr)
         return REFUSED
     except KeyboardInterrupt as interrupt:
-        print("roq-followup: interrupted", file=sys.stderr)
+        print(f"{command.program}: interrupted", file=sys.stderr)
         return TERMINATED if isinstance(interrupt, _Terminated) else INTERRUPTED
 
 
@@ -73,21 +96,21 @@ def per_detector(texts: Sequence[str]) -> list[PerDetector]:
     return values
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(command: Command) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="roq-followup",
-        description="Reconstruct a burst in detector strain about a trigger, judge it, map it, and write a report.",
-        epilog="Try it without data: roq-followup --demo --out demo",
+        prog=command.program,
+        description=command.description,
+        epilog=f"Try it without data: {command.program} --demo --out demo",
         allow_abbrev=False,
     )
     parser.add_argument("files", nargs="*", metavar="FILE", help="strain as HDF5, GWF, text or NumPy arrays")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write to")
-    parser.add_argument("--demo", action="store_true", help="simulate H1, L1 and V1 with a burst, in place of files")
+    parser.add_argument("--demo", action="store_true", help=f"simulate H1, L1 and V1 with a {command.subject}")
     when = parser.add_mutually_exclusive_group()
     when.add_argument("--gps", type=float, metavar="T", help="the trigger's GPS time")
     when.add_argument("--triggers", type=Path, metavar="FILE", help="a list or table of GPS times, to run as a batch")
     parser.add_argument("--time-column", metavar="NAME", help="the column of --triggers with the times, or its number")
-    _add_analysis_flags(parser)
+    _add_analysis_flags(parser, command)
     _add_strain_flags(parser)
     _add_noise_flags(parser)
     where = parser.add_argument_group("batches").add_mutually_exclusive_group()
@@ -96,9 +119,9 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_analysis_flags(parser: argparse.ArgumentParser) -> None:
+def _add_analysis_flags(parser: argparse.ArgumentParser, command: Command) -> None:
     group = parser.add_argument_group("analysis")
-    for each in options_of(models.BURST):
+    for each in options_of(models.ANALYSES[command.subject]):
         group.add_argument(as_flag(each.name), help=each.help, **each.flag)
     group.add_argument(
         "--lowest", action="append", default=[], metavar="DET:HZ", help="this detector's own lowest frequency"
@@ -161,12 +184,13 @@ def _say(text: str) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
-def _run(args: argparse.Namespace, command: str) -> int:
+def _run(command: Command, args: argparse.Namespace, as_typed: str) -> int:
     """Each slow import waits until the checks above it have passed, so that a refusal is quick."""
     from .report.folder import check_replaceable, check_writable
 
     _check(args)
-    settings = Settings.from_options(models.BURST, vars(args))
+    kinds = models.ANALYSES[command.subject]
+    settings = Settings.from_options(kinds, vars(args))
     check_writable(args.out)
     check_replaceable(args.out, [stored.SUMMARY] if args.triggers else stored.file_names(settings))
     triggers = read_triggers(args.triggers, args.time_column, _say) if args.triggers else None
@@ -177,8 +201,7 @@ def _run(args: argparse.Namespace, command: str) -> int:
         from . import demo
 
         gps = demo.GPS if gps is None else gps
-        injection = demo.SIGNAL
-        sources = demo.strain(settings.seed)
+        sources, injection = getattr(demo, command.subject)(settings.seed)
     else:
         from .data.strain import open_strain
 
@@ -192,9 +215,9 @@ def _run(args: argparse.Namespace, command: str) -> int:
         )
     for source in sources:
         _say(source.describe())
-    settings = Settings.from_options(models.BURST, vars(args), [source.rate for source in sources])
+    settings = Settings.from_options(kinds, vars(args), [source.rate for source in sources])
     psds, asds = per_detector(args.psds), per_detector(args.asds)
-    job = api.make_job(sources, settings, psds, asds, args.cache, command, injection, per_detector(args.lowest))
+    job = api.make_job(sources, settings, psds, asds, args.cache, as_typed, injection, per_detector(args.lowest))
 
     from roq_network.sky import bar_warnings
 
@@ -213,7 +236,7 @@ def _run(args: argparse.Namespace, command: str) -> int:
     lost = save(outcome, args.out.absolute())
     _say(f"\n{summarise(outcome)}\n")
     for failure in lost:
-        print(f"roq-followup: error: {failure}", file=sys.stderr)
+        print(f"{command.program}: error: {failure}", file=sys.stderr)
     written = [name for name in stored.file_names(outcome.settings) if (args.out / name).exists()]
     _say(f"Wrote {args.out / written[0]}, and beside it {', '.join(written[1:])}")
     return FAILURES if lost else 0

@@ -36,6 +36,14 @@ def count_option(name: str, text: str, limits: Limits = _ANY) -> Option:
     return Option(name, partial(checked_count, limits=limits), text, {"type": int, "metavar": "N"})
 
 
+def number_option(name: str, text: str, limits: Limits) -> Option:
+    return Option(name, partial(_checked_number, limits=limits), text, {"type": float, "metavar": "X"})
+
+
+def text_option(name: str, text: str) -> Option:
+    return Option(name, _checked_text, text, {"metavar": "NAME"})
+
+
 def detectors_option(name: str, text: str) -> Option:
     return Option(name, _checked_detectors, text, {"action": "append", "metavar": "DET"})
 
@@ -91,6 +99,18 @@ def checked_switch(name: str, value: object) -> bool:
     if value is not None and not isinstance(value, bool | np.bool_):
         raise InputError(f"{option(name)} needs True or False, but got {value!r}")
     return bool(value)
+
+
+def _checked_number(name: str, value: Any, limits: Limits) -> float:
+    if math.isnan(as_number(value)):
+        raise InputError(f"{option(name)} needs a number, but got {value!r}")
+    return _within(name, as_number(value), limits)
+
+
+def _checked_text(name: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{option(name)} needs a name, but got {value!r}")
+    return value
 
 
 def _checked_detectors(name: str, value: Any) -> tuple[str, ...]:

@@ -130,6 +130,7 @@ class Result:
     detectors = _OfFits()
     without = _OfFits()
     psd_dependence = _OfFits()
+    likelihood_error = _OfFits()
     wavelets = _OfFits()
     sky_area_50 = _OfFits()
     sky_area_90 = _OfFits()
@@ -194,7 +195,7 @@ class Result:
         path = Path(folder).expanduser()
         keys = stored.read_keys(path)
         try:
-            outcome = Outcome.from_keys(models.BURST, keys, path)
+            outcome = Outcome.from_keys(models.ANALYSES[keys.get("analysis", "burst")], keys, path)
         except (KeyError, TypeError, AttributeError) as error:
             raise InputError(
                 f"{path / stored.RESULT} is not a whole result ({type(error).__name__}: {error}); "

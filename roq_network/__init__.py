@@ -4,7 +4,9 @@
 
     rule = build_rule(model, f, bounds)                             # model(f, p1, ...) returns (plus, cross)
     like = NetworkLikelihood(rule, data, psd, start, tc_range)      # data and psd by detector
-    posterior = sample(like, prior)                                 # physical samples, and the evidence
+    posterior = importance_sample(like, prior)                      # physical samples, and the evidence
+
+For a single event, `EventLikelihood` takes the place of the first two lines. `sample` is Metropolis, as a cross-check.
 
 A direction is a unit vector towards the source in Earth-fixed axes: x points to the Greenwich meridian, and z to
 the north pole. The detectors' constants, the sidereal time and binaries' waveforms come from LAL.
@@ -12,6 +14,8 @@ the north pole. The detectors' constants, the sidereal time and binaries' wavefo
 The names here are the interface. The modules are private, and need the roq_burst.py of their own release.
 """
 
+from .event import EventLikelihood
+from .importance import importance_sample
 from .kernels.geometry import antenna_patterns, delay, sky_direction
 from .lal_models import lal_waveform
 from .likelihood import NetworkLikelihood
@@ -22,6 +26,7 @@ from .sky import baseline_axes, distinct_sites, from_equatorial, sites, to_equat
 from .tables import join_tables
 
 __all__ = [
+    "EventLikelihood",
     "NetworkLikelihood",
     "Posterior",
     "Rule",
@@ -31,6 +36,7 @@ __all__ = [
     "delay",
     "distinct_sites",
     "from_equatorial",
+    "importance_sample",
     "join_tables",
     "lal_waveform",
     "load_rule",

@@ -1,6 +1,8 @@
 """LAL's binaries as models."""
 
-import functools
+import inspect
+import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -13,9 +15,28 @@ from .kernels.polarisation import INCLINATION, polarisation_factors
 from .rules import Model
 from .sky import import_lal
 
+_MASSES = ("chirp_mass", "mass_ratio")
+_ALIGNED_SPINS = ("chi_1", "chi_2")
+_PRECESSING_SPINS = ("a_1", "a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl")
+_TIDES = ("lambda_1", "lambda_2")
+_MOST_LAMBDA = 1e6  # Far beyond any star's.
+_LEAST_V3_RATIO = 0.05  # Below it NRTidalv3 may put the merger before any frequency.
+_HIGHEST = 2.0**20  # Hz: above every approximant's cut-off.
+# Two frequencies, in units of the inverse of the total mass.
+_PHENOM_P_CUT_OFF = 0.2
+_EARLY_INSPIRAL = 1e-4
+_JUST_BELOW = 1 - 1e-6 * np.array([3, 2, 1])
 
-def lal_waveform(approximant: str, reference_frequency: float = 20.0, *, dominant_mode: bool = False) -> Model:
-    """One of LAL's frequency-domain binaries with aligned spins, as a model at a distance of 1 Mpc.
+
+def lal_waveform(
+    approximant: str,
+    reference_frequency: float = 20.0,
+    *,
+    dominant_mode: bool = False,
+    precessing: bool | None = None,
+    tides: bool | None = None,
+) -> Model:
+    """One of LAL's frequency-domain binaries, as a model at a distance of 1 Mpc.
 
     The model is ``model(f, chirp_mass, mass_ratio, chi_1=0, chi_2=0, theta_jn=0, phase=0)`` and returns
     ``(plus, cross)``. The parameters are bilby's, with the chirp mass in solar masses in the detector's frame. It takes
@@ -23,45 +44,156 @@ def lal_waveform(approximant: str, reference_frequency: float = 20.0, *, dominan
 
     Parameters
     ----------
-    approximant : LAL's name, such as "IMRPhenomXAS" or "IMRPhenomXHM".
-    reference_frequency : Where the phase is defined, in Hz.
+    approximant : LAL's name, such as "IMRPhenomXAS", "IMRPhenomXPHM" or "IMRPhenomXAS_NRTidalv2".
+    reference_frequency : Where the phase and the spins are defined, in Hz.
     dominant_mode : Give the face-on plus alone, without theta_jn, for `roq_burst.build_rule` and
-        ``polarisation="inclination"``. `sample` then integrates over the inclination. An approximant with higher modes
-        is refused.
+        ``polarisation="inclination"``. The samplers then integrate over the inclination. Higher modes and precession
+        are refused.
+    precessing : Take a_1, a_2, tilt_1, tilt_2, phi_12 and phi_jl in the place of chi_1 and chi_2.
+    tides : Take lambda_1 and lambda_2 too, after the spins.
+
+    An approximant that has precession or tides draws a warning if they are left out. Pass False to say that you mean
+    it.
     """
     _require(rb._numbers(reference_frequency, "reference_frequency") > 0, "reference_frequency must be positive")
-    generate = functools.partial(_lal_polarisations, _lal_approximant(approximant), float(reference_frequency))
+    _require(not (dominant_mode and precessing), "a precessing binary has no dominant mode; leave out dominant_mode=")
+    whole = _Binary(approximant, float(reference_frequency), bool(precessing), bool(tides), face_on=False)
+    for option, wanted, physics in (("precessing", precessing, "precession"), ("tides", tides, "tides")):
+        has_it = physics in physics_of(approximant)
+        _require(has_it or not wanted, f"{approximant} has no {physics}; choose another, or leave out {option}=")
+        if has_it and wanted is None:
+            message = f"{approximant} has {physics}, which this model leaves out. Pass {option}=True to take them in"
+            warnings.warn(f"{message}, or {option}=False if you mean it", stacklevel=2)
+    if not dominant_mode:
+        return whole
+    _require("higher modes" not in physics_of(approximant), f"{approximant} has higher modes; leave out dominant_mode=")
+    return _Binary(approximant, float(reference_frequency), False, bool(tides), face_on=True)
 
-    def both(
-        f: NDArray,
-        chirp_mass: float,
-        mass_ratio: float,
-        chi_1: float = 0.0,
-        chi_2: float = 0.0,
-        theta_jn: float = 0.0,
-        phase: float = 0.0,
-    ) -> tuple[NDArray, NDArray]:
-        return generate(f, chirp_mass, mass_ratio, chi_1, chi_2, theta_jn, phase)
 
-    def face_on(
-        f: NDArray, chirp_mass: float, mass_ratio: float, chi_1: float = 0.0, chi_2: float = 0.0, phase: float = 0.0
-    ) -> NDArray:
-        return generate(f, chirp_mass, mass_ratio, chi_1, chi_2, 0.0, phase)[0]
+def physics_of(approximant: str) -> set[str]:
+    """Which of "precession", "tides" and "higher modes" it has. The last is found by trying."""
+    import lalsimulation
 
-    f = np.linspace(30.0, 100.0, 8)
+    binary = _Binary(approximant, 20.0, precessing=False, tides=False, face_on=False)
+    f = np.linspace(30.0, 300.0, 8)
     try:
-        inclined, h = both(f, 10.0, 0.4, theta_jn=1.0), face_on(f, 10.0, 0.4)
+        inclined = binary(f, 2.0, 0.4, theta_jn=1.0)
+        h = binary(f, 2.0, 0.4)[0]
     except ValueError as error:
         raise ValueError(f"LAL cannot give {approximant} at chosen frequencies, as a quadrature needs") from error
     p, c = polarisation_factors(INCLINATION, 1.0)
-    has_one_mode = np.abs(np.subtract(inclined, [p * h, -1j * c * h])).max() <= 1e-7 * np.abs(h).max()
-    _require(has_one_mode or not dominant_mode, f"{approximant} has higher modes; leave out dominant_mode=")
-    model: Any = face_on if dominant_mode else both
-    model.__name__ = approximant
-    return model
+    spins = lalsimulation.SimInspiralGetSpinSupportFromApproximant(binary.number)
+    found = {
+        "precession": spins == lalsimulation.SIM_INSPIRAL_PRECESSINGSPIN,
+        "tides": any(mark in approximant for mark in ("NRTidal", "NSBH", "TaylorF2")),
+        "higher modes": np.abs(np.subtract(inclined, [p * h, -1j * c * h])).max() > 1e-7 * np.abs(h).max(),
+    }
+    return {name for name, has_it in found.items() if has_it}
 
 
-def _lal_approximant(name: str) -> int:
+class _Binary:
+    """The model. It is a class so that it pickles, and so can be sent to a pool's workers."""
+
+    def __init__(self, name: str, reference_frequency: float, precessing: bool, tides: bool, face_on: bool) -> None:
+        self.number = _approximant_number(name)
+        self.__name__ = name
+        self.reference_frequency = reference_frequency
+        self.precessing = precessing
+        self.face_on = face_on
+        spins = _PRECESSING_SPINS if precessing else _ALIGNED_SPINS
+        optional = (*spins, *(_TIDES if tides else ()), *(() if face_on else ("theta_jn",)), "phase")
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        parameters = [inspect.Parameter(each, kind) for each in ("f", *_MASSES)]
+        self.__signature__ = inspect.Signature(parameters + [inspect.Parameter(p, kind, default=0.0) for p in optional])
+        self.names = (*_MASSES, *optional)
+
+    def __call__(self, f: ArrayLike, *values: float, **named: float) -> Any:
+        if named or len(values) != len(self.names):  # Binding takes as long as some waveforms do.
+            bound = self.__signature__.bind(f, *values, **named)
+            bound.apply_defaults()
+            values = bound.args[1:]
+        frequencies = np.asarray(f, float)
+        places: Any = slice(None)
+        if not (frequencies.size and frequencies[0] > 0 and (frequencies[1:] > frequencies[:-1]).all()):
+            _require(frequencies.ndim == 1 and (frequencies >= 0).all(), "the frequencies must not be negative or NaN")
+            frequencies, places = np.unique(frequencies, return_inverse=True)
+        pair = self._polarisations(frequencies, dict(zip(self.names, map(float, values), strict=True)))[:, places]
+        return pair[0] if self.face_on else (pair[0], pair[1])
+
+    def _polarisations(self, f: NDArray, point: dict[str, float]) -> NDArray:
+        """At increasing frequencies. LAL wants them positive, and the first of them below the cut-off."""
+        import lal
+        import lalsimulation
+
+        self._check(point)
+        ratio = point["mass_ratio"]
+        heavier = point["chirp_mass"] * (1 + ratio) ** 0.2 / ratio**0.6
+        masses = heavier * lal.MSUN_SI, heavier * ratio * lal.MSUN_SI
+        total_mass = heavier * (1 + ratio) * lal.MTSUN_SI
+        highest = _HIGHEST
+        if "Pv2_NRTidal" in self.__name__:  # These write beyond their arrays if a frequency lies beyond the cut-off.
+            highest = (1 - 1e-9) * _PHENOM_P_CUT_OFF / total_mass
+        first, stop = f.searchsorted(0.0, "right"), f.searchsorted(highest)
+        pair = np.zeros((2, f.size), complex)
+        if first >= stop:
+            return pair
+        # NRTidalv3 reads two places back from the merger, and other tidal models shift their time by the last frequency
+        # that they are given. So the same frequencies always stand at both ends.
+        sequence = lal.CreateREAL8Sequence(int(stop - first) + 4)
+        handed = sequence.data
+        handed[:3] = min(f[first], self.reference_frequency, _EARLY_INSPIRAL / total_mass) * _JUST_BELOW
+        handed[3:-1] = f[first:stop]
+        handed[-1] = highest
+        try:
+            inclination, *spins = self._inclination_and_spins(point, masses)
+            source = (point["phase"], *masses, *spins, self.reference_frequency, 1e6 * lal.PC_SI, inclination)
+            plus, cross = lalsimulation.SimInspiralChooseFDWaveformSequence(
+                *source, self._tides(point), self.number, sequence
+            )
+        except RuntimeError as error:
+            raise ValueError(f"LAL refuses {_in_words(point)}: {error}") from error
+        pair[0, first:stop] = plus.data.data[3:-1]
+        pair[1, first:stop] = cross.data.data[3:-1]
+        return pair
+
+    def _check(self, point: dict[str, float]) -> None:
+        spins = (point["a_1"], point["a_2"]) if self.precessing else (point["chi_1"], point["chi_2"])
+        has_masses = point["chirp_mass"] > 0 and 0 < point["mass_ratio"] <= 1
+        has_tides = all(0 <= point.get(name, 0.0) <= _MOST_LAMBDA for name in _TIDES)
+        if not (has_masses and max(map(abs, spins)) <= 1 and has_tides and math.isfinite(sum(point.values()))):
+            rules = "mass_ratio is at most 1, spins lie between -1 and 1, and no lambda is negative"
+            raise ValueError(f"no binary has {_in_words(point)}: {rules}")
+        if "NRTidalv3" in self.__name__ and point["mass_ratio"] < _LEAST_V3_RATIO:
+            raise ValueError(f"{self.__name__} takes no mass_ratio below {_LEAST_V3_RATIO:g}, where LAL may crash")
+
+    def _inclination_and_spins(self, point: dict[str, float], masses: tuple[float, float]) -> list[float]:
+        """Of the orbit at the reference frequency, and each spin's three components in its frame."""
+        import lalsimulation
+
+        if not self.precessing:
+            return [point.get("theta_jn", 0.0), 0.0, 0.0, point["chi_1"], 0.0, 0.0, point["chi_2"]]
+        angles = [point[name] for name in ("theta_jn", "phi_jl", "tilt_1", "tilt_2", "phi_12", "a_1", "a_2")]
+        return lalsimulation.SimInspiralTransformPrecessingNewInitialConditions(
+            *angles, *masses, self.reference_frequency, point["phase"]
+        )
+
+    def _tides(self, point: dict[str, float]) -> Any:
+        import lal
+        import lalsimulation
+
+        if "lambda_1" not in point:
+            return None
+        extras = lal.CreateDict()
+        lalsimulation.SimInspiralWaveformParamsInsertTidalLambda1(extras, point["lambda_1"])
+        lalsimulation.SimInspiralWaveformParamsInsertTidalLambda2(extras, point["lambda_2"])
+        return extras
+
+
+def _in_words(point: dict[str, float]) -> str:
+    return rb._describe(list(point), np.array(list(point.values())))
+
+
+def _approximant_number(name: str) -> int:
     import_lal()
     import lalsimulation
 
@@ -71,51 +203,3 @@ def _lal_approximant(name: str) -> int:
     if not (known and number is not None and lalsimulation.GetStringFromApproximant(number) == name):
         raise ValueError(f"{name!r} is not one of LAL's frequency-domain approximants, such as 'IMRPhenomXAS'")
     return number
-
-
-def _lal_polarisations(
-    approximant: int,
-    reference_frequency: float,
-    f: ArrayLike,
-    chirp_mass: float,
-    mass_ratio: float,
-    chi_1: float,
-    chi_2: float,
-    theta_jn: float,
-    phase: float,
-) -> tuple[NDArray, NDArray]:
-    """LAL wants increasing positive frequencies, of which the first is below the cut-off.
-
-    So it is handed one of its own first, and the rest in order.
-    """
-    import lal
-    import lalsimulation
-
-    if not (chirp_mass > 0 and 0 < mass_ratio <= 1 and abs(chi_1) <= 1 and abs(chi_2) <= 1):
-        point = rb._describe(
-            ("chirp_mass", "mass_ratio", "chi_1", "chi_2"), np.array([chirp_mass, mass_ratio, chi_1, chi_2])
-        )
-        raise ValueError(f"no binary has {point}: mass_ratio is at most 1, and spins lie between -1 and 1")
-    frequencies = np.asarray(f, float)
-    places: Any = slice(1, None)
-    is_plain = frequencies[0] > 0 and (frequencies[1:] > frequencies[:-1]).all()
-    if not is_plain:
-        _require(frequencies.min() >= 0, "the frequencies must not be negative")
-        positive = frequencies > 0
-        frequencies, order = np.unique(np.where(positive, frequencies, reference_frequency), return_inverse=True)
-        places = order + 1
-    sequence = lal.CreateREAL8Sequence(frequencies.size + 1)
-    handed = sequence.data
-    handed[0] = min(frequencies[0], reference_frequency) * (1 - 1e-6)
-    handed[1:] = frequencies
-
-    heavier = chirp_mass * (1 + mass_ratio) ** 0.2 / mass_ratio**0.6 * lal.MSUN_SI
-    masses, spins = (heavier, heavier * mass_ratio), (0.0, 0.0, chi_1, 0.0, 0.0, chi_2)
-    try:
-        plus, cross = lalsimulation.SimInspiralChooseFDWaveformSequence(
-            phase, *masses, *spins, reference_frequency, 1e6 * lal.PC_SI, theta_jn, None, approximant, sequence
-        )
-    except RuntimeError as error:
-        raise ValueError(f"LAL refuses chirp_mass={chirp_mass:g}, mass_ratio={mass_ratio:g}: {error}") from error
-    pair = plus.data.data[places], cross.data.data[places]
-    return pair if is_plain else (pair[0] * positive, pair[1] * positive)

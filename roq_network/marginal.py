@@ -1,77 +1,96 @@
 """The likelihood of a model's own parameters, and the draws of the rest that complete a sample."""
 
+import copy
 import functools
-import hashlib
 import math
-from collections.abc import Mapping
+import threading
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
-from numba import njit
 from numpy.typing import NDArray
 
 import roq_burst as rb
+from roq_burst import _require
 
 from . import model_calls
-from .kernels.extrinsic import DRAW, Extrinsic
-from .kernels.histograms import DEVIATES, from_coordinates
+from .kernels.extrinsic import DRAW, SEEN, Extrinsic
 from .kernels.integral import integrate
-from .kernels.network import RA, Network, part_of
+from .kernels.network import RA, Network, parts_of
 from .kernels.polarisation import TWO
 from .kernels.sky_draws import pilot_map
 from .likelihood import NetworkLikelihood
-from .priors import DISTANCE, Prior
+from .posterior import Posterior, is_too_large
+from .priors import DISTANCE, Prior, checked_priors, phase_harmonic
 from .rules import SKY
 from .sky import baseline_axes, is_first_at_its_site, to_equatorial
 
-# How often a fresh estimate of L at the same point would be accepted. Draws are added until it is the first of these
-# while they cost less than the waveform does, and then until it is the second, beyond which they gain too little.
+# How often a fresh estimate of L at the same point would be accepted by a chain. Draws are added until it is the first
+# of these while they cost less than a waveform does, and then until it is the second, beyond which they gain little.
 _GOOD_RENEWAL, _LEAST_RENEWAL = 0.7, 0.5
 _FEW_SKIES = 128
 _MOST_SKIES = 2**13
 _MOST_STATES = 512
+_NARROW_TIMES = 2e-3  # s. In a narrower range of tc it is drawn first, since few arrival times would fall into it.
+_CHUNK = 64  # Points that a thread or a worker takes at once.
+# Where a posterior may rightly press on the end of its prior: angles and spins anywhere, and some others.
+_BOUNDED = ("a_1", "a_2", "phase", "theta_jn", "ellipticity", "tilt_1", "tilt_2", "phi_12", "phi_jl")
+_PHYSICAL_ENDS = {("mass_ratio", 1), *((name, 0) for name in ("amplitude", "lambda_1", "lambda_2"))}
 
 
 class Integrals(NamedTuple):
-    """The integral at each of some places: a DRAW, and each detector's own peak of log L."""
+    """The integral at each of some points of the model's parameters."""
 
-    draws: NDArray
-    peaks: NDArray
+    points: NDArray
+    errors: NDArray  # Of calibration, drawn from their prior.
+    draws: NDArray  # (points, picks) of DRAW.
+    seen: NDArray  # (points, picks, detectors) of SEEN.
+    peaks: NDArray  # (points, detectors): each one's own peak of log L.
+
+    @property
+    def log_l(self) -> NDArray:
+        return self.draws["log_l"][:, 0]
+
+    @classmethod
+    def joined(cls, several: Sequence["Integrals"]) -> "Integrals":
+        return cls(*map(np.concatenate, zip(*several, strict=True)))
+
+    def taken(self, rows: NDArray, picks: NDArray) -> "Integrals":
+        """These rows, each with one of its picks."""
+        draws, seen = self.draws[rows, picks, None], self.seen[rows, picks, None]
+        return Integrals(self.points[rows], self.errors[rows], draws, seen, self.peaks[rows])
 
 
 class Marginal:
-    """The likelihood of the model's own parameters, as `roq_burst.metropolis` takes it.
+    """A likelihood and its priors, and how to draw what is integrated out. Any way leaves the posterior as it is."""
 
-    In its coordinates each prior is a normal distribution, unless it is periodic. A posterior is then rounder and has
-    no sharp edge, and the chain mixes about three times as fast.
-    """
-
-    def __init__(self, like: NetworkLikelihood, priors: Mapping[str, Prior], harmonic: int) -> None:
+    def __init__(
+        self,
+        like: NetworkLikelihood,
+        priors: Mapping[str, Prior],
+        harmonic: int,
+        threads: int | None = None,
+        pool: Any = None,
+    ) -> None:
         self.like = like
         self.priors = priors
         self.harmonic = harmonic
-        self.threaded = like.threaded
-        self.prior: dict[str, Any] = {}
-        for name in like._model.names:
-            if priors[name].kind == "fixed" or (name == "phase" and harmonic):
-                self.prior[name] = 0.0
-            else:
-                self.prior[name] = (0.0, 1.0, "periodic") if priors[name].kind == "periodic" else (-DEVIATES, DEVIATES)
-        if not any(self.prior.values()):  # Nothing is left to the chain, but the draws still need new seeds.
-            self.prior["the draws' seed"] = (0.0, 1.0, "periodic")
-        self.names = tuple(self.prior)
-        is_normal = tuple(entry == (-DEVIATES, DEVIATES) for entry in self.prior.values())
-        self.log_prior = _normal_prior(is_normal)
-        self.kernel = model_calls.marginal_kernel(like._rows)
+        self.threads = rb._cores() if threads is None else rb._count(threads, "threads")
+        self.pool = pool
+        held = [name for name in priors if priors[name].kind == "fixed"]
+        self.free = [name for name in like._model.names if name not in held and not (name == "phase" and harmonic)]
+        scale = DISTANCE if DISTANCE in set(priors) - set(like.names) else "amplitude"
+        self.measured = [name for name in (*like.names[:-1], scale) if name not in held]
+        self.judged_edges = [name for name in self.measured if name in priors and name not in _BOUNDED]
 
         def fixed(name: str) -> float:
             return priors[name].range[0] if name in priors else math.nan
 
         polarisation = Prior.of("", 0.0) if like._polarisation == TWO else priors[like.names[RA - 1]]
-        self.intrinsic = np.array([priors[name].histogram() for name in like._model.names]), np.array(is_normal)
         self.free_angles = ("psi" not in priors) + (polarisation.kind != "fixed")
-        timing, axes = self._timing(np.arange(len(like.detectors)))
         self.extrinsic = Extrinsic(
             tc_low=priors["tc"].range[0],
             tc_high=priors["tc"].range[1],
@@ -81,115 +100,154 @@ class Marginal:
             polarisation=polarisation.histogram(),
             amplitude=priors["amplitude"].histogram(),
             over_phase=bool(harmonic),
-            timing=timing,
-            axes=axes,
+            **self._timing(np.arange(len(like.detectors))),
             sky_map=np.zeros((1, 3)),
             skies=32,
             states=4**self.free_angles,
             faint=-math.inf,
         )
 
-    @property
-    def state(self) -> tuple[Any, ...]:
-        return self.like.state, self.intrinsic, tuple(self.extrinsic)
+    @classmethod
+    def of(
+        cls,
+        like: NetworkLikelihood,
+        prior: Mapping[str, Any],
+        integrate_phase: bool | None,
+        threads: int | None = None,
+        pool: Any = None,
+    ) -> "Marginal":
+        """From what a user gave."""
+        _require(isinstance(like, NetworkLikelihood), "like must be a NetworkLikelihood")
+        priors = checked_priors(like, prior)
+        harmonic = 0
+        if integrate_phase is None or integrate_phase:
+            try:
+                harmonic = phase_harmonic(like, priors)
+            except ValueError as error:
+                if integrate_phase:
+                    cure = "Leave out integrate_phase="
+                    raise ValueError(f"the phase cannot be integrated out: {error}. {cure}") from error
+        return cls(like, priors, harmonic, threads, pool)
 
-    def provenance(self) -> dict[str, Any]:
-        tables = np.concatenate([prior.histogram() for prior in self.priors.values()])
-        prior = {"prior_sha256": hashlib.sha256(tables.data).hexdigest()}
-        effort = {"skies": self.extrinsic.skies, "states": self.extrinsic.states, "phase_harmonic": self.harmonic}
-        return self.like.provenance() | prior | effort
+    def with_likelihood(self, like: NetworkLikelihood) -> "Marginal":
+        other = copy.copy(self)
+        other.like = like
+        return other
 
-    def _timing(self, order: NDArray) -> tuple[NDArray, NDArray]:
-        """The first three of these detectors that are at distinct sites, and their axes."""
-        positions = self.like._sites.positions
-        timing = order[is_first_at_its_site(positions[order])][:3]
-        return timing, baseline_axes(positions[timing])
+    def points_at(self, u: NDArray) -> NDArray:
+        """The model's parameters, from the quantiles of those that are `free`."""
+        names = self.like._model.names
+        points = np.tile([self.priors[name].range[0] for name in names], (len(u), 1))
+        for name, column in zip(self.free, u.T, strict=False):
+            points[:, names.index(name)] = self.priors[name].quantiles(column)
+        return points
 
-    def places(self, chain: rb.Chain) -> NDArray:
-        """A chain's samples, with the coordinates that are held."""
-        places = np.zeros((len(chain.samples), len(self.names)))
-        places[:, [self.names.index(name) for name in chain.names]] = chain.samples
-        return places
+    # ---- The integral
 
-    def _integrals(self, places: NDArray, picks: NDArray) -> Integrals:
-        like, packed = self.like, self.like.state
-        network, extrinsic = Network(*packed), tuple(self.extrinsic)
-        found = Integrals(np.zeros(len(places), DRAW), np.zeros((len(places), len(like.detectors))))
-        for n, (place, pick) in enumerate(zip(places, picks.tolist(), strict=True)):
-            point = from_coordinates(place, self.intrinsic)
-            part = part_of(point, packed)
-            f = network.frequencies[part, : network.counts[part]]
-            values = model_calls.remembered_rows(like._model, f.tobytes(), point.tobytes())
-            integrate(part, values, place, pick, packed, extrinsic, found.draws[n:], found.peaks[n])
+    def integrate(self, points: NDArray, rng: np.random.Generator, picks: int = 1) -> Integrals:
+        """A fresh estimate at each point, with so many picks among its draws."""
+        calibration = self.like._calibration
+        errors = calibration.draw(rng, len(points)) if calibration else np.zeros((len(points), 0))
+        return self.repeat(points, rng.random((len(points), 1)), np.zeros(len(points), int), picks, errors)
+
+    def repeat(self, points: NDArray, seeds: NDArray, salts: NDArray, picks: int, errors: NDArray) -> Integrals:
+        """The estimates that these `seeds` give. The `salts` change only which of their draws are picked."""
+        like, packed, extrinsic = self.like, self.like.state, tuple(self.extrinsic)
+        network = Network(*packed)
+        count, detectors = len(points), len(like.detectors)
+        draws, seen = np.zeros((count, picks), DRAW), np.zeros((count, picks, detectors), SEEN)
+        found = Integrals(points, errors, draws, seen, np.zeros((count, detectors)))
+        parts = parts_of(points, packed)
+        chunks = [slice(first, first + _CHUNK) for first in range(0, count, _CHUNK)]
+        at_nodes = functools.partial(model_calls.rows_at_nodes, like._model, network.frequencies, network.counts)
+        tasks = [(points[chunk], parts[chunk]) for chunk in chunks]
+        from_pool = list(self.pool.map(at_nodes, tasks)) if self.pool else None
+        one_at_a_time = nullcontext() if like.threaded else threading.Lock()
+
+        def work(n: int) -> None:
+            chunk = chunks[n]
+            with one_at_a_time:
+                values = from_pool[n] if from_pool else at_nodes(tasks[n])
+            factors = np.ones((len(values), 0, 0), complex)
+            if like._calibration:
+                factors = like._calibration.factors(errors[chunk], network.frequencies[0])
+            given = (parts[chunk], values, factors, seeds[chunk], salts[chunk])
+            integrate(*given, packed, extrinsic, draws[chunk], seen[chunk], found.peaks[chunk])
+
+        with ThreadPoolExecutor(self.threads) as threads:
+            list(threads.map(work, range(len(chunks))))
         return found
 
-    def _repeated(self, places: NDArray, count: int) -> Integrals:
-        """Independent integrals at each place, shaped (places, count). The last bits are their seeds."""
-        nudged = np.repeat(places, count, axis=0)
-        nudged.view(np.int64)[:, 0] ^= np.arange(1, len(nudged) + 1)
-        draws, peaks = self._integrals(nudged, np.zeros(len(nudged), int))
-        return Integrals(draws.reshape(len(places), count), peaks.reshape(len(places), count, -1))
-
-    def _weights(self, draws: NDArray) -> NDArray:
-        return scipy.special.softmax(draws["log_l"].clip(-1e100), axis=1)
-
-    def renewal(self, places: NDArray) -> float:
-        """The mean of min(L, L') over that of L, for pairs of estimates: 1 if exact, near 0 if a chain would stick."""
-        weights = self._weights(self._repeated(places, 32).draws)
-        pairs = np.minimum(weights[:, :, None], weights[:, None, :]).sum(axis=(1, 2))
-        return float(np.mean(pairs - 1) / 31)
-
-    def _pilot(self, seed: int, start: Mapping[str, float] | None = None) -> NDArray:
-        """Some points of a short chain."""
-        chain = rb.metropolis(self, self.prior, 64, seed, burn=200, start=start, log_prior=self.log_prior)
-        return self.places(chain)[::8]
-
-    def tune(self, seed: int) -> None:
-        """Choose how to draw, and how often. Any choice leaves the posterior as it is."""
-        places = self._pilot(seed)
-        peaks = self._repeated(places, 1).peaks[:, 0]
-        timing, axes = self._timing(np.argsort(-peaks.mean(axis=0), kind="stable"))
-        # Each free angle is measured to about 1 / SNR, and a second detector is needed to tell two apart.
-        snr = math.sqrt(2 * peaks.sum(axis=1).mean())
-        wanted = snr**2 / 20 if self.free_angles == 2 and len(self.like.detectors) > 1 else snr
-        states = 8 * math.ceil(min(max(wanted, 1), _MOST_STATES) / 8) if self.free_angles else 1
-        self._set(timing=timing, axes=axes, states=states)
-        if not self._add_draws(places, _GOOD_RENEWAL, _FEW_SKIES):
-            if "ra" not in self.priors and len(self.like.detectors) > 1:
-                self._learn_sky(places)
-                places = self._pilot(seed, dict(zip(self.names, places[-1], strict=True)))
-                self._learn_sky(places)
-            self._add_draws(places, _LEAST_RENEWAL, _MOST_SKIES)
-        self._set(faint=float(self._repeated(places, 1).peaks[:, 0].sum(axis=1).min() - 10))
+    # ---- Tuning, at some points that are typical of the posterior
 
     def _set(self, **changes: Any) -> None:
         self.extrinsic = self.extrinsic._replace(**changes)
 
-    def _add_draws(self, places: NDArray, renewal: float, most: int) -> bool:
-        """Double their number until the estimate is steady enough, and say whether it is."""
-        while self.renewal(places) < renewal:
-            if self.extrinsic.skies >= most:
+    def _timing(self, order: NDArray) -> dict[str, NDArray]:
+        """The first three of these detectors that are at distinct sites, after the Earth's centre if tc is known."""
+        positions = np.vstack([self.like._sites.positions, np.zeros(3)])
+        if np.ptp(self.priors["tc"].range) < _NARROW_TIMES:
+            order = np.append(-1, order)
+        timing = order[is_first_at_its_site(positions[order])][:3]
+        return {"timing": timing, "sites": positions[timing], "axes": baseline_axes(positions[timing])}
+
+    def set_effort(self, points: NDArray, rng: np.random.Generator) -> None:
+        """Time the loudest detectors, and choose the number of polarisations and what counts as a faint waveform."""
+        peaks = self.integrate(points, rng).peaks
+        # Each free angle is measured to about 1 / SNR, and a second detector is needed to tell two apart.
+        snr = math.sqrt(2 * peaks.sum(axis=1).mean())
+        wanted = snr**2 / 20 if self.free_angles == 2 and len(self.like.detectors) > 1 else snr
+        states = 8 * math.ceil(min(max(wanted, 1), _MOST_STATES) / 8) if self.free_angles else 1
+        timing = self._timing(np.argsort(-peaks.mean(axis=0), kind="stable"))
+        self._set(**timing, sky_map=np.zeros((1, 3)), states=states, faint=float(peaks.sum(axis=1).min() - 10))
+
+    def map_sky(self, directions: NDArray, weights: NDArray) -> None:
+        """Draw from a map of these too, given as (draws, picks, 3).
+
+        Timing misses the fringes that the phases leave on the sky. They hardly move with the waveform.
+        """
+        if "ra" not in self.priors and len(self.like.detectors) > 1 and weights.any():
+            each = np.repeat(weights, directions.shape[1])
+            self._set(sky_map=pilot_map(directions.reshape(-1, 3), each, self.extrinsic.axes))
+
+    def learn_sky(self, points: NDArray, rng: np.random.Generator) -> None:
+        """Make the map from draws of its own. The heaviest are capped, so that none stands alone."""
+        for _ in range(2):
+            integrals, weights = self._many_times(points, 192, rng)
+            weights = np.minimum(weights, np.sort(weights, axis=1)[:, [-16]] + 1e-300)
+            weights /= weights.sum(axis=1, keepdims=True)
+            self.map_sky(integrals.draws["direction"], weights.ravel() * np.isfinite(integrals.log_l))
+
+    def add_draws(self, points: NDArray, rng: np.random.Generator, is_last: bool) -> bool:
+        """Double the skies while they are cheap, and say whether that was enough. If it `is_last`, go on as need be."""
+        while (renewal := self._renewal(points, rng)) < _GOOD_RENEWAL:
+            is_dear = self.extrinsic.skies >= _FEW_SKIES
+            if is_dear and (not is_last or renewal >= _LEAST_RENEWAL or self.extrinsic.skies >= _MOST_SKIES):
                 return False
             self._set(skies=2 * self.extrinsic.skies)
         return True
 
-    def _learn_sky(self, places: NDArray) -> None:
-        """Timing misses the fringes that a narrow band's phases leave on the sky. They hardly move with the waveform,
-        so a map of some weighted draws serves all later ones. The heaviest are capped, so that none stands alone."""
-        for _ in range(2):
-            draws = self._repeated(places, 192).draws
-            weights = self._weights(draws)
-            weights = np.minimum(weights, np.sort(weights, axis=1)[:, [-16]] + 1e-300)
-            weights *= np.isfinite(draws["log_l"]) / weights.sum(axis=1, keepdims=True)
-            if weights.any():
-                self._set(sky_map=pilot_map(draws["direction"].reshape(-1, 3), weights.ravel(), self.extrinsic.axes))
+    def _many_times(self, points: NDArray, count: int, rng: np.random.Generator) -> tuple[Integrals, NDArray]:
+        """So many estimates at each point, and each one's share of their sum, as (points, count)."""
+        calibration = self.like._calibration
+        errors = calibration.draw(rng, len(points)) if calibration else np.zeros((len(points), 0))
+        size = len(points) * count
+        repeated = np.repeat(points, count, axis=0), rng.random((size, 1)), np.zeros(size, int)
+        integrals = self.repeat(*repeated, 1, np.repeat(errors, count, axis=0))
+        return integrals, scipy.special.softmax(integrals.log_l.reshape(-1, count).clip(-1e100), axis=1)
 
-    def physical_samples(self, chain: rb.Chain, rng: np.random.Generator) -> dict[str, NDArray]:
-        """Repeat each sample's integral, and pick one of its draws. The phase follows a von Mises distribution."""
-        like, places = self.like, self.places(chain)
-        draws = self._integrals(places, np.arange(len(places))).draws
-        points = np.array([from_coordinates(place, self.intrinsic) for place in places])
-        samples = dict(zip(like._model.names, points.T, strict=True))
+    def _renewal(self, points: NDArray, rng: np.random.Generator) -> float:
+        """The mean of min(L, L') over that of L, for pairs of estimates: 1 if exact, near 0 if a chain would stick."""
+        _, weights = self._many_times(points, 32, rng)
+        pairs = np.minimum(weights[:, :, None], weights[:, None, :]).sum(axis=(1, 2))
+        return float(np.mean(pairs - 1) / 31)
+
+    # ---- The result
+
+    def samples(self, integrals: Integrals, rng: np.random.Generator) -> dict[str, NDArray]:
+        """Every parameter, from each integral's first pick. The phase follows a von Mises distribution."""
+        like, draws, seen = self.like, integrals.draws[:, 0], integrals.seen[:, 0]
+        samples = dict(zip(like._model.names, integrals.points.T, strict=True))
         if like._polarisation != TWO:
             samples[like.names[RA - 1]] = draws["polarisation"]
         amplitude, tc = draws["amplitude"], draws["tc"]
@@ -198,30 +256,49 @@ class Marginal:
         samples |= {name: np.full(len(tc), self.priors[name].range[0]) for name in SKY if name in self.priors}
         samples |= {"tc": tc, "amplitude": amplitude}
         if DISTANCE in self.priors and DISTANCE not in like.names:
-            samples[DISTANCE] = 1 / amplitude
+            samples[DISTANCE] = 1 / np.maximum(amplitude, 1e-300)
+        if like._calibration:
+            samples |= zip(like._calibration.names, integrals.errors.reshape(len(tc), -1).T, strict=True)
 
-        z = draws["overlap"].copy()
+        z, norms = seen["overlap"], np.maximum(seen["norm"], 1e-300)
         if self.harmonic:
             low, high = self.priors["phase"].range
             periods = round(abs(self.harmonic) * (high - low) / (2 * math.pi))
-            angle = rng.vonmises(-np.angle(z), amplitude * np.abs(z))
+            angle = rng.vonmises(-np.angle(z.sum(axis=1)), amplitude * np.abs(z.sum(axis=1)))
             turned = angle + 2 * math.pi * rng.integers(periods, size=len(z))
             samples["phase"] = low + turned / self.harmonic % (high - low)
-            z *= np.exp(1j * angle)
-        samples["log_likelihood"] = amplitude * (z.real - amplitude * draws["norm"] / 2)
-        samples["network_snr"] = z.real / np.sqrt(np.maximum(draws["norm"], 1e-300))
+            z = z * np.exp(1j * angle)[:, None]
+        samples["log_likelihood"] = amplitude * np.sum(z.real - amplitude[:, None] * norms / 2, axis=1)
+        samples["network_snr"] = z.real.sum(axis=1) / np.sqrt(norms.sum(axis=1))
+        samples |= zip((f"snr_{name}" for name in like.detectors), (z.real / np.sqrt(norms)).T, strict=True)
         return {name: np.ascontiguousarray(column) for name, column in samples.items()}
 
-
-@functools.lru_cache(maxsize=32)
-def _normal_prior(is_normal: tuple[bool, ...]) -> Any:
-    """The log prior of the samplers' coordinates."""
-    weights = np.array(is_normal, float)
-
-    def log_prior(place: NDArray) -> float:
-        total = 0.0
-        for i in range(weights.size):
-            total -= 0.5 * weights[i] * place[i] ** 2
-        return total
-
-    return njit(log_prior)
+    def posterior(
+        self,
+        samples: dict[str, NDArray],
+        evidence: rb.Evidence,
+        ess: dict[str, float],
+        errors: NDArray,
+        doubts: list[str],
+        calls: int | None = None,
+        chain: rb.Chain | None = None,
+        rhat: dict[str, float] | None = None,
+    ) -> Posterior:
+        """With the checks that do not depend on the sampler. `errors` are those of log L at some of the samples."""
+        found = list(doubts)
+        for name in self.judged_edges:
+            for side, edge in rb._pressed_edges(samples[name], *self.priors[name].range, self.priors[name].kind):
+                if (name, edge) not in _PHYSICAL_ENDS:
+                    cure = "unless that edge is physical, widen it"
+                    found.append(f"{name} presses on the {side} edge of its range, {edge:g}; {cure}")
+        if not evidence.error < 0.5:
+            found.append(f"ln Z is uncertain by {evidence.error:.2g}; sample for longer, or narrow the prior")
+        error = float(np.abs(errors).max())
+        if is_too_large(errors):
+            found.append(
+                f"log L is off by up to {error:.2g} at the samples, against the sum over all bins; "
+                "narrow the prior, or build a finer rule"
+            )
+        return Posterior(
+            samples, *evidence, ess, rhat or {}, bool(self.harmonic), found, chain, error, self.like, calls
+        )

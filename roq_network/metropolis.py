@@ -1,19 +1,24 @@
 """Sampling the marginal likelihood with `roq_burst.metropolis`."""
 
+import functools
+import hashlib
 import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numba import njit
+from numpy.typing import NDArray
 
 import roq_burst as rb
 from roq_burst import _require
 
+from . import model_calls
+from .kernels.histograms import DEVIATES, from_coordinates
 from .likelihood import NetworkLikelihood
 from .marginal import Marginal
 from .posterior import Posterior
-from .priors import DISTANCE, checked_priors, phase_harmonic
 
 
 def sample(
@@ -38,7 +43,7 @@ def sample(
     prior : For each of the model's parameters, for an ellipticity, and for either `amplitude` or
         `luminosity_distance` = 1 / amplitude: what `roq_burst.metropolis` takes, or ``(low, high, density)`` for a
         function of an array, which need not be normalised. Left out, the sky, psi and an added theta_jn are isotropic
-        and tc is uniform over its range. A number holds psi, or ra and dec, fixed.
+        and tc is uniform over its range. A number holds tc, psi, or ra and dec, fixed.
     steps : For each chain, after burn-in.
     seed : One seed gives one result.
     chains : The number of independent chains.
@@ -47,64 +52,115 @@ def sample(
         spans whole periods. True raises ValueError where that is not so, and False leaves it to the chain.
     options : `thin`, `threads`, `progress` and `checkpoint`, as for `roq_burst.metropolis`.
     """
-    _require(isinstance(like, NetworkLikelihood), "like must be a NetworkLikelihood")
     for name in options:
         _require(name in ("thin", "threads", "progress", "checkpoint"), f"{name} is not an option of sample")
     steps = rb._count(steps, "steps", least=8)
     seed = rb._count(seed, "seed", least=0)
-    priors = checked_priors(like, prior)
-    harmonic = 0
-    if integrate_phase is None or integrate_phase:
-        try:
-            harmonic = phase_harmonic(like, priors)
-        except ValueError as error:
-            if integrate_phase:
-                raise ValueError(f"the phase cannot be integrated out: {error}. Leave out integrate_phase=") from error
-
-    marginal = Marginal(like, priors, harmonic)
+    marginal = Marginal.of(like, prior, integrate_phase, options.get("threads"))
+    _require(not like._calibration, "only importance_sample marginalises over calibration")
+    walk = _Walk(marginal)
     burn = max(steps // 3, 1000) if burn is None else burn
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rb.ChainWarning)  # They speak of the chain's coordinates. Ours follow.
-        marginal.tune(seed + 1)
-        options |= {"chains": chains, "burn": burn, "log_prior": marginal.log_prior}
-        chain = rb.metropolis(marginal, marginal.prior, steps, seed, **options)
-    posterior = _posterior(marginal, chain, np.random.default_rng(seed))
+        walk.tune(seed + 1)
+        options |= {"chains": chains, "burn": burn, "log_prior": walk.log_prior}
+        chain = rb.metropolis(walk, walk.prior, steps, seed, **options)
+    posterior = walk.posterior(chain, np.random.default_rng(seed))
     for message in posterior.warnings:
         warnings.warn(message, rb.ChainWarning, stacklevel=2)
     return posterior
 
 
-def _posterior(marginal: Marginal, chain: rb.Chain, rng: np.random.Generator) -> Posterior:
-    samples = marginal.physical_samples(chain, rng)
-    priors = dict(marginal.priors)
-    names = [
-        *marginal.like.names[:-1],
-        DISTANCE if DISTANCE in set(priors) - set(marginal.like.names) else "amplitude",
-    ]
-    free = [name for name in names if name not in priors or priors[name].kind != "fixed"]
-    periods = {name: np.ptp(prior.range) for name, prior in priors.items() if prior.kind == "periodic"}
-    periods |= {"ra": 2 * math.pi, "psi": math.pi}
-    table = np.column_stack([samples[name] for name in free]).reshape(chain.settings["chains"], -1, len(free))
-    ess, rhat = rb.diagnose(table, [periods.get(name, 0.0) for name in free])
+class _Walk:
+    """The marginal likelihood as `roq_burst.metropolis` takes it.
 
-    found = rb._convergence_warnings(free[ess.argmin()], ess.min(), rhat[ess.argmin()])
-    found = found or rb._convergence_warnings(free[rhat.argmax()], ess[rhat.argmax()], rhat.max())
-    for name in free:
-        if name in priors and name not in ("phase", "theta_jn", "ellipticity"):
-            for side, edge in rb._pressed_edges(samples[name], *priors[name].range, priors[name].kind):
-                if (name, edge) not in (("mass_ratio", 1), ("amplitude", 0)):
-                    cure = "unless that edge is physical, widen it"
-                    found.append(f"{name} presses on the {side} edge of its range, {edge:g}; {cure}")
-    assert chain.log_evidence is not None and chain.log_evidence_error is not None
-    if not chain.log_evidence_error < 0.5:
-        found.append(f"ln Z is uncertain by {chain.log_evidence_error:.2g}; run more steps, or narrow the prior")
-    return Posterior(
-        samples=samples,
-        log_evidence=chain.log_evidence,
-        log_evidence_error=chain.log_evidence_error,
-        ess=dict(zip(free, ess.tolist(), strict=True)),
-        rhat=dict(zip(free, rhat.tolist(), strict=True)),
-        integrated_phase=bool(marginal.harmonic),
-        warnings=found,
-        chain=chain,
-    )
+    In its coordinates each prior is a normal distribution, unless it is periodic. A posterior is then rounder and has
+    no sharp edge, and the chain mixes about three times as fast. A place's own bits seed its integral.
+    """
+
+    tuned = ("skies", "states")  # A checkpoint still holds if a later release chooses these otherwise.
+
+    def __init__(self, marginal: Marginal) -> None:
+        self.marginal = marginal
+        like, priors = marginal.like, marginal.priors
+        self.threaded = like.threaded
+        self.prior: dict[str, Any] = dict.fromkeys(like._model.names, 0.0)
+        for name in marginal.free:
+            self.prior[name] = (0.0, 1.0, "periodic") if priors[name].kind == "periodic" else (-DEVIATES, DEVIATES)
+        if not marginal.free:  # Nothing is left to the chain, but the draws still need new seeds.
+            self.prior["the draws' seed"] = (0.0, 1.0, "periodic")
+        self.names = tuple(self.prior)
+        is_normal = tuple(entry == (-DEVIATES, DEVIATES) for entry in self.prior.values())
+        self.log_prior = _normal_prior(is_normal)
+        self.kernel = model_calls.marginal_kernel(like._rows)
+        self.intrinsic = np.array([priors[name].histogram() for name in like._model.names]), np.array(is_normal)
+
+    @property
+    def state(self) -> tuple[Any, ...]:
+        return self.marginal.like.state, self.intrinsic, tuple(self.marginal.extrinsic)
+
+    def provenance(self) -> dict[str, Any]:
+        marginal = self.marginal
+        tables = np.concatenate([prior.histogram() for prior in marginal.priors.values()])
+        prior = {"prior_sha256": hashlib.sha256(tables.data).hexdigest()}
+        effort = {"skies": marginal.extrinsic.skies, "states": marginal.extrinsic.states}
+        return marginal.like.provenance() | prior | effort | {"phase_harmonic": marginal.harmonic}
+
+    def _places(self, chain: rb.Chain) -> NDArray:
+        """A chain's samples, with the coordinates that are held."""
+        places = np.zeros((len(chain.samples), len(self.names)))
+        places[:, [self.names.index(name) for name in chain.names]] = chain.samples
+        return places
+
+    def _points(self, places: NDArray) -> NDArray:
+        return np.array([from_coordinates(place, self.intrinsic) for place in places])
+
+    def _pilot(self, seed: int, start: Mapping[str, float] | None = None) -> NDArray:
+        """Some places of a short chain."""
+        chain = rb.metropolis(self, self.prior, 64, seed, burn=200, start=start, log_prior=self.log_prior)
+        return self._places(chain)[::8]
+
+    def tune(self, seed: int) -> None:
+        marginal, rng = self.marginal, np.random.default_rng(seed)
+        places = self._pilot(seed)
+        marginal.set_effort(self._points(places), rng)
+        if marginal.add_draws(self._points(places), rng, is_last=False):
+            return
+        if "ra" not in marginal.priors and len(marginal.like.detectors) > 1:
+            marginal.learn_sky(self._points(places), rng)
+            places = self._pilot(seed, dict(zip(self.names, places[-1], strict=True)))
+            marginal.learn_sky(self._points(places), rng)
+        marginal.add_draws(self._points(places), rng, is_last=True)
+
+    def posterior(self, chain: rb.Chain, rng: np.random.Generator) -> Posterior:
+        """Repeat each sample's integral, and pick one of its draws."""
+        marginal, places = self.marginal, self._places(chain)
+        count, free = len(places), marginal.measured
+        integrals = marginal.repeat(self._points(places), places, np.arange(count), 1, np.zeros((count, 0)))
+        samples = marginal.samples(integrals, rng)
+        periods = {name: np.ptp(prior.range) for name, prior in marginal.priors.items() if prior.kind == "periodic"}
+        periods |= {"ra": 2 * math.pi, "psi": math.pi}
+        table = np.column_stack([samples[name] for name in free]).reshape(chain.settings["chains"], -1, len(free))
+        ess, rhat = rb.diagnose(table, [periods.get(name, 0.0) for name in free])
+        doubts = rb._convergence_warnings(free[ess.argmin()], ess.min(), rhat[ess.argmin()])
+        doubts = doubts or rb._convergence_warnings(free[rhat.argmax()], ess[rhat.argmax()], rhat.max())
+        assert chain.log_evidence is not None and chain.log_evidence_error is not None
+        evidence = rb.Evidence(chain.log_evidence, chain.log_evidence_error)
+        sizes, rhats = (dict(zip(free, values.tolist(), strict=True)) for values in (ess, rhat))
+        return marginal.posterior(
+            samples, evidence, sizes, marginal.like._errors_at(samples), doubts, chain=chain, rhat=rhats
+        )
+
+
+@functools.lru_cache(maxsize=32)
+def _normal_prior(is_normal: tuple[bool, ...]) -> Any:
+    """The log prior of the chain's coordinates."""
+    weights = np.array(is_normal, float)
+
+    def log_prior(place: NDArray) -> float:
+        total = 0.0
+        for i in range(weights.size):
+            total -= 0.5 * weights[i] * place[i] ** 2
+        return total
+
+    return njit(log_prior)

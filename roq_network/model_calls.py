@@ -1,6 +1,7 @@
 """Calling a model from Python and from compiled code. What is compiled here holds the model, and cannot be cached."""
 
 import functools
+import inspect
 import math
 from typing import Any
 
@@ -11,15 +12,46 @@ from numpy.typing import NDArray
 
 import roq_burst as rb
 
-from .kernels.extrinsic import DRAW
+from .kernels.extrinsic import DRAW, SEEN
 from .kernels.histograms import from_coordinates
 from .kernels.integral import integrate
-from .kernels.network import Network, log_likelihood, part_of
+from .kernels.network import Network, log_likelihood, parts_of
+
+
+def parameters_of(model: Any) -> dict[str, inspect.Parameter]:
+    """A model's named parameters, after f."""
+    rb._require(callable(model), f"the model must be a function model(f, p1, p2, ...), not {model!r}")
+    after_f = list(inspect.signature(model).parameters.values())[1:]
+    return {p.name: p for p in after_f if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
 
 
 def rows_at(model: Any, f: NDArray, point: NDArray) -> NDArray:
     """The model's one or two polarisations, as rows."""
     return np.array(model.call(f.copy(), point.copy()), complex, order="C", ndmin=2)  # A model may write to f.
+
+
+def rows_of_many(model: Any, f: NDArray, points: NDArray) -> NDArray:
+    """Shaped (points, polarisations, frequencies)."""
+    rows = np.array([rows_at(model, f, point) for point in points])
+    rb._require(rows.shape[2:] == f.shape, "the model must return one value for each frequency")
+    if not (is_finite := np.isfinite(rows).all(axis=(1, 2))).all():
+        point = rb._describe(model.names, points[is_finite.argmin()])
+        raise ValueError(f"the model {model.label} returned NaN or infinity at {point}")
+    return rows
+
+
+def rows_at_nodes(model: Any, frequencies: NDArray, counts: NDArray, task: tuple[NDArray, NDArray]) -> NDArray:
+    """For some points and their parts: the rows at each part's frequencies, filled out with zeros."""
+    points, parts = task
+    values = None
+    for part in np.unique(parts):
+        distinct, places = np.unique(points[parts == part], axis=0, return_inverse=True)
+        rows = rows_of_many(model, frequencies[part, : counts[part]], distinct)
+        if values is None:
+            values = np.zeros((len(points), rows.shape[1], frequencies.shape[1]), complex)
+        values[parts == part, :, : counts[part]] = rows[places.ravel()]
+    assert values is not None
+    return values
 
 
 @functools.lru_cache(maxsize=1)
@@ -70,7 +102,7 @@ def network_kernel(rows: Any) -> Any:
         penalty = rb._range_penalty(theta, network.limits)
         if penalty != 0:
             return penalty
-        part = part_of(theta, packed)
+        part = parts_of(theta.reshape(1, -1), packed)[0]
         if part < 0:
             return math.nan
         return log_likelihood(theta, part, rows(network.frequencies[part, : network.counts[part]], theta), packed)
@@ -86,13 +118,14 @@ def marginal_kernel(rows: Any) -> Any:
         packed, intrinsic, extrinsic = state
         network = Network(*packed)
         point = from_coordinates(place, intrinsic)
-        part = part_of(point, packed)
-        if part < 0:
+        parts = parts_of(point.reshape(1, -1), packed)
+        if parts[0] < 0:
             return math.nan
-        values = rows(network.frequencies[part, : network.counts[part]], point)
-        draws, peaks = np.zeros(1, DRAW), np.zeros(len(network.tensors))
-        pick = place.size  # Any serves, but a constant would be compiled apart.
-        integrate(part, values, place, pick, packed, extrinsic, draws, peaks)
-        return draws[0].log_l
+        values = rows(network.frequencies[parts[0], : network.counts[parts[0]]], point)
+        detectors = len(network.tensors)
+        given = parts, values.reshape(1, len(values), -1), np.ones((1, 0, 0), np.complex128), place.reshape(1, -1)
+        found = np.zeros((1, 1), DRAW), np.zeros((1, 1, detectors), SEEN), np.zeros((1, detectors))
+        integrate(*given, np.zeros(1, np.int64), packed, extrinsic, *found)
+        return found[0][0, 0].log_l
 
     return njit(kernel, error_model="numpy")

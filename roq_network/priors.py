@@ -18,7 +18,8 @@ from .likelihood import NetworkLikelihood
 from .rules import SKY
 
 _CELLS = 4096  # Of a prior's histogram.
-_PHASE_TRIALS = 80  # Points at which the phase must merely turn the waveform.
+_PHASE_TRIALS = 80  # Points at which the phase must merely turn the waveform...
+_PHASE_BINS = 1000  # ...on up to so many bins.
 DISTANCE = "luminosity_distance"
 
 
@@ -64,6 +65,12 @@ class Prior(NamedTuple):
         """The prior of 1 / x. A cell that starts at 0 is taken to start halfway, so that it has an end."""
         return Prior(1 / np.maximum(self.edges, self.edges[1] / 2)[::-1], self.masses[::-1], self.kind)
 
+    def quantiles(self, u: NDArray) -> NDArray:
+        return np.interp(u, np.append(0.0, np.cumsum(self.masses)), self.edges)
+
+    def masses_below(self, values: Any) -> NDArray:
+        return np.interp(values, self.edges, np.append(0.0, np.cumsum(self.masses)))
+
     def histogram(self) -> NDArray:
         return make_histogram(self.edges, self.masses)
 
@@ -77,7 +84,7 @@ def checked_priors(like: NetworkLikelihood, given: Mapping[str, Any]) -> dict[st
     by_distance = DISTANCE in given and DISTANCE not in like.names
     _require(by_distance != ("amplitude" in given), f"the prior must have one of amplitude and {DISTANCE}")
     entries: dict[str, Any] = {name: low for name, (low, high) in like.bounds.items() if low == high}
-    entries["tc"] = like.bounds["tc"]
+    entries.setdefault("tc", like.bounds["tc"])
     if like._polarisation == INCLINATION:
         entries["theta_jn"] = (0.0, math.pi, np.sin)
     entries |= given
@@ -94,7 +101,7 @@ def checked_priors(like: NetworkLikelihood, given: Mapping[str, Any]) -> dict[st
         fixed = name not in priors or priors[name].kind == "fixed"
         _require(fixed, f"leave {name} out of the prior to have it isotropic, or give it a number. {other}")
     _require(("ra" in priors) == ("dec" in priors), f"hold both ra and dec fixed, or neither. {other}")
-    _require(priors["tc"].kind == "uniform", f"the prior of tc must be (low, high). {other}")
+    _require(priors["tc"].kind in ("uniform", "fixed"), f"the prior of tc must be (low, high) or a number. {other}")
     ranges = {name: priors[name].range if name in priors else like.bounds[name] for name in like.names}
     rb._check_ranges(like, ranges, like.bounds)
     return priors
@@ -110,14 +117,15 @@ def phase_harmonic(like: NetworkLikelihood, priors: Mapping[str, Prior]) -> int:
     places = rng.random((_PHASE_TRIALS, len(names)))
     places[::2] = places[::2].round()  # Corners, where a waveform is shortest or has the strongest higher modes.
     points = least + places * (most - least)
-    weights = sum(each._bin_weights for each in like._likes.values())
+    bins = slice(None, None, math.ceil(like._f.size / _PHASE_BINS))
+    f, weights = like._f[bins], sum(each.bin_weights[bins] for each in like._spectra.values())
     harmonics = np.array([1, -1, 2, -2, 3, -3, 4, -4])
     low, high = priors["phase"].range
     for point in points:
         point[names.index("phase")] = low
-        before = model_calls.rows_at(like._model, like._f, point)
+        before = model_calls.rows_at(like._model, f, point)
         point[names.index("phase")] = phase = rng.uniform(low, high)
-        after = model_calls.rows_at(like._model, like._f, point)
+        after = model_calls.rows_at(like._model, f, point)
         turns = np.exp(1j * harmonics * (phase - low))
         errors = np.array([np.sum(weights * np.abs(after - turn * before) ** 2) for turn in turns])
         harmonics = harmonics[errors <= 1e-14 * np.sum(weights * np.abs(before) ** 2)]  # 1e-3 in log L at SNR 100.

@@ -16,6 +16,8 @@ from numpy.typing import ArrayLike, NDArray
 import roq_burst as rb
 from roq_burst import _require
 
+from .model_calls import parameters_of
+
 Model = Callable[..., Any]
 
 
@@ -29,14 +31,14 @@ class _Mixture:
     """A model of two polarisations, as a model of one with the parameter `mixing`."""
 
     def __init__(self, model: Model) -> None:
-        _require(callable(model), f"the model must be a function model(f, p1, p2, ...), not {model!r}")
+        own = parameters_of(model)
         self.model = model
         self.__name__ = getattr(model, "__name__", type(model).__name__)
-        after_f = list(inspect.signature(model).parameters.values())[1:]
-        own = [p for p in after_f if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-        _require("mixing" not in [p.name for p in own], "the library uses the name 'mixing'; rename the model's")
+        _require("mixing" not in own, "the library uses the name 'mixing'; rename the model's")
         f = inspect.Parameter("_f", inspect.Parameter.POSITIONAL_ONLY)
-        self.__signature__ = inspect.Signature([f, *own, inspect.Parameter("mixing", inspect.Parameter.KEYWORD_ONLY)])
+        self.__signature__ = inspect.Signature(
+            [f, *own.values(), inspect.Parameter("mixing", inspect.Parameter.KEYWORD_ONLY)]
+        )
 
     def __call__(self, f: NDArray, /, *values: float, mixing: float, **named: float) -> NDArray:
         pair = self.model(f, *values, **named)

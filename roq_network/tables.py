@@ -24,7 +24,10 @@ def join_tables(likes: Sequence[rb.ROQLikelihood]) -> tuple[tuple[Any, ...], int
     parts : int
         Where `find_part` gives n, detector d has the part n + d × parts.
     """
-    states = [rb._State(*like.tables) for like in likes]
+    return join_states([rb._State(*like.tables) for like in likes])
+
+
+def join_states(states: Sequence[rb._State]) -> tuple[tuple[Any, ...], int]:
     first = states[0]
     for state in states:
         alike = np.array_equal(state.forks, first.forks) and np.array_equal(state.limits[:-2], first.limits[:-2])

@@ -11,7 +11,7 @@ ROOT = Path(__file__).resolve().parent.parent
 FOLLOWUP = ROOT / "roq_followup"
 EXTRAS = [ROOT / "roq_bilby.py", *(ROOT / "roq_network").rglob("*.py"), *FOLLOWUP.rglob("*.py")]
 # Each imports only from those before it.
-LAYERS = "errors options data fitting judge outputs report models result analysis batch api conditioned demo cli"
+LAYERS = "errors options data fitting judge outputs report models result analysis batch api conditioned demo cli binary"
 
 
 def relative_imports(path):

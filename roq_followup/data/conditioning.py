@@ -99,7 +99,28 @@ def condition(
 
     A detector with a lowest frequency of its own is conditioned on its own band, so no noise leaks in from below.
     """
-    own = _condition(source, centre, layout.of(source.detector), curve, avoid)
+    return _on_shared_bins(_condition(source, centre, layout.of(source.detector), curve, avoid), layout)
+
+
+def lengthened(
+    source: Source, short: Segment, centre: float, layout: Layout, earliest: float, curve: NoiseCurve | None
+) -> Segment:
+    """A longer segment with the PSD of a `short` one. Before GPS `earliest` it has silence, and a taper after that."""
+    own = layout.of(source.detector)
+    f, half = own.frequencies, own.duration / 2
+    samples, first = source.read(max(centre - half, earliest) - MARGIN, centre + half + MARGIN)
+    data = _spectrum(samples, centre - first, source.rate, own, begins=earliest - first)
+    with np.errstate(divide="ignore"):
+        psd = curve.psd(f) if curve else 1 / np.interp(f, short.layout.frequencies, 1 / short.psd)
+    psd = np.where(short.pass_band.holds(f), psd, np.inf)
+    if not np.isfinite(psd).any():
+        raise InputError(f"{source.detector} has no frequency between {own.low:g} and {own.high:g} Hz; leave it out")
+    holes = find_holes(samples, centre - first, source.rate, own, psd)
+    data = inpaint(data, psd, own, holes) if holes else data
+    return _on_shared_bins(replace(short, layout=own, data=data, psd=psd, other_psds={}, holes=holes), layout)
+
+
+def _on_shared_bins(own: Segment, layout: Layout) -> Segment:
     below = (layout.bins.size - own.data.size, 0)
     psd = np.pad(own.psd, below, constant_values=np.inf)
     return replace(
@@ -259,7 +280,9 @@ def level_warnings(detector: str, levels: Sequence[Level]) -> list[str]:
     return []
 
 
-def conditioning_warnings(segment: Segment, fit: NDArray, frequencies: tuple[float, float], window: float) -> list[str]:
+def conditioning_warnings(
+    segment: Segment, fit: NDArray, frequencies: tuple[float, float] | None, window: float
+) -> list[str]:
     """What a gate or a filter has hidden, of the burst `fit` or of the `frequencies` and `window` searched."""
     found = []
     for hole in segment.holes:
@@ -273,7 +296,11 @@ def conditioning_warnings(segment: Segment, fit: NDArray, frequencies: tuple[flo
     is_burst = segment.inner(fit, fit) > CLEAR_SNR**2
     cut = energy[~band.holds(segment.layout.frequencies)].sum() / energy.sum() if is_burst else 0.0
     filtered = f"a filter's roll-off or stop band is left out, and only the frequencies {band} are used."
-    if cut > MAX_CUT_ENERGY:
+    if frequencies is None:  # The model knows the signal's shape, so a band that is left out costs only SNR.
+        found += (
+            [] if band.is_flat else [f"{filtered} If it is not flat there, the fit is biased. Give unfiltered strain."]
+        )
+    elif cut > MAX_CUT_ENERGY:
         found.append(
             f"{filtered} The fit has {cut:.0%} of its energy outside them, so its shape and hrss are "
             "extrapolated. Give unfiltered strain, or strain at a higher rate."
@@ -304,7 +331,12 @@ def _silences(source: Source, centre: float, span: float, share: float) -> list[
 
 
 def taper_window(layout: Layout, size: int) -> NDArray:
-    return signal.windows.tukey(size, 2 * layout.taper / layout.duration, sym=False)
+    return _tukey(size, 2 * layout.taper / layout.duration)
+
+
+@lru_cache(maxsize=8)
+def _tukey(size: int, share: float) -> NDArray:
+    return signal.windows.tukey(size, share, sym=False)
 
 
 @lru_cache(maxsize=8)
@@ -314,17 +346,21 @@ def _high_pass(rate: float, layout: Layout) -> tuple[NDArray, NDArray]:
     return sections, np.abs(signal.sosfreqz(sections, layout.frequencies, fs=rate)[1]) ** 2
 
 
-def _spectrum(samples: NDArray, centre: float, rate: float, layout: Layout) -> NDArray:
+def _spectrum(samples: NDArray, centre: float, rate: float, layout: Layout, begins: float = 0.0) -> NDArray:
     """The band of the segment whose middle is `centre` seconds after the first sample.
 
+    Before `begins`, and beyond the samples, it has silence, and its tapers lie next to that.
     The taper's loss of power is not made up for: a burst in the untapered part has lost none.
     """
     size, margin = round(layout.duration * rate), round(MARGIN * rate)
     begin = round(centre * rate - size / 2)
-    lead = min(begin, margin)
+    first, stop = max(begin, round(begins * rate), 0), min(begin + size, samples.size)
+    lead = min(first, margin)
     sections, gain = _high_pass(rate, layout)
-    filtered = signal.sosfiltfilt(sections, samples[begin - lead : begin + size + margin])[lead : lead + size]
-    spectrum = np.fft.rfft(filtered * taper_window(layout, size))[layout.bins] / (rate * gain)
+    filtered = signal.sosfiltfilt(sections, samples[first - lead : stop + margin])[lead : lead + stop - first]
+    tapered = np.zeros(size)
+    tapered[first - begin : stop - begin] = filtered * _tukey(filtered.size, 2 * layout.taper * rate / filtered.size)
+    spectrum = np.fft.rfft(tapered)[layout.bins] / (rate * gain)
     return spectrum * np.exp(2j * np.pi * layout.frequencies * (centre - begin / rate))
 
 

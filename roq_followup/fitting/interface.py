@@ -29,7 +29,7 @@ FileMakers = dict[str, Callable[[], str | bytes]]  # By the files' names. One th
 class Search(NamedTuple):
     """Where a model looks: its frequencies, and how many seconds from the trigger it may peak and may still be felt."""
 
-    frequencies: tuple[float, float]
+    frequencies: tuple[float, float] | None  # None for a model that spans the whole band.
     window: float
     reach: float
 
@@ -38,14 +38,17 @@ class Judgement(NamedTuple):
     """What a model that `judges` makes of a trigger.
 
     The `reconstruction` is taken from the data before their whitening is checked. The background is ranked by
-    `statistic`, which `trial` gives at other times. `first_warnings` go before those about the data.
+    `statistic`, which `trial` gives at other times. `first_warnings` go before those about the data. A model that
+    fits a longer segment than it reconstructs gives its `layout`, and its `centre` in seconds after the trigger.
     """
 
     verdict: str
     reconstruction: "Reconstruction"
-    statistic: float
-    trial: TrialRunner
+    statistic: float = 0.0
+    trial: TrialRunner | None = None
     first_warnings: Sequence[str] = ()
+    layout: Layout | None = None
+    centre: float = 0.0
 
 
 class Fit(NamedTuple):
@@ -67,6 +70,7 @@ class Model(ABC):
 
     name: ClassVar[str]  # Of its fit in `Result.fits`, and of its key in result.json.
     title: ClassVar[str]  # As in "the fit of ...".
+    heading: ClassVar[str] = "Burst follow-up"  # Of the page, if it is the first model of its analysis.
     numbers: ClassVar[type]  # The dataclass of `Fit.numbers`.
     options: ClassVar[tuple[Option, ...]] = ()
     judges: ClassVar[bool] = False  # Whether its fits have a judgement. The last such model gives the verdict.

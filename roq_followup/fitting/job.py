@@ -75,6 +75,7 @@ class Context:
     gps: float
     say: Say = silent
     fits: dict[str, Fit] = field(default_factory=dict)
+    trial_times: list[list[float]] = field(default_factory=list)  # Of the background: a GPS time for each detector.
 
     @property
     def settings(self) -> Settings:

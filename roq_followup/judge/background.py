@@ -72,10 +72,9 @@ def kind(times: dict[str, float]) -> str:
     return "off source" if len(set(times.values())) == 1 else "time slide"
 
 
-def run_trials(
-    context: Context, run_trial: TrialRunner, trial_times: list[list[float]]
-) -> tuple[list[Trial], list[str]]:
+def run_trials(context: Context, run_trial: TrialRunner) -> tuple[list[Trial], list[str]]:
     """The trigger's own analysis at other times, with the trigger kept out of the PSD; and any warning."""
+    trial_times = context.trial_times
     trials, refusals = [], []
     with rb._Progress(f"Background of GPS {context.gps}") as count:
         for number, times in enumerate(trial_times, 1):

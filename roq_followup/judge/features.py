@@ -41,6 +41,6 @@ def _cures(tile: Tile, context: Context, search: Search) -> list[str]:
         # A window that is given serves every model, and must not narrow another's.
         window = max(window, *(other.window for other in context.settings.searches))
         cures.append(f"use {option('gps', round(context.gps + tile.time, 2))} or {option('window', window)}")
-    if not search.frequencies[0] <= tile.frequency <= search.frequencies[1]:
+    if search.frequencies and not search.frequencies[0] <= tile.frequency <= search.frequencies[1]:
         cures.append(f"widen {option('f0')}")
     return cures

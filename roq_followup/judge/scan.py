@@ -43,28 +43,47 @@ class Tile(NamedTuple):
 
 def loudest_tile(segment: Segment, fit: NDArray | float = 0.0, within: float = math.inf) -> Tile:
     """The loudest tile in the data less `fit`, a spectrum on the segment's bins, `within` so long of the centre."""
-    layout = segment.layout
-    f = layout.frequencies
-    used = np.isfinite(segment.psd)
-    white = (segment.data - fit) / np.sqrt(segment.psd * layout.duration / 4)
-    loudest = Tile(snr=0.0, time=0.0, frequency=layout.low, q=QUALITY_FACTORS[0], false_alarm=1.0)
+    white = _whitened(segment, fit)
+    loudest = Tile(snr=0.0, time=0.0, frequency=segment.layout.low, q=QUALITY_FACTORS[0], false_alarm=1.0)
     tiles = 0
-    for frequency, q in _rows(layout):
-        width = frequency / q
-        near = slice(*np.searchsorted(f, [frequency - ENVELOPE_WIDTHS * width, frequency + ENVELOPE_WIDTHS * width]))
-        response = used[near] * np.exp(-0.5 * ((f[near] - frequency) / width) ** 2)
-        if not response.any():
-            continue
-        # Moving the bins down to zero frequency leaves |z| alone, so a short transform serves.
-        size = fft.next_fast_len(max(response.size, math.ceil(2 * math.pi * width * layout.duration / SPACING)))
-        snrs = np.abs(fft.ifft(response * white[near], size, norm="forward")) / np.linalg.norm(response)
-        times = layout.duration * fft.fftfreq(size)
-        scanned = np.abs(times) <= within
+    for frequency, q in _rows(segment.layout):
+        times, snrs = _row(segment, white, frequency, q)
+        snrs = snrs * (scanned := np.abs(times) <= within)
         tiles += int(scanned.sum())
-        peak = np.argmax(snrs * scanned)
-        if snrs[peak] > loudest.snr:
+        if snrs.size and snrs[peak := snrs.argmax()] > loudest.snr:
             loudest = loudest._replace(snr=float(snrs[peak]), time=float(times[peak]), frequency=frequency, q=q)
     return loudest._replace(false_alarm=min(1.0, tiles * math.exp(-(loudest.snr**2) / 2)))
+
+
+def echo(segment: Segment, fit: NDArray | float, tile: Tile, delay: float) -> float:
+    """The SNR of the loudest such tile in this detector's data less `fit`, within `delay` of the tile's time."""
+    times, snrs = _row(segment, _whitened(segment, fit), tile.frequency, tile.q)
+    reach = delay + tile.q / (2 * math.pi * tile.frequency)
+    return float(snrs[np.abs(times - tile.time) <= reach].max(initial=0.0))
+
+
+class _White(NamedTuple):
+    f: NDArray
+    spectrum: NDArray
+    used: NDArray
+
+
+def _whitened(segment: Segment, fit: NDArray | float) -> _White:
+    spectrum = (segment.data - fit) / np.sqrt(segment.psd * segment.layout.duration / 4)
+    return _White(segment.layout.frequencies, spectrum.astype(np.complex64), np.isfinite(segment.psd))
+
+
+def _row(segment: Segment, white: _White, frequency: float, q: float) -> tuple[NDArray, NDArray]:
+    """The times and the SNRs of one row of tiles. It is empty if it has no bin that is used."""
+    width, duration = frequency / q, segment.layout.duration
+    near = slice(*np.searchsorted(white.f, [frequency - ENVELOPE_WIDTHS * width, frequency + ENVELOPE_WIDTHS * width]))
+    response = white.used[near] * np.exp(-0.5 * ((white.f[near] - frequency) / width).astype(np.float32) ** 2)
+    if not response.any():
+        return np.zeros(0), np.zeros(0)
+    # Moving the bins down to zero frequency leaves |z| alone, so a short transform serves.
+    size = fft.next_fast_len(max(response.size, math.ceil(2 * math.pi * width * duration / SPACING)))
+    snrs = np.abs(fft.ifft(response * white.spectrum[near], size, norm="forward")) / np.linalg.norm(response)
+    return duration * fft.fftfreq(size), snrs
 
 
 def _rows(layout: Layout) -> Iterator[tuple[float, int]]:

@@ -14,6 +14,7 @@ SENTENCES = {
     "undecided": "A burst, but the data cannot tell one signal from separate glitches",
     "partial": "A coherent signal in all detectors but one, which has a glitch",
     "coherent": "A coherent signal",
+    "binary": "A binary",
 }
 
 

@@ -21,9 +21,16 @@ def between(kind: str, low: float, high: float, boundary: str | None = None) -> 
 
 
 def bilby_json(
-    outcome: Outcome, fit: Any, priors: Mapping[str, Prior], in_words: Mapping[str, str], aliases: Mapping[str, str]
+    outcome: Outcome,
+    fit: Any,
+    priors: Mapping[str, Prior],
+    in_words: Mapping[str, str],
+    aliases: Mapping[str, str] = {},
+    waveform: Mapping[str, Any] = {},
 ) -> str:
     """For a `fit` with `samples`, `log_bayes` and `log_bayes_error`. Each alias is a copy of another column.
+
+    `waveform` has the arguments of bilby's source, if it has one for this model.
 
     Likelihoods are against noise, so the noise's evidence is 1, and the signal's is its Bayes factor.
     """
@@ -53,7 +60,8 @@ def bilby_json(
                 "gps": outcome.gps,
                 "priors": dict(in_words),
                 # Without this entry PESummary drops the evidence.
-                "likelihood": {"interferometers": {name: {"name": name} for name in outcome.detectors}},
+                "likelihood": {"interferometers": {name: {"name": name} for name in outcome.detectors}}
+                | ({"waveform_arguments": dict(waveform)} if waveform else {}),
             },
             "posterior": {"__dataframe__": True, "content": content},
         }

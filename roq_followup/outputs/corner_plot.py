@@ -22,7 +22,7 @@ TICK = 0.04  # Likewise.
 def corner_plot(columns: Mapping[str, NDArray], truth: Mapping[str, float] | None) -> Figure:
     """The panel of columns i and j has its lower left corner at (i, -j)."""
     size = len(columns)
-    figure = Figure((10, 10))
+    figure = Figure((max(size + 1, 7),) * 2)
     axes = figure.add_axes((0, 0, 1, 1), xlim=(-0.85, size), ylim=(-size + 0.15, 1))
     axes.set_axis_off()
     ranges = [np.histogram_bin_edges(column, 1) for column in columns.values()]

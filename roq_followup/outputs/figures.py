@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..data.conditioning import Segment
 from ..fitting.posterior import Extent, Reconstruction
@@ -19,6 +19,11 @@ LEAST_SNR_SCALE = 6.0  # Noise alone reaches about 4, and should not look like a
 MIN_SPECTROGRAM_Q = 6.0  # Below it a tile is too broad to show a frequency.
 MIN_HALF_VIEW = 0.08  # s: some noise is shown on each side of the shortest burst.
 TIME_LABEL = "time after the trigger (s)"
+
+
+def energy_quantiles(x: NDArray, energy: NDArray, shares: ArrayLike) -> NDArray:
+    sums = np.cumsum(energy)
+    return np.interp(np.multiply(shares, sums[-1]), sums, x)
 
 
 def view(extent: Extent) -> tuple[float, float]:

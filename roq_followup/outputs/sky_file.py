@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from ..fitting.outcome import CREATOR, FORMAT_VERSION, Outcome
 
 if TYPE_CHECKING:
+    from .sky_distance import Distances
     from .sky_map import SkyMap
 
 SKY_MAP = "skymap.fits"
@@ -36,7 +37,7 @@ def utc(gps: float) -> datetime:
     return datetime(year, month, day, hour, minute, tzinfo=UTC) + timedelta(seconds=second + gps % 1)
 
 
-def sky_map_fits(sky_map: "SkyMap", header: MapHeader, outcome: Outcome) -> bytes:
+def sky_map_fits(sky_map: "SkyMap", header: MapHeader, outcome: Outcome, distances: "Distances | None" = None) -> bytes:
     from astropy.io import fits
 
     when = utc(outcome.gps)
@@ -44,6 +45,13 @@ def sky_map_fits(sky_map: "SkyMap", header: MapHeader, outcome: Outcome) -> byte
         fits.Column("UNIQ", "K", array=sky_map.uniq),
         fits.Column("PROBDENSITY", "D", unit="sr-1", array=sky_map.density),
     ]
+    if distances:
+        along = (
+            ("DISTMU", "Mpc", distances.mu),
+            ("DISTSIGMA", "Mpc", distances.sigma),
+            ("DISTNORM", "Mpc-2", distances.norm),
+        )
+        columns += [fits.Column(name, "D", unit=unit, array=array) for name, unit, array in along]
     table = fits.BinTableHDU.from_columns(columns)
     cards = [
         ("PIXTYPE", "HEALPIX", "HEALPix pixels"),
@@ -69,6 +77,8 @@ def sky_map_fits(sky_map: "SkyMap", header: MapHeader, outcome: Outcome) -> byte
     ):
         if log_bayes is not None and math.isfinite(log_bayes):  # FITS has no NaN in a header.
             cards.append((key, log_bayes, f"ln B, signal against {rival}"))
+    if distances:
+        cards += [("DISTMEAN", distances.mean, "Mean distance (Mpc)"), ("DISTSTD", distances.std, "Its spread (Mpc)")]
     table.header.extend(cards)
     primary = fits.PrimaryHDU(header=fits.Header([("CREATOR", CREATOR)]))
     buffer = io.BytesIO()

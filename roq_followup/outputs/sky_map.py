@@ -78,15 +78,15 @@ class SkyMap(NamedTuple):
         order, number = _healpix().uniq_to_level_ipix(self.uniq)
         starts = number << 2 * (FINEST_ORDER - order)
         by_start = np.argsort(starts)
-        return by_start[np.searchsorted(starts[by_start], _finest_pixels(_unit_vectors(ra, dec)), side="right") - 1]
+        return by_start[np.searchsorted(starts[by_start], _finest_pixels(unit_vectors(ra, dec)), side="right") - 1]
 
 
 def make_sky_map(ra: NDArray, dec: NDArray, detectors: Sequence[str], gps: float) -> SkyMap:
     """The map of samples that are in the order of their chains. The loudest `detectors` come first."""
     earth_ra, earth_dec = rn.to_equatorial(rn.baseline_axes(look_up(detectors).positions), gps)
-    axes = _unit_vectors(earth_ra, earth_dec)
+    axes = unit_vectors(earth_ra, earth_dec)
     step = math.ceil(len(ra) / MAX_SAMPLES)
-    points = _to_chart(_unit_vectors(ra[::step], dec[::step]), axes)
+    points = _to_chart(unit_vectors(ra[::step], dec[::step]), axes)
     halves = np.array_split(points, 2)
     smoothing = _best_smoothing(halves)
     mixtures = [_Mixture.about(half, *smoothing) for half in halves]
@@ -196,7 +196,7 @@ def _wrapped(angle: NDArray) -> NDArray:
     return angle - 2 * math.pi * np.rint(angle / (2 * math.pi))
 
 
-def _unit_vectors(ra: NDArray, dec: NDArray) -> NDArray:
+def unit_vectors(ra: NDArray, dec: NDArray) -> NDArray:
     return np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
 
 
@@ -211,4 +211,4 @@ def _to_chart(vectors: NDArray, axes: NDArray) -> NDArray:
 
 def _from_chart(points: NDArray, axes: NDArray) -> NDArray:
     z, phi = points.T
-    return _unit_vectors(phi, np.arcsin(z)) @ axes
+    return unit_vectors(phi, np.arcsin(z)) @ axes

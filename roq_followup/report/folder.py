@@ -18,7 +18,7 @@ _OPENINGS = {
     ".json": r'\{\s*"format_version": \d+,\s*"gps": [^,]+,\s*"verdict":'
     r'|\{"label": "roq_followup", "sampler": "roq_burst",',
     ".csv": r"([\w,]+,log_likelihood,network_snr,[\w,]*|gps,verdict,[\w,]+,warnings,error,[\w,]*)format_version\n",
-    ".html": r"\s*<!DOCTYPE html>\n(<.*>\n)+?<title>Burst follow-up, GPS ",
+    ".html": r"\s*<!DOCTYPE html>\n(<.*>\n)+?<title>(Burst follow-up|Binary measurement), GPS ",
     ".fits": rf"SIMPLE  =.*?CREATOR = '{CREATOR}'",
 }
 _OPENING_LENGTH = 4096  # characters

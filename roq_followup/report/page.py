@@ -13,6 +13,7 @@ from ..errors import rounded
 from ..fitting.outcome import Outcome
 from ..judge import verdict
 from ..outputs import figures
+from ..outputs.rows import digits
 from ..outputs.sky_file import utc
 from .summary import headline, summarise
 
@@ -38,6 +39,7 @@ def render_page(outcome: Outcome) -> str:
         sentence=headline(outcome),
         utc=utc(outcome.gps).strftime("%Y-%m-%d %H:%M:%S.%f")[:-3],
         rounded=rounded,
+        digits=digits,
     )
 
 

@@ -16,11 +16,11 @@ DRAW = np.dtype(
         ("psi", float),
         ("polarisation", float),  # The inclination or the ellipticity, if the likelihood adds one.
         ("amplitude", float),
-        ("overlap", complex),  # The network's matched filter z for unit amplitude...
-        ("norm", float),  # ...and its <h|h>.
     ],
     align=True,
 )
+# What one detector has of that draw, for unit amplitude: its matched filter z, whose real part is <s|h>, and <h|h>.
+SEEN = np.dtype([("overlap", complex), ("norm", float)], align=True)
 
 
 class Extrinsic(NamedTuple):
@@ -34,7 +34,8 @@ class Extrinsic(NamedTuple):
     polarisation: NDArray  # A histogram, as is the amplitude's. One of no width holds a parameter fixed.
     amplitude: NDArray
     over_phase: bool
-    timing: NDArray  # Up to three detectors at distinct sites, the loudest first...
+    timing: NDArray  # Up to three detectors at distinct sites, the loudest first, where -1 is the Earth's centre...
+    sites: NDArray  # ...their positions...
     axes: NDArray  # ...and their `baseline_axes`.
     sky_map: NDArray  # Where a pilot has found the source: a histogram over its pixels, which has no cell if none has.
     skies: int  # The number of draws of the sky and the time...

@@ -10,7 +10,7 @@ import roq_burst as rb
 
 from .compiling import step
 from .histograms import BELOW, DENSITY, EDGE
-from .network import Network
+from .network import Network, norm_in
 from .polarisation import TWO
 
 _TIMING_BETA = 0.85  # Arrival times are drawn from the likelihood to this power, whose tails are safely wider.
@@ -28,39 +28,44 @@ class Filters(NamedTuple):
     and each is worked out when it first is.
     """
 
-    records: NDArray  # The detectors' parts, which hold the splines' times...
+    records: NDArray  # Each table's part, which holds the splines' times...
     weights: NDArray  # ...and their rows of these.
-    waveforms: NDArray  # plus, -i plus, cross and -i cross at the nodes, in pairs. Im z is the real part of z for -i h.
+    owners: NDArray  # As the network has them.
+    waveforms: NDArray  # For each detector: plus, -i plus, cross and -i cross, in pairs. Im z is Re z for -i h.
     two: bool  # Whether cross is more than -i plus.
-    splines: NDArray  # (detectors, times, 2): the coefficients of z for plus and for cross, less the carrier.
+    splines: NDArray  # (tables, times, 2): the coefficients of z for plus and for cross, less the carrier.
     known: NDArray  # Which of those are filled in.
     gram: NDArray  # (detectors, 3): <plus|plus>, <plus|cross> and <cross|cross>.
 
 
 @step(allocates=True)
-def matched_filters(pair: NDArray, part: int, network: Network) -> Filters:
+def matched_filters(pair: NDArray, factors: NDArray, part: int, network: Network) -> Filters:
+    """Each detector sees the pair times its row of calibration `factors`, if there are any."""
     state = rb._State(*network.tables)
     records = state.parts[part :: network.parts].copy()
-    waveforms = np.empty((4, pair.shape[1]), np.complex128)
-    mixed = np.empty((2, pair.shape[1]), np.complex128)
-    for k in range(pair.shape[1]):
-        for n in range(2):
-            waveforms[2 * n, k] = pair[n, k]
-            waveforms[2 * n + 1, k] = -1j * pair[n, k]
-        mixed[0, k] = pair[0, k] + pair[1, k]
-        mixed[1, k] = pair[0, k] - pair[1, k]
-    gram = np.empty((records.size, 3))
+    two = network.polarisation == TWO
+    detectors, size = len(network.tensors), pair.shape[1]
+    waveforms = np.empty((detectors, 4, size), np.complex128)
+    both = np.empty(size, np.complex128)
+    gram = np.empty((detectors, 3))
+    for d in range(detectors):
+        for k in range(size):
+            factor = factors[d, network.places[part, k]] if len(factors) else 1 + 0j
+            for n in range(2):
+                waveforms[d, 2 * n, k] = factor * pair[n, k]
+                waveforms[d, 2 * n + 1, k] = -1j * waveforms[d, 2 * n, k]
+            both[k] = waveforms[d, 0, k] + waveforms[d, 2, k]
+        gram[d, 0] = gram[d, 2] = norm_in(network, part, d, waveforms[d, 0])
+        gram[d, 1] = 0.0
+        if two:
+            gram[d, 2] = norm_in(network, part, d, waveforms[d, 2])
+            gram[d, 1] = (norm_in(network, part, d, both) - gram[d, 0] - gram[d, 2]) / 2
     times = 0
-    for d in range(records.size):
-        own = part + d * network.parts
-        gram[d, 0] = rb.part_norm(network.tables, own, pair[0])
-        gram[d, 1] = (rb.part_norm(network.tables, own, mixed[0]) - rb.part_norm(network.tables, own, mixed[1])) / 4
-        gram[d, 2] = rb.part_norm(network.tables, own, pair[1])
-        times = max(times, records[d]["stop_row"] - records[d]["first_row"])
+    for table in range(records.size):
+        times = max(times, records[table]["stop_row"] - records[table]["first_row"])
     splines = np.empty((records.size, times, 2), np.complex128)
     known = np.zeros((records.size, times), np.bool_)
-    two = network.polarisation == TWO
-    return Filters(records, state.weights, waveforms.view(np.float64), two, splines, known, gram)
+    return Filters(records, state.weights, network.owners, waveforms.view(np.float64), two, splines, known, gram)
 
 
 @step(inline=True)
@@ -76,7 +81,7 @@ def _quadrature(weights: NDArray, h: NDArray, turned: NDArray, count: int) -> co
 def coefficients(filters: Filters, d: int, row: int) -> tuple[complex, complex]:
     """Those of the splines for plus and for cross, at one of their times."""
     if not filters.known[d, row]:
-        weights, h = filters.weights[filters.records[d]["first_row"] + row], filters.waveforms
+        weights, h = filters.weights[filters.records[d]["first_row"] + row], filters.waveforms[filters.owners[d]]
         count = 2 * filters.records[d]["linear"]
         plus = _quadrature(weights, h[0], h[1], count)
         filters.splines[d, row, 0] = plus
@@ -99,6 +104,19 @@ def filter_at(filters: Filters, d: int, time: float) -> tuple[complex, complex]:
         return plus, cross
     sin, cos = rb.fast_sincos(2 * math.pi * record["carrier"] * time)
     return plus * complex(cos, -sin), cross * complex(cos, -sin)
+
+
+@step()
+def gram_at(filters: Filters, d: int, time: float) -> tuple[float, float, float]:
+    """Detector d's `gram`, less the part along its free directions, which depends on when the waveform arrives."""
+    plus_plus, plus_cross, cross_cross = filters.gram[d, 0], filters.gram[d, 1], filters.gram[d, 2]
+    for table in range(len(filters.gram), filters.owners.size):
+        if filters.owners[table] == d:
+            plus, cross = filter_at(filters, table, time)
+            plus_plus -= (plus.conjugate() * plus).real
+            plus_cross -= (plus.conjugate() * cross).real
+            cross_cross -= (cross.conjugate() * cross).real
+    return plus_plus, plus_cross, cross_cross
 
 
 @step(inline=True)

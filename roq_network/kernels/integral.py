@@ -28,15 +28,14 @@ from .sky_draws import draw_sky
 from .streams import new_stream, uniform
 from .wave_draws import (
     ANGLE,
-    IMAGINARY,
     NORM,
-    REAL,
     SCORE,
     VALUE,
     draw_amplitude,
     overlap_and_best_amplitude,
     polarisation_states,
     scaled_bessel,
+    see_draw,
     sum_over_detectors,
 )
 
@@ -46,25 +45,53 @@ _FAINT_SHARE = 8  # A faint waveform gets so many times fewer draws.
 
 @kernel(allocates=True)
 def integrate(
-    part: int, values: NDArray, numbers: NDArray, pick: int, packed: Any, prior: Any, draws: NDArray, peaks: NDArray
+    parts: NDArray,
+    values: NDArray,
+    factors: NDArray,
+    seeds: NDArray,
+    salts: NDArray,
+    packed: Any,
+    prior: Any,
+    draws: NDArray,
+    seen: NDArray,
+    peaks: NDArray,
 ) -> None:
-    """Write an unbiased estimate of the likelihood's mean over the extrinsic prior, and one draw by its weight.
+    """For each waveform: an unbiased estimate of the likelihood's mean over the extrinsic prior, and some of its draws.
 
-    They go into the first of `draws`, a DRAW, and each detector's own peak of log L into `peaks`. `numbers` seed the
-    estimate, and `pick` the choice among its draws. A state whose score is x below a reference counts with the
-    probability exp(-x), and then exp(x) times as much, which leaves the mean as it is.
+    A waveform has its part, its `values` at that part's nodes, and its calibration `factors`. Its `seeds` decide the
+    estimate, and its salt the picks among the draws, which are by their weights. The rest is written, as
+    `marginal.Integrals` describes.
     """
     network, extrinsic = Network(*packed), Extrinsic(*prior)
-    stream, picking = new_stream(numbers, 0), new_stream(numbers, 1 + pick)
-    pair = at_nodes(values, part, network)
-    filters = matched_filters(pair, part, network)
-    found = draws[0]
+    for n in range(len(parts)):
+        stream, picking = new_stream(seeds[n], np.int64(0)), new_stream(seeds[n], 1 + salts[n])
+        pair = at_nodes(values[n], parts[n], network)
+        filters = matched_filters(pair, factors[n], parts[n], network)
+        log_l = _estimate(pair, parts[n], filters, network, extrinsic, stream, picking, draws[n], peaks[n])
+        for pick in range(draws.shape[1]):
+            draws[n, pick].log_l = log_l
+            if log_l > -1e300:
+                see_draw(filters, network, draws[n, pick], seen[n, pick])
+
+
+@step(allocates=True)
+def _estimate(
+    pair: NDArray,
+    part: int,
+    filters: Filters,
+    network: Network,
+    extrinsic: Extrinsic,
+    stream: NDArray,
+    picking: NDArray,
+    picks: NDArray,
+    peaks: NDArray,
+) -> float:
     for d in range(len(network.tensors)):
         if not abs(filters.gram[d, 0] + filters.gram[d, 2]) < math.inf:
-            found.log_l = math.nan
-            return
+            return math.nan
 
     histograms = []
+    loudness = 0.0
     for d in range(len(network.tensors)):
         position = network.positions[d]
         reach = math.sqrt(position[0] ** 2 + position[1] ** 2 + position[2] ** 2)
@@ -72,15 +99,16 @@ def integrate(
         low, high = extrinsic.tc_low - reach, extrinsic.tc_high + reach
         histogram, peaks[d] = arrival_times(filters, d, low, high, frequency, bandwidth, extrinsic.over_phase)
         histograms.append(histogram)
+        loudness += peaks[d]
     timing = extrinsic.timing
     arrivals = histograms[timing[0]], histograms[timing[timing.size // 2]], histograms[timing[-1]]
     skies = extrinsic.skies
-    if peaks.sum() < extrinsic.faint:
+    if loudness < extrinsic.faint:
         skies = max(skies // _FAINT_SHARE, min(skies, 16))
 
     states = polarisation_states(network, extrinsic, stream)
     sums = np.empty((4, extrinsic.states))
-    _sum_draws(filters, arrivals, network, extrinsic, skies, states, sums, stream, picking, found)
+    return _sum_draws(filters, arrivals, network, extrinsic, skies, states, sums, stream, picking, picks)
 
 
 @step()
@@ -94,9 +122,13 @@ def _sum_draws(
     sums: NDArray,
     stream: NDArray,
     picking: NDArray,
-    found: Any,
-) -> None:
-    """The loop of `integrate`. The sum of the weights is held as total × exp(largest)."""
+    picks: NDArray,
+) -> float:
+    """The sum of the weights is held as total × exp(largest).
+
+    A state whose score is x below a reference counts with the probability exp(-x), and then exp(x) times as much,
+    which leaves the mean as it is.
+    """
     over_phase = extrinsic.over_phase
     low, high = extrinsic.amplitude[0, EDGE], extrinsic.amplitude[-1, EDGE]
     total = 0.0
@@ -135,13 +167,13 @@ def _sum_draws(
                 largest, score_of_largest = term, sums[SCORE, j]
             share = rb.fast_exp(term - largest)
             total += share
-            if uniform(picking) * total < share:
-                for i in range(3):
-                    found.direction[i] = direction[i]
-                found.tc = tc
-                found.psi = psi + states[ANGLE, j]
-                found.polarisation = states[VALUE, j]
-                found.amplitude = amplitude
-                found.overlap = complex(sums[REAL, j], sums[IMAGINARY, j])
-                found.norm = h_h
-    found.log_l = largest + math.log(total / (skies * extrinsic.states))
+            for pick in range(picks.size):
+                if uniform(picking) * total < share:
+                    found = picks[pick]
+                    for i in range(3):
+                        found.direction[i] = direction[i]
+                    found.tc = tc
+                    found.psi = psi + states[ANGLE, j]
+                    found.polarisation = states[VALUE, j]
+                    found.amplitude = amplitude
+    return largest + math.log(total / (skies * extrinsic.states))

@@ -22,6 +22,8 @@ class Network(NamedTuple):
     polarisation: int
     tables: Any  # From `join_tables`, as is the number of parts.
     parts: int
+    owners: NDArray  # The detector of each table. Any beyond the detectors' own are of their free directions.
+    gram_roots: NDArray  # For each detector of an event's rule, R with <h|h> = |R h|². Other rules have none.
     frequencies: NDArray  # For each part: its distinct nodes in increasing order, in which a model gets them...
     counts: NDArray  # ...their number...
     places: NDArray  # ...and the place among them of each of `roq_burst.part_nodes`.
@@ -39,19 +41,37 @@ def equatorial_direction(network: Network, ra: float, dec: float, tc: float) -> 
 
 
 @kernel(allocates=True)
-def part_of(point: NDArray, packed: Any) -> int:
-    """The part that holds the model's parameters, or -1 if it was refused."""
+def parts_of(points: NDArray, packed: Any) -> NDArray:
+    """For each row, the part that holds the model's parameters, or -1 if it was refused."""
     network = Network(*packed)
+    parts = np.empty(len(points), np.int64)
     with_mixing = np.zeros(network.size + 1)
-    for i in range(network.size):
-        with_mixing[i] = point[i]
-    return rb.find_part(network.tables, with_mixing)
+    for n in range(len(points)):
+        for i in range(network.size):
+            with_mixing[i] = points[n, i]
+        parts[n] = rb.find_part(network.tables, with_mixing)
+    return parts
+
+
+@step()
+def norm_in(network: Network, part: int, d: int, h: NDArray) -> float:
+    """<h|h> in detector d, for h at `roq_burst.part_nodes`."""
+    if len(network.gram_roots) == 0:
+        return rb.part_norm(network.tables, part + d * network.parts, h)
+    total = 0.0
+    for j in range(network.gram_roots.shape[1]):
+        row = network.gram_roots[d, j]
+        entry = 0j
+        for k in range(np.uint64(j), np.uint64(row.size)):
+            entry += row[k] * h[k]
+        total += entry.real**2 + entry.imag**2
+    return total
 
 
 @step(allocates=True)
 def at_nodes(values: NDArray, part: int, network: Network) -> NDArray:
     """The model's rows, as plus and cross at `roq_burst.part_nodes`. One polarisation h gives h and -i h."""
-    if values.shape[1] != network.counts[part]:
+    if values.shape[1] < network.counts[part]:
         raise ValueError("the model must return one value for each frequency")
     pair = np.empty((2, rb.part_nodes(network.tables, part).size), np.complex128)
     for k in range(pair.shape[1]):
@@ -84,7 +104,7 @@ def log_likelihood(theta: NDArray, part: int, values: NDArray, packed: Any) -> f
         _as_seen(theta, pair, network, d, direction, h)
         arrival = theta[TC] + delay(network.positions[d], direction)
         s_h += rb.part_overlap(network.tables, part + d * network.parts, arrival, h).real
-        h_h += rb.part_norm(network.tables, part + d * network.parts, h)
+        h_h += norm_in(network, part, d, h)
     return theta[AMPLITUDE] * (s_h - 0.5 * theta[AMPLITUDE] * h_h)
 
 
@@ -102,5 +122,5 @@ def inner_products(theta: NDArray, part: int, values: NDArray, packed: Any, time
         lag = delay(network.positions[d], direction)
         for n in range(times.size):
             s_h[n] += rb.part_overlap(network.tables, part + d * network.parts, times[n] + lag, h).real
-        h_h += rb.part_norm(network.tables, part + d * network.parts, h)
+        h_h += norm_in(network, part, d, h)
     return s_h, h_h

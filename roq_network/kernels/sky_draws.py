@@ -36,13 +36,12 @@ def _density_between(histogram: NDArray, low: float, high: float, time: float) -
 
 
 @step(inline=True)
-def _lag(network: Network, extrinsic: Extrinsic, site: int, axis: int) -> float:
+def _lag(extrinsic: Extrinsic, site: int, axis: int) -> float:
     """How much later than the first timing site this one is reached, by a wave from along one of the sky's axes."""
     if site >= extrinsic.timing.size:
         return 0.0
     direction = (extrinsic.axes[axis, 0], extrinsic.axes[axis, 1], extrinsic.axes[axis, 2])
-    positions = network.positions
-    return delay(positions[extrinsic.timing[site]], direction) - delay(positions[extrinsic.timing[0]], direction)
+    return delay(extrinsic.sites[site], direction) - delay(extrinsic.sites[0], direction)
 
 
 @step(inline=True)
@@ -88,24 +87,32 @@ def _pixel(along: float, azimuth: float) -> int:
 
 
 @step(inline=True)
+def _draw_first_arrival(arrivals: NDArray, extrinsic: Extrinsic, u: float) -> tuple[float, float]:
+    """The time at the first timing site, and the prior density of tc over that of this draw."""
+    if extrinsic.timing[0] < 0:
+        return min(extrinsic.tc_low + u * (extrinsic.tc_high - extrinsic.tc_low), extrinsic.tc_high), 1.0
+    earliest, latest = arrivals[0, EDGE], arrivals[-1, EDGE]
+    if u < BLIND_SHARE:
+        first = earliest + u / BLIND_SHARE * (latest - earliest)
+    else:
+        first = quantile(arrivals, arrivals[-1, BELOW] * (u - BLIND_SHARE) / (1 - BLIND_SHARE))
+    informed = density_at(arrivals, first) / arrivals[-1, BELOW]
+    density = BLIND_SHARE / (latest - earliest) + (1 - BLIND_SHARE) * informed
+    return first, 1 / (density * (extrinsic.tc_high - extrinsic.tc_low))
+
+
+@step(inline=True)
 def draw_sky(
     arrivals: Any, network: Network, extrinsic: Extrinsic, u: float, stream: NDArray
 ) -> tuple[Direction, float, float]:
     """A direction, a geocentric time, and their prior density over that of the draw."""
-    earliest, latest = arrivals[0][0, EDGE], arrivals[0][-1, EDGE]
-    if u < BLIND_SHARE:
-        first = earliest + u / BLIND_SHARE * (latest - earliest)
-    else:
-        first = quantile(arrivals[0], arrivals[0][-1, BELOW] * (u - BLIND_SHARE) / (1 - BLIND_SHARE))
-    informed = density_at(arrivals[0], first) / arrivals[0][-1, BELOW]
-    density = BLIND_SHARE / (latest - earliest) + (1 - BLIND_SHARE) * informed
-    weight = 1 / (density * (extrinsic.tc_high - extrinsic.tc_low))
-    position = network.positions[extrinsic.timing[0]]
+    first, weight = _draw_first_arrival(arrivals[0], extrinsic, u)
+    position = extrinsic.sites[0]
     if not math.isnan(extrinsic.ra):
         tc = first - delay(position, equatorial_direction(network, extrinsic.ra, extrinsic.dec, first))
         return equatorial_direction(network, extrinsic.ra, extrinsic.dec, tc), tc, weight
 
-    lags = _lag(network, extrinsic, 1, 2), _lag(network, extrinsic, 2, 2), _lag(network, extrinsic, 2, 0)
+    lags = _lag(extrinsic, 1, 2), _lag(extrinsic, 2, 2), _lag(extrinsic, 2, 0)
     from_map = _MAP_SHARE if len(extrinsic.sky_map) > 1 else 0.0
     if uniform(stream) < from_map:
         row, column = divmod(int(quantile(extrinsic.sky_map, uniform(stream))), _MAP_COLUMNS)
@@ -123,7 +130,8 @@ def draw_sky(
 def pilot_map(directions: NDArray, weights: NDArray, axes: NDArray) -> NDArray:
     """A histogram over `_pixel` of weighted directions, blurred on three scales since the right one is not known."""
     x, y, along = axes @ directions.T
-    pixels = [_pixel(*pair) for pair in zip(along.clip(-1, 1), np.arctan2(y, x) % (2 * np.pi), strict=True)]
+    rows = ((along.clip(-1, 1) + 1) / 2 * _MAP_ROWS).astype(int).clip(max=_MAP_ROWS - 1)
+    pixels = rows * _MAP_COLUMNS + np.floor(np.arctan2(y, x) / (2 * np.pi) * _MAP_COLUMNS).astype(int) % _MAP_COLUMNS
     counts = np.bincount(pixels, weights, _MAP_ROWS * _MAP_COLUMNS).reshape(_MAP_ROWS, _MAP_COLUMNS)
     blurred = [scipy.ndimage.uniform_filter(counts, size, mode=("reflect", "wrap")) for size in (2, 7, 25)]
     masses = np.sum(blurred, axis=0).ravel()

@@ -1,6 +1,7 @@
 """Drawing the polarisation and the amplitude, and integrating over the phase."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +10,7 @@ import roq_burst as rb
 
 from .compiling import step
 from .extrinsic import BLIND_SHARE, Extrinsic
-from .filters import Filters, filter_at
+from .filters import Filters, filter_at, gram_at
 from .geometry import Direction, antenna_patterns, delay
 from .histograms import EDGE, density_at, quantile
 from .network import Network
@@ -43,10 +44,11 @@ def sum_over_detectors(
         sums[REAL, j] = sums[IMAGINARY, j] = sums[NORM, j] = 0.0
     sin, cos = rb.fast_sincos(2 * psi)
     for d in range(len(network.tensors)):
-        z_plus, z_cross = filter_at(filters, d, tc + delay(network.positions[d], direction))
+        arrival = tc + delay(network.positions[d], direction)
+        z_plus, z_cross = filter_at(filters, d, arrival)
         f_plus, f_cross = antenna_patterns(network.tensors[d], direction)
         f_plus, f_cross = turned(f_plus, f_cross, sin, cos)
-        plus_plus, plus_cross, cross_cross = filters.gram[d, 0], filters.gram[d, 1], filters.gram[d, 2]
+        plus_plus, plus_cross, cross_cross = gram_at(filters, d, arrival)
         for j in range(sums.shape[1]):
             plus, cross = turned(f_plus, f_cross, states[_SIN, j], states[_COS, j])
             plus *= states[_P, j]
@@ -54,6 +56,23 @@ def sum_over_detectors(
             sums[REAL, j] += plus * z_plus.real + cross * z_cross.real
             sums[IMAGINARY, j] += plus * z_plus.imag + cross * z_cross.imag
             sums[NORM, j] += plus * (plus * plus_plus + 2 * cross * plus_cross) + cross * cross * cross_cross
+
+
+@step()
+def see_draw(filters: Filters, network: Network, draw: Any, seen: NDArray) -> None:
+    """Write what each detector has of a DRAW."""
+    direction = (draw.direction[0], draw.direction[1], draw.direction[2])
+    sin, cos = rb.fast_sincos(2 * draw.psi)
+    p, c = polarisation_factors(network.polarisation, draw.polarisation)
+    for d in range(len(network.tensors)):
+        arrival = draw.tc + delay(network.positions[d], direction)
+        z_plus, z_cross = filter_at(filters, d, arrival)
+        plus_plus, plus_cross, cross_cross = gram_at(filters, d, arrival)
+        f_plus, f_cross = antenna_patterns(network.tensors[d], direction)
+        f_plus, f_cross = turned(f_plus, f_cross, sin, cos)
+        plus, cross = p * f_plus, c * f_cross
+        seen[d].overlap = plus * z_plus + cross * z_cross
+        seen[d].norm = plus * (plus * plus_plus + 2 * cross * plus_cross) + cross * cross * cross_cross
 
 
 @step(inline=True)

@@ -1,0 +1,1 @@
+"""A compact binary, from LAL's waveforms."""

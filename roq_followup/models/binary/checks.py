@@ -1,0 +1,149 @@
+"""Reasons to doubt a binary: what its fit leaves, the ends of its prior, and who hears it."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+import roq_burst as rb
+
+from ...data.conditioning import VARIANCE_SLACK, Segment
+from ...data.layout import MAX_DELAY
+from ...errors import option, rounded
+from ...fitting.job import Context
+from ...judge.residual import FALSE_ALARM
+from ...judge.scan import Tile, echo, loudest_tile
+from .inspiral import LONGEST, Inspiral
+from .search import Found, Rival
+
+if TYPE_CHECKING:
+    from .model import Binary
+
+HEARD = 4.0  # The SNR from which the other detectors together confirm what one has.
+ECHO = 4.3  # Likewise for a tile, whose time is not known as well.
+BETTER = 12.0  # A template's log L sums each detector's best, and must beat the fit's by this to be better.
+LEAST_RIVAL = 32.0  # Noise alone gives no template such a log L.
+BANDS = 12  # Of equal SNR², in the χ² test.
+
+
+class Leftover(NamedTuple):
+    """Each detector's loudest tile in the residual, with its time after the trigger, and the warnings."""
+
+    tiles: dict[str, Tile]
+    warnings: list[str]
+
+
+def leftover(
+    model: "Binary", context: Context, inspiral: Inspiral, fits: NDArray, rival: Rival, log_l: float, is_found: bool
+) -> Leftover:
+    """Test what the best fit leaves of the whole segment, and say if it looks like more of the signal or a glitch."""
+    pairs = list(zip(inspiral.segments, fits, strict=True))
+    tiles = {segment.detector: loudest_tile(segment, fit) for segment, fit in pairs}
+    warnings = list(_better_template(model, context.gps, rival, log_l))
+    for detector, tile in tiles.items():
+        if tile.false_alarm < FALSE_ALARM:
+            echoes = {s.detector: echo(s, fit, tile, 2 * MAX_DELAY) for s, fit in pairs if s.detector != detector}
+            warnings.append(_tile_warning(model, detector, tile._replace(time=tile.time + inspiral.centre), echoes))
+    if is_found and not warnings and chance_along_track(inspiral.segments, fits) < FALSE_ALARM:
+        warnings.append(
+            "What is left after the fit is not noise: it follows the binary's track, so it looks like more of the "
+            f"signal. {_richer(model)}"
+        )
+    return Leftover({name: tile._replace(time=tile.time + inspiral.centre) for name, tile in tiles.items()}, warnings)
+
+
+def _better_template(model: "Binary", gps: float, rival: Rival, log_l: float) -> Iterator[str]:
+    if rival.log_l < max(log_l + BETTER, LEAST_RIVAL) or (
+        _in_the_others(rival.snrs) < HEARD < max(rival.snrs.values()) and len(rival.snrs) > 1
+    ):
+        return  # What one detector alone has is left to the tiles.
+    cures = []
+    if not model.chirp_mass[0] <= rival.chirp_mass <= model.chirp_mass[1]:
+        cures.append(f"Widen {option('chirp_mass')}.")
+    if abs(rival.time) > model.window:
+        cures.append(f"Use {option('gps', round(gps + rival.time, 2))}.")
+    yield (
+        f"What is left after the fit is not noise, and looks like more of the signal: a binary of chirp mass "
+        f"{rounded(rival.chirp_mass)} at {rival.time:+.2f} s fits better, by {rival.log_l - log_l:.0f} in ln L. "
+        + " ".join(cures or [f"The sampler may have missed it; narrow {option('chirp_mass')} about it."])
+    )
+
+
+def _tile_warning(model: "Binary", detector: str, tile: Tile, echoes: Mapping[str, float]) -> str:
+    left = (
+        f"What is left after the fit is not noise: {detector} keeps a tile of SNR {tile.snr:.1f} at "
+        f"{tile.frequency:.0f} Hz and {tile.time:+.2f} s."
+    )
+    # A glitch drags the fit with it, which leaves a fainter echo in the other detectors.
+    heard = [name for name, snr in echoes.items() if snr > max(ECHO, tile.snr / 2)]
+    if heard:
+        return f"{left} {' and '.join(heard)} has it too, so it looks like more of the signal. {_richer(model)}"
+    why = "No other detector has as much, so it looks like" if echoes else "It may be more of the signal, or"
+    return f"{left} {why} a glitch, which can bias every parameter. To fit it too, add {option('glitches', True)}."
+
+
+def _richer(model: "Binary") -> str:
+    more = "" if model.precessing else f", or add {option('precessing', True)}"
+    return f"Widen the priors{more}; if it is a glitch after all, add {option('glitches', True)}."
+
+
+def chance_along_track(segments: Sequence[Segment], fits: NDArray) -> float:
+    """That noise leaves so much along the fit, in bands that each hold an equal share of its SNR² (Allen 2005)."""
+    total = freedom = 0
+    for segment, fit in zip(segments, fits, strict=True):
+        weighted = 4 / segment.layout.duration * fit.conj() / segment.psd
+        power = (weighted * fit).real
+        if power.any():
+            bands = np.minimum(BANDS * np.cumsum(power) / power.sum(), BANDS - 1).astype(int)
+            overlaps = weighted * (segment.data - fit)
+            norms = np.bincount(bands, power)
+            sums = np.bincount(bands, overlaps.real) ** 2 + np.bincount(bands, overlaps.imag) ** 2
+            total += np.sum(sums[norms > 0] / norms[norms > 0])
+            freedom += 2 * np.count_nonzero(norms)
+    return float(special.chdtrc(freedom, total / (1 + VARIANCE_SLACK))) if freedom else 1.0
+
+
+def _in_the_others(snrs: Mapping[str, float]) -> float:
+    return math.hypot(*sorted(max(snr, 0) for snr in snrs.values())[:-1])
+
+
+def lone_warnings(snrs: Mapping[str, float]) -> Iterator[str]:
+    if _in_the_others(snrs) < HEARD - 1:
+        loudest = max(snrs, key=snrs.__getitem__)
+        yield f"Only {loudest} hears it, so nothing but its shape tells it from a glitch."
+
+
+def search_warnings(found: Found, log_l: float) -> Iterator[str]:
+    if found.log_l > log_l + BETTER + 3:
+        yield (
+            f"The search's best template has ln L = {found.log_l:.0f} in the detectors apart, and the best sample "
+            f"{log_l:.0f}. The sampler may have missed a mode, or the detectors may not share one signal."
+        )
+
+
+def edge_warnings(model: "Binary", columns: Mapping[str, NDArray]) -> Iterator[str]:
+    ranges = {
+        "chirp_mass": ("chirp_mass", model.chirp_mass),
+        "mass_ratio": ("mass_ratio", model.mass_ratio),
+        "luminosity_distance": ("distance", model.distance),
+        "time_offset": ("window", (-model.window, model.window)),
+    }
+    for name, (key, (low, high)) in ranges.items():
+        for side, edge in rb._pressed_edges(columns[name], low, high, "uniform"):
+            if (name, edge) != ("mass_ratio", 1):
+                yield f"The posterior of {name} presses on the {side} end of its prior, {edge:g}. Widen {option(key)}."
+
+
+def band_warnings(context: Context, inspiral: Inspiral, chirp_mass: float) -> Iterator[str]:
+    wanted, used = context.job.layout, inspiral.layout
+    raised = [name for name in inspiral.room if used.of(name).low > wanted.of(name).low]
+    if raised:
+        starts = ", ".join(f"{used.of(name).low:g} Hz in {name}" for name in raised)
+        cause = f"A segment is {LONGEST} s at most" if used.duration >= LONGEST else "The strain is too short"
+        yield (
+            f"{cause} for the whole inspiral of a chirp mass of {rounded(chirp_mass)}, so the lowest frequency is "
+            f"raised to {starts}. That costs SNR, and biases nothing."
+        )

@@ -1,0 +1,56 @@
+"""A binary's figures."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ...fitting.outcome import Outcome
+from ...fitting.posterior import Extent, Reconstruction
+from ...outputs import figures
+from ...outputs.corner_plot import corner_plot
+from ...outputs.sky_figure import sky_map
+from ...outputs.sky_file import SKY_MAP, read_sky_map
+from .numbers import Numbers
+
+if TYPE_CHECKING:
+    from .findings import Products
+
+CORNER = {
+    "chirp_mass_source": "chirp mass (M☉)",
+    "mass_ratio": "mass ratio",
+    "chi_eff": "χ eff",
+    "chi_p": "χ p",
+    "lambda_tilde": "combined Λ",
+    "luminosity_distance": "distance (Mpc)",
+    "theta_jn": "inclination",
+}
+LONGEST_VIEW = 0.45  # s before the merger.
+SPECTROGRAM_Q = (6.0, 24.0)  # For the shortest signals, and the longest.
+
+
+def draw(numbers: Numbers, products: "Products | None", outcome: Outcome) -> dict[str, Figure]:
+    shown = {name: label for name, label in CORNER.items() if name in numbers.samples}
+    truth = {label: outcome.injection[name] for name, label in shown.items()} if outcome.injection else None
+    drawn = {"corner": corner_plot({label: numbers.samples[name] for name, label in shown.items()}, truth)}
+    stored = outcome.stored_files.get(SKY_MAP)
+    if sky := products.sky_map if products else stored and read_sky_map(stored):
+        drawn["sky"] = sky_map(sky, numbers.sky_is_trusted, outcome.injection)
+    if products:
+        extent = _extent(products.reconstruction, numbers.best_fit["time_offset"])
+        drawn["fits"] = figures.fits(products.reconstruction, extent)
+        drawn["spectrograms"] = figures.spectrograms(products.reconstruction, extent)
+        drawn["noise"] = figures.noise_curves(products.reconstruction.segments)
+    return drawn
+
+
+def _extent(reconstruction: Reconstruction, merger: float) -> Extent:
+    """The times and the frequencies that hold most of the SNR² in the loudest detector."""
+    pairs = zip(reconstruction.segments, reconstruction.best, strict=True)
+    segment, fit = max(pairs, key=lambda pair: pair[0].inner(pair[1], pair[1]))
+    times, white = segment.whiten(fit)
+    begin = float(figures.energy_quantiles(times, np.abs(white) ** 2, 0.03))
+    middle, top = figures.energy_quantiles(segment.layout.frequencies, np.abs(fit) ** 2 / segment.psd, [0.5, 0.98])
+    before = float(np.clip(merger - begin, 0.1, LONGEST_VIEW))
+    q = float(np.clip(60 * before, *SPECTROGRAM_Q))
+    return Extent(begin=merger - before, end=merger + 0.07, frequency=middle, top=top, q=q)

@@ -1,0 +1,123 @@
+"""A binary's analysis of a trigger: the search, the posterior, the checks, and the numbers that follow."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from roq_network.sky import bar_warnings
+
+from ...data.conditioning import check_whitening
+from ...fitting.interface import Fit, Judgement
+from ...fitting.job import Context
+from ...fitting.posterior import Reconstruction
+from ...fitting.records import Interval
+from ...judge.verdict import SIGNAL
+from ...outputs.sky_distance import Distances, distances_by_pixel
+from ...outputs.sky_map import SkyMap, make_sky_map
+from . import checks
+from .measurement import Measurement, measure
+from .numbers import QUANTITIES, BinaryDetector, Numbers
+from .search import Bank
+from .waveform import Waveform
+
+if TYPE_CHECKING:
+    from .model import Binary
+
+DRAWN_BINS = 2e6  # The band of the fits is drawn from as many samples as have so many bins together...
+DRAWN = (12, 50)  # ...within these limits.
+
+
+@dataclass(frozen=True)
+class Products:
+    measurement: Measurement
+    reconstruction: Reconstruction
+    sky_map: SkyMap
+    distances: Distances
+
+
+def fit(model: "Binary", context: Context) -> Fit:
+    waveform = Waveform(model)
+    context.say("Searching")
+    bank = Bank(model, context)
+    found = bank.find()
+    context.say("Sampling chirp masses of {:.5g} to {:.5g}".format(*found.chirp_mass))
+    measurement = measure(model, waveform, context, found, context.settings.effective_samples)
+    posterior, inspiral = measurement.posterior, measurement.inspiral
+    columns = waveform.columns(posterior.samples, context.gps + inspiral.start, context.gps)
+    best = {name: float(column[measurement.best_row]) for name, column in columns.items()}
+    snrs = {name: best[f"snr_{name}"] for name in context.job.detectors}
+    is_found = measurement.log_bayes >= SIGNAL
+
+    fits = measurement.signals(measurement.best_row)
+    rival = bank.rival(measurement.chirp_mass)
+    left = checks.leftover(model, context, inspiral, fits, rival, best["log_likelihood"], is_found)
+    warnings = [*waveform.warnings, *checks.band_warnings(context, inspiral, measurement.chirp_mass[0])]
+    doubts = [f"{text[0].upper()}{text[1:]}." for text in posterior.warnings]
+    if is_found:
+        doubts += checks.edge_warnings(model, columns)
+        doubts += [] if left.warnings else checks.search_warnings(found, best["log_likelihood"])
+        warnings += checks.lone_warnings(snrs)
+    else:
+        warnings.append(
+            f"It found nothing: ln B for a binary is {measurement.log_bayes:.1f}, and a signal needs {SIGNAL:g}. "
+            "The samples repeat the prior, or fit the noise."
+        )
+
+    reconstruction = _reconstruct(measurement, fits, context)
+    loudest_first = sorted(snrs, key=lambda name: -snrs[name])
+    sky_map = make_sky_map(columns["ra"], columns["dec"], loudest_first, context.gps)
+    distances = distances_by_pixel(sky_map, columns["ra"], columns["dec"], columns["luminosity_distance"])
+    detectors = {
+        source.detector: BinaryDetector(
+            snr=snrs[source.detector],
+            lowest=inspiral.layout.of(source.detector).low,
+            loudest_tile=left.tiles[source.detector].snr,
+            whitened_variance=check_whitening(segment, short_fit).variance,
+            strain=source.describe(),
+            psd=segment.psd_origin,
+        )
+        for source, segment, short_fit in zip(
+            context.job.sources, reconstruction.segments, reconstruction.best, strict=True
+        )
+    }
+    effective_samples = min(posterior.ess.values())
+    assert posterior.likelihood_error is not None and posterior.calls is not None
+    numbers = Numbers(
+        network_snr=best["network_snr"],
+        log_bayes=measurement.log_bayes,
+        log_bayes_error=posterior.log_evidence_error,
+        effective_samples=effective_samples,
+        converged=effective_samples >= context.settings.effective_samples,
+        likelihood_error=posterior.likelihood_error,
+        residual_is_noise=not left.warnings,
+        sky_area_50=sky_map.area(0.5),
+        sky_area_90=sky_map.area(0.9),
+        sky_is_trusted=is_found and not (left.warnings or doubts or bar_warnings(context.job.detectors)),
+        quantiles={name: Interval.of(columns[name]) for name in QUANTITIES if name in columns},
+        best_fit=best,
+        detectors=detectors,
+        sampled_chirp_mass=measurement.chirp_mass,
+        nodes=posterior.likelihood._rule.nodes.size,
+        calls=posterior.calls,
+        samples=columns,
+    )
+    verdict = "binary" if is_found else "noise"
+    judgement = Judgement(
+        verdict, reconstruction, first_warnings=left.warnings, layout=inspiral.layout, centre=inspiral.centre
+    )
+    return Fit(numbers, doubts + warnings, Products(measurement, reconstruction, sky_map, distances), judgement)
+
+
+def _reconstruct(measurement: Measurement, best: NDArray, context: Context) -> Reconstruction:
+    """On the short segments about the trigger."""
+    inspiral, short = measurement.inspiral, context.job.layout
+    count = int(np.clip(DRAWN_BINS / inspiral.layout.bins.size, *DRAWN))
+    rows = np.linspace(0, len(measurement.posterior.samples["tc"]) - 1, count).astype(int)
+
+    def shortened(signals: NDArray) -> list[NDArray]:
+        return [inspiral.about(signal, 0.0, short) for signal in signals]
+
+    others = [shortened(measurement.signals(row)) for row in rows]
+    return Reconstruction(context.segments, np.array(shortened(best)), np.array(others))

@@ -1,0 +1,99 @@
+"""The stretch of strain that holds an inspiral, and how a signal in it looks in the few seconds about one time."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from ...data.conditioning import MARGIN, Segment, clear_stretches, lengthened, taper_window
+from ...data.files import PerDetector
+from ...data.layout import MIN_DURATION, TAPER, Layout
+from ...errors import InputError
+from ...fitting.job import Context
+
+SUN = 4.925491e-6  # The Sun's mass, in seconds.
+LONGEST = 256  # s: of a segment.
+SPARE = 1.1  # Spins and the mass ratio make an inspiral up to this much longer than the leading order has it.
+RINGDOWN = 0.25  # s that are left for it, after the latest merger.
+
+
+def time_to_merger(chirp_mass: Any, f: Any) -> Any:
+    return SPARE * 5 / 256 * (chirp_mass * SUN) ** (-5 / 3) * (math.pi * f) ** (-8 / 3)
+
+
+def frequency_before(chirp_mass: Any, time: Any) -> Any:
+    """The inverse of `time_to_merger`."""
+    return (time_to_merger(chirp_mass, 1.0) / time) ** (3 / 8)
+
+
+@dataclass(frozen=True)
+class Inspiral:
+    """Each detector's long segment. Their time zero is their centre, `centre` seconds after the trigger.
+
+    `room` has the seconds before the earliest merger that each one holds beyond its taper.
+    """
+
+    segments: Sequence[Segment]
+    centre: float
+    room: dict[str, float]
+
+    @property
+    def layout(self) -> Layout:
+        return self.segments[0].layout
+
+    @property
+    def start(self) -> float:
+        """In seconds after the trigger."""
+        return self.centre - self.layout.duration / 2
+
+    def from_start(self, spectrum: NDArray) -> NDArray:
+        """Move time zero between the segment's centre and its start, either way."""
+        return spectrum * (-1.0) ** self.layout.bins
+
+    def about(self, spectrum: NDArray, time: float, short: Layout) -> NDArray:
+        """A signal on the long bins, as a short segment about this time after the trigger has it."""
+        layout = self.layout
+        rate = 2 * fft.next_fast_len(math.ceil(max(layout.high, short.high)) + 1)
+        padded = np.zeros(rate * layout.duration // 2 + 1, complex)
+        padded[layout.bins] = spectrum * np.exp(2j * np.pi * layout.frequencies * (time - self.centre))
+        size = rate * short.duration
+        series = fft.irfft(padded).take(np.arange(size) - size // 2, mode="wrap")
+        return fft.rfft(series * taper_window(short, size))[short.bins] * (-1.0) ** short.bins
+
+
+def cut_inspiral(context: Context, chirp_mass: float, window: float, lowest: float, highest: float) -> Inspiral:
+    """For binaries of this chirp mass or more, from the `lowest` frequency if the strain is long enough for that.
+
+    A detector whose strain is too short starts at the frequency at which the inspiral leaves its taper.
+    """
+    job, gps = context.job, context.gps
+    after = window + RINGDOWN + TAPER
+    needed = time_to_merger(chirp_mass, lowest) + window + TAPER
+    before = {}
+    for source in job.sources:
+        stretches = clear_stretches(source, gps, min(needed, LONGEST) + MIN_DURATION, [], 0.0)
+        begin = next((a for a, b in stretches if a <= gps <= b), gps)
+        before[source.detector] = min(gps - begin - MARGIN, LONGEST - after)
+        if before[source.detector] < window + TAPER + 0.1:
+            raise InputError(f"{source.detector} has too little good strain before GPS {gps:.3f}; leave it out")
+    duration = max(fft.next_fast_len(math.ceil(min(needed, max(before.values())) + after), real=True), MIN_DURATION)
+    room = {name: min(time, duration - after) - window - TAPER for name, time in before.items()}
+    starts = {
+        name: max(job.layout.of(name).low, min(math.ceil(10 * frequency_before(chirp_mass, time)) / 10, highest / 2))
+        for name, time in room.items()
+    }
+    if lowest > job.layout.low:  # The caller starts each template at a frequency of its own.
+        starts = {name: job.layout.of(name).low for name in room}
+    low = min(starts.values())
+    later = tuple(PerDetector(name, start) for name, start in starts.items() if start > low)
+    layout = replace(job.layout, duration=duration, low=low, high=highest, lowest=later)
+    centre = after - duration / 2
+    segments = [
+        lengthened(source, short, gps + centre, layout, gps - before[source.detector], job.curves.get(source.detector))
+        for source, short in zip(job.sources, context.segments, strict=True)
+    ]
+    return Inspiral(segments, centre, room)

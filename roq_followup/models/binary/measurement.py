@@ -1,0 +1,122 @@
+"""Sampling a binary's posterior over the chirp masses that the search has left."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+import roq_burst as rb
+import roq_network as rn
+from roq_network.importance import Run
+from roq_network.marginal import Marginal
+
+from ...errors import InputError
+from ...fitting.job import Context
+from ...judge.verdict import SIGNAL
+from . import prior
+from .inspiral import Inspiral, cut_inspiral
+from .search import Found
+from .waveform import Waveform
+
+if TYPE_CHECKING:
+    from .model import Binary
+
+ACCURACY = {False: 0.02, True: 0.05}  # In log L, without precession and with it.
+OUTERMOST = 0.04  # The share of the sampled range, in ln M, at an end that the search chose...
+MOST_OUTERMOST = 0.004  # ...and the share of the samples there that shows that it cuts the posterior off.
+MOST_WIDENINGS = 3
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The posterior's samples are in the sampler's parameters, and its evidence is for the sampled `chirp_mass`."""
+
+    inspiral: Inspiral
+    chirp_mass: tuple[float, float]
+    posterior: rn.Posterior
+    log_bayes: float  # Under the whole prior.
+
+    @property
+    def best_row(self) -> int:
+        return int(self.posterior.samples["log_likelihood"].argmax())
+
+    def signals(self, row: int) -> NDArray:
+        """What each detector sees of one sample, on the inspiral's bins."""
+        seen = self.posterior.likelihood._signals_of(self.posterior.samples, row)
+        return self.inspiral.from_start(np.array(list(seen.values())))
+
+
+def measure(model: "Binary", waveform: Waveform, context: Context, found: Found, goal: int) -> Measurement:
+    """If the posterior reaches an end that the search chose, that end is moved and the run is made again."""
+    chirp_mass = found.chirp_mass
+    layout = context.job.layout
+    for _ in range(MOST_WIDENINGS + 1):
+        inspiral = cut_inspiral(context, chirp_mass[0], model.window, layout.low, layout.high)
+        like = likelihood(model, waveform, context, inspiral, chirp_mass)
+        measurement = sample(model, waveform, context, inspiral, like, found.regions, goal)
+        wider = widened(model, measurement)
+        if wider == chirp_mass or measurement.log_bayes < SIGNAL:
+            break
+        chirp_mass = wider
+    return measurement
+
+
+def likelihood(
+    model: "Binary", waveform: Waveform, context: Context, inspiral: Inspiral, chirp_mass: tuple[float, float]
+) -> rn.EventLikelihood:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # The command has checks of its own.
+            return rn.EventLikelihood(
+                waveform,
+                inspiral.layout.frequencies,
+                prior.for_sampling(model, chirp_mass, waveform.has_one_mode),
+                {segment.detector: inspiral.from_start(segment.data) for segment in inspiral.segments},
+                {segment.detector: segment.psd for segment in inspiral.segments},
+                context.gps + inspiral.start,
+                (-inspiral.start - model.window, -inspiral.start + model.window),
+                polarisation="inclination" if waveform.has_one_mode else None,
+                accuracy=ACCURACY[model.precessing],
+            )
+    except ValueError as error:
+        raise InputError(str(error)) from error
+
+
+def sample(
+    model: "Binary",
+    waveform: Waveform,
+    context: Context,
+    inspiral: Inspiral,
+    like: rn.EventLikelihood,
+    regions: Sequence[tuple[float, float]],
+    goal: int,
+) -> Measurement:
+    chirp_mass = like.bounds["chirp_mass"]
+    rng = np.random.default_rng(context.settings.seed)
+    try:
+        priors = prior.for_sampling(model, chirp_mass, waveform.has_one_mode)
+        marginal = Marginal.of(like, priors, None, context.job.threads)
+        marginal.judged_edges = []  # Some are the search's, and `checks` words those of the prior.
+        with rb._Progress("Sampling the binary") as progress:
+            posterior = Run(marginal, [{"chirp_mass": region} for region in regions], goal, rng, progress).sample()
+    except ValueError as error:  # LAL refuses some part of the prior.
+        raise InputError(str(error)) from error
+    # Outside the sampled range the search found nothing, so the likelihood there averages to about 1 or less.
+    share = prior.share_of_chirp_mass(model, *chirp_mass)
+    log_bayes = np.logaddexp(posterior.log_evidence + math.log(share), math.log(max(1 - share, 1e-300)))
+    return Measurement(inspiral, chirp_mass, posterior, float(log_bayes))
+
+
+def widened(model: "Binary", measurement: Measurement) -> tuple[float, float]:
+    low, high = measurement.chirp_mass
+    places = np.log(measurement.posterior.samples["chirp_mass"] / low) / math.log(high / low)
+    factor = min(high / low, 1.5)
+    if np.mean(places < OUTERMOST) > MOST_OUTERMOST:
+        low = max(low / factor, model.chirp_mass[0])
+    if np.mean(places > 1 - OUTERMOST) > MOST_OUTERMOST:
+        high = min(high * factor, model.chirp_mass[1])
+    return low, high

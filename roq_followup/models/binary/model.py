@@ -1,0 +1,161 @@
+"""A binary behind the models' interface."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from ...data.layout import MIN_DURATION, SEISMIC_WALL, USABLE_RATE, Layout
+from ...errors import InputError, option, rounded
+from ...fitting.interface import FileMakers, Fit, Model, Search
+from ...fitting.outcome import Outcome
+from ...fitting.records import from_stored, to_stored
+from ...fitting.samples import SAMPLES, read_samples, samples_csv
+from ...options import number_option, range_option, seconds_option, switch_option, text_option
+from ...outputs.bilby_result import BILBY_RESULT, bilby_json
+from ...outputs.rows import evidence_rows, in_words
+from ...outputs.sky_file import SKY_MAP, MapHeader, sky_map_fits
+from . import prior
+from .numbers import QUANTITIES, Numbers
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ...fitting.job import Context
+
+TOP = {False: 1024.0, True: 2048.0}  # Hz: the band's upper edge, without tides and with them.
+# By (precessing, tides).
+APPROXIMANTS = {
+    (False, False): "IMRPhenomXAS",
+    (True, False): "IMRPhenomXPHM",
+    (False, True): "IMRPhenomXAS_NRTidalv2",
+    (True, True): "IMRPhenomXP_NRTidalv2",
+}
+WITH_TIDES = {"chirp_mass": (0.9, 2.2), "mass_ratio": (0.125, 1.0), "max_spin": 0.05, "distance": (1.0, 1000.0)}
+
+
+@dataclass(frozen=True)
+class Binary(Model):
+    chirp_mass: tuple[float, float] = (5.0, 200.0)
+    mass_ratio: tuple[float, float] = (0.05, 1.0)
+    max_spin: float = 0.99
+    max_lambda: float = 5000.0
+    distance: tuple[float, float] = (10.0, 15000.0)
+    euclidean: bool = False
+    window: float = 0.15
+    precessing: bool = False
+    tides: bool = False
+    approximant: str = APPROXIMANTS[False, False]
+
+    name = "binary"
+    title = "a binary"
+    heading = "Binary measurement"
+    numbers = Numbers
+    options = (
+        range_option(
+            "chirp_mass",
+            "the range of the chirp mass, in solar masses in the detector's frame (default: 5 200; 0.9 2.2 with tides)",
+            "solMass",
+            (0.5, 1000),
+        ),
+        switch_option("precessing", "let the spins point anywhere, with IMRPhenomXPHM"),
+        switch_option("tides", "neutron stars: add lambda_1 and lambda_2, and hold the spins within 0.05"),
+        text_option("approximant", "LAL's name for the waveform (default: IMRPhenomXAS)"),
+        range_option("mass_ratio", "its range, up to 1 (default: 0.05 1; 0.125 1 with tides)", limits=(0.01, 1)),
+        number_option("max_spin", "of each body (default: 0.99; 0.05 with tides)", (1e-6, 0.999)),
+        number_option("max_lambda", "the largest tidal deformability (default: 5000)", (1, 1e5)),
+        range_option("distance", "its range, in Mpc (default: 10 15000; 1 1000 with tides)", "Mpc", (1e-3, 1e6)),
+        switch_option("euclidean", "take the distance uniform in Euclidean volume, not in comoving volume and time"),
+        seconds_option("window", "how far the merger may lie from the trigger (default: 0.15)", (1e-6, 0.75)),
+    )
+    judges = True
+    template = "models/binary/section.html.j2"
+    columns = ("network_snr", "log_bayes", "chirp_mass_source", "chi_eff", "luminosity_distance", "sky_area_90")
+
+    @classmethod
+    def from_options(cls, given: Mapping[str, Any], rates: Sequence[float]) -> Self:
+        tides = given.get("tides", False)
+        if "max_lambda" in given and not tides:
+            raise InputError(f"{option('max_lambda')} is for neutron stars; add {option('tides', True)}, or drop it")
+        if given.get("background") and not given.get("residual"):
+            raise InputError(f"{option('background')} ranks the residual; add {option('residual', True)}, or drop it")
+        approximant = APPROXIMANTS[given.get("precessing", False), tides]
+        return super().from_options({"approximant": approximant, **(WITH_TIDES if tides else {}), **given}, rates)
+
+    def check(self, detectors: Sequence[str]) -> None:
+        from .waveform import Waveform
+
+        Waveform(self)  # It refuses an approximant that lacks what is asked of it.
+
+    def layout(self, band: tuple[float, float] | None, rates: Sequence[float]) -> Layout:
+        """That of the few seconds about the merger, which are drawn, and from which the PSD is estimated."""
+        ceiling = USABLE_RATE * min(rates)
+        low, high = band or (SEISMIC_WALL, min(TOP[self.tides], ceiling))
+        if high > ceiling:
+            cure = f"keep {option('band')} below that"
+            raise InputError(f"strain sampled at {min(rates):g} Hz is usable up to {ceiling:g} Hz; {cure}")
+        if high < 2 * low:
+            raise InputError(f"{low:g} to {high:g} Hz is too narrow for a binary; give {option('band')} an octave")
+        return Layout(MIN_DURATION, low, high)
+
+    def search(self) -> Search:
+        return Search(None, self.window, reach=1.0)
+
+    def priors(self) -> dict[str, str]:
+        return prior.in_words(self)
+
+    def fit(self, context: "Context") -> Fit:
+        from .findings import fit
+
+        return fit(self, context)
+
+    def to_keys(self, numbers: Any) -> dict[str, Any]:
+        return {"analysis": self.name} | to_stored({k: v for k, v in vars(numbers).items() if k != "samples"})
+
+    def from_keys(self, keys: Mapping[str, Any], folder: Path) -> Numbers:
+        numbers = from_stored(Numbers, {**keys, "samples": {}})
+        numbers.samples.update(read_samples(folder, numbers.quantiles))
+        return numbers
+
+    def rows(self, outcome: Outcome) -> dict[str, str]:
+        numbers: Numbers = outcome.fits[self.name]
+        rows = evidence_rows(numbers)
+        if outcome.verdict == "noise":
+            return rows
+        rows |= {each.name: in_words(numbers.quantiles[each.name]) for each in numbers.shown if each.is_printed}
+        if numbers.sky_is_trusted:
+            rows["90 % of the sky map"] = f"{rounded(numbers.sky_area_90)} square degrees"
+        return rows
+
+    def cells(self, outcome: Outcome) -> Sequence[Any]:
+        numbers: Numbers = outcome.fits[self.name]
+        medians = [numbers.quantiles[name].median for name in self.columns if name in QUANTITIES]
+        area = numbers.sky_area_90 if numbers.sky_is_trusted else None
+        return numbers.network_snr, numbers.log_bayes, *medians, area
+
+    def caveat(self, outcome: Outcome) -> str | None:
+        numbers: Numbers = outcome.fits[self.name]
+        return None if numbers.residual_is_noise else "What is left after the fit is not noise."
+
+    def figures(self, outcome: Outcome) -> dict[str, "Figure"]:
+        from .figures import draw
+
+        return draw(outcome.fits[self.name], outcome.products.get(self.name), outcome)
+
+    def file_names(self) -> list[str]:
+        return [SAMPLES, BILBY_RESULT, SKY_MAP]
+
+    def files(self, outcome: Outcome) -> FileMakers:
+        numbers: Numbers = outcome.fits[self.name]
+        waveform = {"waveform_approximant": self.approximant, "reference_frequency": prior.REFERENCE_FREQUENCY}
+        waveform["minimum_frequency"] = min(each.lowest for each in numbers.detectors.values())
+        makers: FileMakers = {
+            SAMPLES: lambda: samples_csv(numbers.samples),
+            BILBY_RESULT: lambda: bilby_json(
+                outcome, numbers, prior.for_bilby(self, outcome.gps), self.priors(), waveform=waveform
+            ),
+        }
+        if products := outcome.products.get(self.name):
+            header = MapHeader(list(numbers.detectors), numbers.log_bayes, None, numbers.sky_is_trusted)
+            makers[SKY_MAP] = lambda: sky_map_fits(products.sky_map, header, outcome, products.distances)
+        return makers

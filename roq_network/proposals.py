@@ -1,0 +1,122 @@
+"""Densities to draw from, over the unit cube of the priors' quantiles, in which the prior itself is uniform."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+from numpy.typing import NDArray
+
+_FREEDOM = 8  # Of each Student t distribution. Its tails fall more slowly than any posterior's.
+_MOST_COMPONENTS = 12
+_MOST_POINTS = 4000  # That a mixture is fitted to.
+_ROUNDS = 12  # Of expectation and maximisation.
+_EDGE = 1e-12  # No quantile is nearer than this to 0 or 1.
+
+
+class Mixture(NamedTuple):
+    """Student t distributions in the normal deviates of the quantiles, where a posterior is rounder and has no edge.
+
+    A periodic parameter's quantiles are counted from `seams`, where the posterior is thinnest.
+    """
+
+    shares: NDArray
+    means: NDArray
+    roots: NDArray  # The Cholesky factors of their scale matrices.
+    seams: NDArray
+
+    @classmethod
+    def fitted(cls, u: NDArray, weights: NDArray, periodic: NDArray, rng: np.random.Generator) -> "Mixture":
+        """To weighted points. The heaviest weights are capped, so that no component collapses onto one point."""
+        weights = np.minimum(weights, math.sqrt(np.sum(weights**2)) / 2)
+        chances = np.minimum(weights / weights.sum() * _MOST_POINTS, 1)
+        kept = rng.random(len(u)) < chances
+        u, weights = u[kept], weights[kept] / chances[kept]
+        weights *= weights.sum() / np.sum(weights**2)  # They now count effective points.
+        seams = np.where(periodic, [_thinnest(column, weights) for column in u.T], 0.0)
+        z = _deviates(u, seams)
+        size = z.shape[1]
+        whole = np.atleast_2d(np.cov(z.T, aweights=weights, bias=True)) + 1e-14 * np.eye(size)
+        count = int(np.clip(weights.sum() / (6 * size + 10), 1, _MOST_COMPONENTS))
+        starts = z[rng.choice(len(z), count, replace=False, p=weights / weights.sum())]
+        mixture = cls(np.full(count, 1 / count), starts, np.tile(np.linalg.cholesky(whole / 2), (count, 1, 1)), seams)
+        for _ in range(_ROUNDS):
+            mixture = mixture._improved(z, weights)
+        return mixture
+
+    def _improved(self, z: NDArray, weights: NDArray) -> "Mixture":
+        """Each covariance is shrunk towards their mean, as if that had been seen in a few more points."""
+        size = z.shape[1]
+        owned = scipy.special.softmax(self._log_terms(z), axis=0) * weights + 1e-12
+        totals = owned.sum(axis=1)
+        means = owned @ z / totals[:, None]
+        offsets = z - means[:, None]
+        scatters = np.swapaxes(offsets * owned[..., None], 1, 2) @ offsets
+        pooled = scatters.sum(axis=0) / totals.sum() + 1e-14 * np.eye(size)
+        covariances = (scatters + (size + 2) * pooled) / (totals + size + 2)[:, None, None]
+        shares = (totals + 2) / np.sum(totals + 2)
+        return Mixture(shares, means, np.linalg.cholesky(covariances), self.seams)
+
+    def _log_terms(self, z: NDArray) -> NDArray:
+        """ln of each component's share times its density, as (components, points)."""
+        size = z.shape[1]
+        whitened = (z - self.means[:, None]) @ np.swapaxes(np.linalg.inv(self.roots), 1, 2)
+        squares = np.einsum("kni,kni->kn", whitened, whitened)
+        volumes = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1) + size / 2 * math.log(
+            _FREEDOM * math.pi
+        )
+        heights = np.log(self.shares) + math.lgamma((_FREEDOM + size) / 2) - math.lgamma(_FREEDOM / 2) - volumes
+        return heights[:, None] - (_FREEDOM + size) / 2 * np.log1p(squares / _FREEDOM)
+
+    def log_density(self, u: NDArray) -> NDArray:
+        z = _deviates(u, self.seams)
+        log_normal = -0.5 * np.sum(z**2 + math.log(2 * math.pi), axis=1)
+        return scipy.special.logsumexp(self._log_terms(z), axis=0) - log_normal
+
+    def draw(self, rng: np.random.Generator, count: int) -> NDArray:
+        which = rng.choice(self.shares.size, count, p=self.shares)
+        steps = rng.standard_normal((count, self.seams.size)) * np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (count, 1)))
+        z = self.means[which] + np.einsum("nij,nj->ni", self.roots[which], steps)
+        return (scipy.special.ndtr(z).clip(_EDGE, 1 - _EDGE) + self.seams) % 1
+
+
+class Box(NamedTuple):
+    """The prior, within these quantiles."""
+
+    low: NDArray
+    high: NDArray
+
+    def log_density(self, u: NDArray) -> NDArray:
+        inside = ((self.low <= u) & (u <= self.high)).all(axis=1)
+        return np.where(inside, -np.log(self.high - self.low).sum(), -np.inf)
+
+    def draw(self, rng: np.random.Generator, count: int) -> NDArray:
+        return rng.uniform(self.low, self.high, (count, self.low.size))
+
+
+class Proposal(NamedTuple):
+    """Several densities, and the number of draws from each."""
+
+    parts: list[tuple[Mixture | Box, int]]
+
+    @property
+    def count(self) -> int:
+        return sum(count for _, count in self.parts)
+
+    def draw(self, rng: np.random.Generator) -> NDArray:
+        return np.vstack([density.draw(rng, count) for density, count in self.parts])
+
+    def log_density(self, u: NDArray) -> NDArray:
+        terms = [density.log_density(u) + math.log(count / self.count) for density, count in self.parts]
+        return np.logaddexp.reduce(terms, axis=0)
+
+
+def _deviates(u: NDArray, seams: NDArray) -> NDArray:
+    return scipy.special.ndtri(((u - seams) % 1).clip(_EDGE, 1 - _EDGE))
+
+
+def _thinnest(u: NDArray, weights: NDArray) -> float:
+    """The place on a circle that is farthest from the points, by their first two harmonics."""
+    places = np.arange(16) / 16
+    waves = np.exp(2j * np.pi * np.array([[1], [2]]) * u) @ weights
+    return float(places[(waves.conj() @ np.exp(2j * np.pi * np.array([[1], [2]]) * places)).real.argmin()])
