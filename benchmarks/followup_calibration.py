@@ -84,7 +84,7 @@ def plot(levels: NDArray, names: Sequence[str] = COLUMNS, detectors: Sequence[st
     colours = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000")
     for i, (name, column, p) in enumerate(zip(names, levels.T, p_values(levels), strict=True)):
         shares = np.mean(column <= x[:, None], axis=1)
-        axes.plot(x, shares, ("-", "--", ":")[i // 5], color=colours[i % 5], lw=1.2, label=f"{name} ({p:.2f})")
+        axes.plot(x, shares, ("-", "--", ":", "-.")[i // 5], color=colours[i % 5], lw=1.2, label=f"{name} ({p:.2f})")
     axes.set(xlabel="credible level", ylabel="share of injections within it")
     axes.set_title(f"{count} injections in {', '.join(detectors)}; bands of 1, 2 and 3 σ", fontsize=11)
     figure.legend(loc="outside right center", title="parameter (KS p-value)", frameon=False)

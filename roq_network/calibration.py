@@ -33,7 +33,7 @@ class Calibration:
         self.places = [list(spectra).index(name) for name in envelopes]
         self.names = [f"recalib_{name}_{kind}_{n}" for name in envelopes for kind in _KINDS for n in range(NODES)]
         bands = [f[(spectra[name].bin_weights > 0) & (f > 0)][[0, -1]] for name in envelopes]
-        self.nodes = np.array([np.geomspace(*band, NODES) for band in bands])
+        self.nodes = np.array([np.geomspace(low, high, NODES) for low, high in bands])
         priors = [_at_nodes(name, envelopes[name], nodes) for name, nodes in zip(envelopes, self.nodes, strict=True)]
         self.medians, self.widths = np.swapaxes(priors, 0, 1)
 

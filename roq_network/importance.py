@@ -140,14 +140,14 @@ class Run:
         integrals = self.marginal.integrate(self.marginal.points_at(u), self.rng, _PICKS)
         old = self.log_density
         if len(old):
-            old = np.logaddexp(old, proposal.log_density(self.u) + math.log(proposal.count))
+            old = np.logaddexp(old, proposal.log_density(self.u) + math.log(proposal.size))
         self.proposals.append(proposal)
-        each = [one.log_density(u) + math.log(one.count) for one in self.proposals]
+        each = [one.log_density(u) + math.log(one.size) for one in self.proposals]
         self.u = np.vstack([self.u, u])
         self.log_l = np.append(self.log_l, integrals.log_l)
         self.log_density = np.append(old, np.logaddexp.reduce(each, axis=0))
         self.directions = np.concatenate([self.directions, integrals.draws["direction"]])
-        return _Batch(u, integrals, integrals.log_l - each[-1] + math.log(proposal.count))
+        return _Batch(u, integrals, integrals.log_l - each[-1] + math.log(proposal.size))
 
     def _weights(self, beta: float) -> NDArray:
         return scipy.special.softmax(beta * self.log_l.clip(-1e100) - self.log_density)

@@ -100,14 +100,14 @@ class Proposal(NamedTuple):
     parts: list[tuple[Mixture | Box, int]]
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return sum(count for _, count in self.parts)
 
     def draw(self, rng: np.random.Generator) -> NDArray:
         return np.vstack([density.draw(rng, count) for density, count in self.parts])
 
     def log_density(self, u: NDArray) -> NDArray:
-        terms = [density.log_density(u) + math.log(count / self.count) for density, count in self.parts]
+        terms = [density.log_density(u) + math.log(count / self.size) for density, count in self.parts]
         return np.logaddexp.reduce(terms, axis=0)
 
 

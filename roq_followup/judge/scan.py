@@ -10,7 +10,7 @@ most N exp(-ρ² / 2). Tiles overlap and the taper quietens some, so the true ch
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,8 @@ QUALITY_FACTORS = (2, 4, 8, 16, 32, 64)
 # two loses 3 % of its SNR in each of time, frequency and Q.
 SPACING = 0.7
 FALSE_ALARM = 1e-3  # The most that Gaussian noise may give a significant tile, in one segment.
+
+Times = Callable[[float, float], tuple[float, float]]
 
 
 class Tile(NamedTuple):
@@ -41,14 +43,19 @@ class Tile(NamedTuple):
         return self.false_alarm < FALSE_ALARM
 
 
-def loudest_tile(segment: Segment, fit: NDArray | float = 0.0, within: float = math.inf) -> Tile:
-    """The loudest tile in the data less `fit`, a spectrum on the segment's bins, `within` so long of the centre."""
+def loudest_tile(segment: Segment, fit: NDArray | float = 0.0, within: float | Times = math.inf) -> Tile:
+    """The loudest tile in the data less `fit`, a spectrum on the segment's bins.
+
+    It lies `within` so long of the centre, or within the times that a function gives for its frequency and Q.
+    """
     white = _whitened(segment, fit)
     loudest = Tile(snr=0.0, time=0.0, frequency=segment.layout.low, q=QUALITY_FACTORS[0], false_alarm=1.0)
     tiles = 0
     for frequency, q in _rows(segment.layout):
         times, snrs = _row(segment, white, frequency, q)
-        snrs = snrs * (scanned := np.abs(times) <= within)
+        begin, end = within(frequency, q) if callable(within) else (-within, within)
+        scanned = (begin <= times) & (times <= end)
+        snrs = snrs * scanned
         tiles += int(scanned.sum())
         if snrs.size and snrs[peak := snrs.argmax()] > loudest.snr:
             loudest = loudest._replace(snr=float(snrs[peak]), time=float(times[peak]), frequency=frequency, q=q)

@@ -15,8 +15,8 @@ from ...data.layout import MAX_DELAY
 from ...errors import option, rounded
 from ...fitting.job import Context
 from ...judge.residual import FALSE_ALARM
-from ...judge.scan import Tile, echo, loudest_tile
-from .inspiral import LONGEST, Inspiral
+from ...judge.scan import Tile, Times, echo, loudest_tile
+from .inspiral import LONGEST, SPARE, Inspiral, time_to_merger
 from .search import Found, Rival
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ HEARD = 4.0  # The SNR from which the other detectors together confirm what one 
 ECHO = 4.3  # Likewise for a tile, whose time is not known as well.
 BETTER = 12.0  # A template's log L sums each detector's best, and must beat the fit's by this to be better.
 LEAST_RIVAL = 32.0  # Noise alone gives no template such a log L.
+NEAR_TRACK = 0.3  # s
 BANDS = 12  # Of equal SNR², in the χ² test.
 
 
@@ -37,12 +38,18 @@ class Leftover(NamedTuple):
 
 
 def leftover(
-    model: "Binary", context: Context, inspiral: Inspiral, fits: NDArray, rival: Rival, log_l: float, is_found: bool
+    model: "Binary",
+    context: Context,
+    inspiral: Inspiral,
+    fits: NDArray,
+    rival: Rival,
+    best: Mapping[str, float],
+    is_found: bool,
 ) -> Leftover:
-    """Test what the best fit leaves of the whole segment, and say if it looks like more of the signal or a glitch."""
+    """Test what the best fit leaves along its track, and say if it looks like more of the signal or a glitch."""
     pairs = list(zip(inspiral.segments, fits, strict=True))
-    tiles = {segment.detector: loudest_tile(segment, fit) for segment, fit in pairs}
-    warnings = list(_better_template(model, context.gps, rival, log_l))
+    tiles = {segment.detector: loudest_tile(segment, fit, near_track(inspiral, best)) for segment, fit in pairs}
+    warnings = list(_better_template(model, context.gps, rival, best["log_likelihood"]))
     for detector, tile in tiles.items():
         if tile.false_alarm < FALSE_ALARM:
             echoes = {s.detector: echo(s, fit, tile, 2 * MAX_DELAY) for s, fit in pairs if s.detector != detector}
@@ -53,6 +60,18 @@ def leftover(
             f"signal. {_richer(model)}"
         )
     return Leftover({name: tile._replace(time=tile.time + inspiral.centre) for name, tile in tiles.items()}, warnings)
+
+
+def near_track(inspiral: Inspiral, best: Mapping[str, float]) -> Times:
+    """Where a glitch can touch a binary. A long segment of real noise often has one elsewhere, which does no harm."""
+
+    def times(frequency: float, q: float) -> tuple[float, float]:
+        earliest, latest = (time_to_merger(best["chirp_mass"], frequency * math.exp(side / q)) for side in (-1, 1))
+        margin = NEAR_TRACK + q / (math.pi * frequency)
+        merger = best["time_offset"] - inspiral.centre
+        return merger - earliest - margin, merger - latest / SPARE**2 + margin
+
+    return times
 
 
 def _better_template(model: "Binary", gps: float, rival: Rival, log_l: float) -> Iterator[str]:
@@ -92,7 +111,7 @@ def _richer(model: "Binary") -> str:
 
 def chance_along_track(segments: Sequence[Segment], fits: NDArray) -> float:
     """That noise leaves so much along the fit, in bands that each hold an equal share of its SNR² (Allen 2005)."""
-    total = freedom = 0
+    total = freedom = 0.0
     for segment, fit in zip(segments, fits, strict=True):
         weighted = 4 / segment.layout.duration * fit.conj() / segment.psd
         power = (weighted * fit).real

@@ -52,7 +52,7 @@ def fit(model: "Binary", context: Context) -> Fit:
 
     fits = measurement.signals(measurement.best_row)
     rival = bank.rival(measurement.chirp_mass)
-    left = checks.leftover(model, context, inspiral, fits, rival, best["log_likelihood"], is_found)
+    left = checks.leftover(model, context, inspiral, fits, rival, best, is_found)
     warnings = [*waveform.warnings, *checks.band_warnings(context, inspiral, measurement.chirp_mass[0])]
     doubts = [f"{text[0].upper()}{text[1:]}." for text in posterior.warnings]
     if is_found:

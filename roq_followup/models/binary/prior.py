@@ -78,13 +78,12 @@ def in_words(model: "Binary") -> dict[str, str]:
     spins = f"isotropic, with sizes uniform up to {model.max_spin:g}"
     cosmology = f"H₀ = {HUBBLE_CONSTANT} km/s/Mpc and Ωm = {MATTER}"
     volume = "Euclidean volume" if model.euclidean else "comoving volume and source time"
+    nearest, farthest = model.distance
     words = {
         "Masses": "uniform in both, in the detector's frame, with a chirp mass of {:g} to {:g} M☉ and a ratio of "
         "{:g} to {:g}".format(*model.chirp_mass, *model.mass_ratio),
         "Spins": spins if model.precessing else f"the aligned parts of spins that are {spins}",
-        "Distance": "uniform in {}, from {:g} to {:g} Mpc. Redshifts are for {}".format(
-            volume, *model.distance, cosmology
-        ),
+        "Distance": f"uniform in {volume}, from {nearest:g} to {farthest:g} Mpc. Redshifts are for {cosmology}",
         "Sky and orientation": "isotropic",
         "Time": f"uniform at the Earth's centre, within {model.window:g} s of the trigger",
     }

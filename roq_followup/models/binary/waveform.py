@@ -54,7 +54,7 @@ class Waveform:
             precessing=model.precessing,
             tides=model.tides,
         )
-        names = ["f", *(_SAMPLED_FOR.get(name, name) for name in self.lal.names)]
+        names = ["f", *(_SAMPLED_FOR.get(name, name) for name in list(inspect.signature(self.lal).parameters)[1:])]
         self.__signature__ = inspect.Signature(
             [inspect.Parameter(n, inspect.Parameter.POSITIONAL_OR_KEYWORD) for n in names]
         )
