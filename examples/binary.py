@@ -1,76 +1,39 @@
-"""A binary black hole's masses, spins and distance from detector strain, with IMRPhenomXAS and LIGO-Virgo's priors.
+"""A binary black hole's masses, spins and distance from detector strain, as one table of samples.
 
 python examples/binary.py H1.hdf5 L1.hdf5 --gps 1126259462.42 --chirp-mass 25 35 --out samples.csv
+
+The distance is uniform in Euclidean volume. For a report and a sky map too, run `python -m roq_followup.binary`.
 """
 
 import argparse
-import math
+import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-import roq_burst as rb
 import roq_followup
-import roq_network as rn
 
-SUN = 4.925491e-6  # The Sun's mass, in seconds.
-LOWEST = 20.0  # Hz
-MAX_SPIN = 0.99
-WINDOW = 0.1  # s on each side of the given time.
-STEPS = 6000  # For each of two chains: 2,000 to 3,000 effective samples.
-
-
-def priors(chirp_mass: tuple[float, float], farthest: float = 5000.0) -> dict[str, Any]:
-    """Uniform in the component masses and in Euclidean volume, with the aligned parts of isotropic spins."""
-    spin = (-MAX_SPIN, MAX_SPIN, lambda chi: -np.log(np.abs(chi) / MAX_SPIN))
-    return {
-        "chirp_mass": (*chirp_mass, lambda mass: mass),
-        "mass_ratio": (0.125, 1.0, lambda q: (1 + q) ** 0.4 / q**1.2),
-        "chi_1": spin,
-        "chi_2": spin,
-        "phase": (0.0, 2 * math.pi),
-        "luminosity_distance": (10.0, farthest, lambda distance: distance**2),
-    }
+COLUMNS = (
+    *("chirp_mass", "mass_ratio", "chi_1", "chi_2", "phase", "theta_jn", "ra", "dec", "psi", "luminosity_distance"),
+    *("log_likelihood", "network_snr", "mass_1", "mass_2", "chi_eff", "geocent_time"),
+)
+HEADER = ",".join(COLUMNS)
+STEPS_PER_SAMPLE = 3  # --steps counts as a chain's steps would, of which about three make an effective sample.
 
 
-def condition(files: list[str], gps: float, lightest: float, psd: str | None = None) -> roq_followup.Conditioned:
-    """A segment that holds the longest inspiral, a tapered second before it, and 1.2 s after the merger."""
-    inspiral = 5 / 256 * (lightest * SUN) ** (-5 / 3) * (math.pi * LOWEST) ** (-8 / 3)
-    return roq_followup.condition(files, gps, duration=max(4, math.ceil(1.2 * inspiral + 2.2)), after=1.2, psd=psd)
-
-
-def model() -> Any:
-    return rn.lal_waveform("IMRPhenomXAS", LOWEST, dominant_mode=True)
-
-
-def build_rule(f: NDArray, prior: dict[str, Any]) -> rb.Rule:
-    bounds = {name: entry[:2] for name, entry in prior.items() if name != "luminosity_distance"}
-    return rb.build_rule(model(), f, bounds, tol=1e-7, training=2000, validation=3000)
-
-
-def likelihood(rule: rb.Rule, strain: roq_followup.Conditioned, gps: float) -> rn.NetworkLikelihood:
-    tc = gps - strain.start
-    # `accuracy` is for the worst template anywhere in the prior. The error at the samples is measured afterwards.
-    return rn.NetworkLikelihood(
-        rule,
-        strain.data,
-        strain.psd,
-        strain.start,
-        (tc - WINDOW, tc + WINDOW),
-        polarisation="inclination",
-        accuracy=1.0,
-    )
-
-
-def add_bilbys_columns(samples: dict[str, Any], start: float) -> None:
-    q = samples["mass_ratio"]
-    samples["mass_1"] = samples["chirp_mass"] * (1 + q) ** 0.2 / q**0.6
-    samples["mass_2"] = q * samples["mass_1"]
-    samples["chi_eff"] = (samples["chi_1"] + q * samples["chi_2"]) / (1 + q)
-    samples["geocent_time"] = start + samples.pop("tc")
-    del samples["amplitude"]
+def why_not(out: Path) -> str | None:
+    """The reason not to write the samples there, if there is one. An earlier table of samples may be replaced."""
+    if not out.parent.is_dir():
+        return f"the folder of {out} does not exist"
+    if not os.access(out.parent, os.W_OK):
+        return f"the folder of {out} cannot be written to"
+    if out.exists() and not out.is_file():
+        return f"{out} is not a file; name one, such as {out / 'samples.csv'}"
+    if out.exists():
+        with out.open("rb") as file:
+            if file.read(len(HEADER)) not in (b"", HEADER.encode()):
+                return f"{out} holds something else than samples, and would be replaced; choose another --out"
+    return None
 
 
 def main() -> None:
@@ -78,26 +41,35 @@ def main() -> None:
     parser.add_argument("files", nargs="+", metavar="FILE", help="each detector's strain")
     parser.add_argument("--gps", type=float, required=True, help="the time of the merger")
     parser.add_argument("--chirp-mass", type=float, nargs=2, required=True, metavar=("LOW", "HIGH"))
-    parser.add_argument("--out", default="samples.csv")
+    parser.add_argument("--out", type=Path, default="samples.csv")
     parser.add_argument("--psd", metavar="FILE", help="a noise curve, in place of an estimate from the strain")
     parser.add_argument("--farthest", type=float, default=5000.0, help="the prior's largest distance, in Mpc")
-    parser.add_argument("--steps", type=int, default=STEPS, help="for each of two chains")
+    parser.add_argument("--steps", type=int, default=6000, help="the effort: three for each effective sample")
     given = parser.parse_args()
-    if not 0 < given.chirp_mass[0] < given.chirp_mass[1]:
-        parser.error("--chirp-mass needs 0 < LOW < HIGH, in solar masses in the detector's frame")
-    if not Path(given.out).parent.is_dir():
-        parser.error(f"the folder of {given.out} does not exist")
 
-    prior = priors(given.chirp_mass, given.farthest)
     try:
-        strain = condition(given.files, given.gps, given.chirp_mass[0], given.psd)
-        like = likelihood(build_rule(strain.f, prior), strain, given.gps)
-        posterior = rn.sample(like, prior, given.steps, threads=2)  # LAL's calls take turns, and the rest overlaps.
-        print(posterior)
-        print(f"largest error in log L at the samples: {np.abs(like.compare(posterior)).max():.2g}")
-        add_bilbys_columns(posterior.samples, strain.start)
-        posterior.save(given.out)
-    except (roq_followup.InputError, ValueError, OSError) as error:
+        if reason := why_not(given.out):
+            parser.error(reason)
+        if given.steps < 1:
+            parser.error("--steps needs a positive number")
+        result = roq_followup.measure_binary(
+            given.files,
+            given.gps,
+            psd=given.psd,
+            chirp_mass=given.chirp_mass,
+            mass_ratio=(0.125, 1.0),
+            distance=(10.0, given.farthest),
+            euclidean=True,
+            window=0.1,
+            effective_samples=max(given.steps // STEPS_PER_SAMPLE, 100),
+        )
+        print(result)
+        print(f"largest error in log L at the samples: {result.likelihood_error:.2g}")
+        table = np.column_stack([result.samples[name] for name in COLUMNS])
+        partial = given.out.with_name(f".{os.getpid()}.{given.out.name}")
+        np.savetxt(partial, table, "%.17g", ",", header=HEADER, comments="")
+        partial.replace(given.out)
+    except (roq_followup.InputError, OSError) as error:
         parser.error(str(error))
 
 

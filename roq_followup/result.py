@@ -35,10 +35,13 @@ class _OfFits:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """What `follow_up` found. It prints as a summary, and a notebook shows its figures too.
+    """What `follow_up` or `measure_binary` found. It prints as a summary, and a notebook shows its figures too.
 
-    `verdict`, `background`, `wavelets` and the sky's areas come from the sum of wavelets. The other numbers are those
-    of one sine-Gaussian, which also gives the first two when the wavelets are left out.
+    A binary's verdict is "binary" or "noise", and its one fit is named "binary". It has the attributes below that
+    apply to it, and `likelihood_error` in place of `quadrature_error`. The others are None.
+
+    For a burst, `verdict`, `background`, `wavelets` and the sky's areas come from the sum of wavelets. The other
+    numbers are those of one sine-Gaussian, which also gives the first two when the wavelets are left out.
 
     Attributes
     ----------

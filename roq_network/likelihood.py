@@ -102,6 +102,7 @@ class NetworkLikelihood(rb._CompiledLikelihood):
     ) -> None:
         _require(isinstance(rule, Rule | rb.Rule), "rule must come from build_rule or load_rule")
         _require(accuracy is None or accuracy > 0, f"accuracy must be positive, not {accuracy}")
+        _polarisation(isinstance(rule, Rule), polarisation)  # A wrong one is refused before the weights are made.
         times = self._observe(rule.f, data, psd, start, tc_range, detectors)
         self._model = rb._model(rule.model, list(rule.bounds))
         single = rule.mixed if isinstance(rule, Rule) else rule

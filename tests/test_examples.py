@@ -148,3 +148,15 @@ def test_binary(shared_data, tmp_path):
         assert np.median(samples[name]) == pytest.approx(median, abs=width)
     assert np.median(samples["mass_ratio"]) > 0.75
     assert np.median(samples["geocent_time"]) == pytest.approx(1126259462.41, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("out", "reason"), [("H1.hdf5", "holds something else"), ("", "not a file"), ("a/b", "not exist")]
+)
+def test_the_binarys_example_refuses_an_output_that_would_lose_something(out, reason, tmp_path, capsys):
+    strain = tmp_path / "H1.hdf5"
+    strain.write_bytes(b"strain")
+    with pytest.raises(SystemExit):
+        run("binary.py", str(strain), "--gps", "1e9", "--chirp-mass", "25", "35", "--out", str(tmp_path / out))
+    assert reason in capsys.readouterr().err
+    assert strain.read_bytes() == b"strain"

@@ -74,6 +74,7 @@ class Model(ABC):
     numbers: ClassVar[type]  # The dataclass of `Fit.numbers`.
     options: ClassVar[tuple[Option, ...]] = ()
     judges: ClassVar[bool] = False  # Whether its fits have a judgement. The last such model gives the verdict.
+    has_background: ClassVar[bool] = True  # False if it judges, but its judgement has no `trial`.
     template: ClassVar[str] = "report/section.html.j2"  # Of its part of the page. This one shows `rows` and `figures`.
     columns: ClassVar[tuple[str, ...]] = ()  # Of a batch's summary.csv. `cells` fills them.
     optional_files: ClassVar[tuple[str, ...]] = ()  # An earlier run's are removed if this run does not write them.

@@ -23,7 +23,10 @@ RUN_OPTIONS = (
 def options_of(kinds: Sequence[type[Model]]) -> list[Option]:
     """Those of an analysis with these models, each once."""
     own = [each for kind in kinds for each in kind.options]
-    return list({each.name: each for each in (*own, *RUN_OPTIONS)}.values())
+    by_name = {each.name: each for each in (*own, *RUN_OPTIONS)}
+    if not all(kind.has_background for kind in kinds):
+        del by_name["background"]
+    return list(by_name.values())
 
 
 @dataclass(frozen=True)

@@ -120,11 +120,12 @@ def test_the_phases_marginal_equals_sampling_it():
 def test_the_pilots_map_steadies_the_integral_and_leaves_its_mean():
     like, _ = packet_like(["H1", "L1", "V1"], 1.5)
     marginal = Marginal(like, checked_priors(like, PACKET_BOUNDS | {"luminosity_distance": VOLUME}), 2)
-    place = np.array([[special.ndtri(0.3), 0.0]])
+    point = marginal.points_at(np.array([[0.3]]))
+    rng = np.random.default_rng(0)
     marginal._set(skies=512)
-    without = marginal._repeated(place, 3000).draws["log_l"][0]
-    marginal._learn_sky(place)
-    with_map = marginal._repeated(place, 300).draws["log_l"][0]
+    without = marginal.integrate(point.repeat(3000, axis=0), rng).log_l
+    marginal.learn_sky(point, rng)
+    with_map = marginal.integrate(point.repeat(300, axis=0), rng).log_l
     assert with_map.std() < without.std() / 2
     assert special.logsumexp(with_map, b=1 / 300) == pytest.approx(special.logsumexp(without, b=1 / 3000), abs=0.1)
 
@@ -189,7 +190,7 @@ def test_a_short_run_and_a_posterior_at_an_edge_are_warned_of():
         ({"f0": None}, "the prior lacks 'f0'"),
         ({"f0": (90, 200)}, "the prior of f0.*widen the rule"),
         ({"tc": (0.4, 0.5)}, "widen tc_range"),
-        ({"tc": 0.5}, r"tc must be \(low, high\)"),
+        ({"tc": 0.4}, "widen tc_range"),
         ({"mass": 1}, "unknown parameter 'mass'"),
         ({"amplitude": None}, "one of amplitude and luminosity_distance"),
         ({"luminosity_distance": VOLUME}, "one of amplitude and luminosity_distance"),

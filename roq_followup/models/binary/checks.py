@@ -28,6 +28,7 @@ BETTER = 12.0  # A template's log L sums each detector's best, and must beat the
 LEAST_RIVAL = 32.0  # Noise alone gives no template such a log L.
 NEAR_TRACK = 0.3  # s
 BANDS = 12  # Of equal SNR², in the χ² test.
+_GLITCH_CURE = "Use strain from which it has been subtracted, or leave that detector out."
 
 
 class Leftover(NamedTuple):
@@ -101,12 +102,12 @@ def _tile_warning(model: "Binary", detector: str, tile: Tile, echoes: Mapping[st
     if heard:
         return f"{left} {' and '.join(heard)} has it too, so it looks like more of the signal. {_richer(model)}"
     why = "No other detector has as much, so it looks like" if echoes else "It may be more of the signal, or"
-    return f"{left} {why} a glitch, which can bias every parameter. To fit it too, add {option('glitches', True)}."
+    return f"{left} {why} a glitch, which can bias every parameter. {_GLITCH_CURE}"
 
 
 def _richer(model: "Binary") -> str:
     more = "" if model.precessing else f", or add {option('precessing', True)}"
-    return f"Widen the priors{more}; if it is a glitch after all, add {option('glitches', True)}."
+    return f"Widen the priors{more}."
 
 
 def chance_along_track(segments: Sequence[Segment], fits: NDArray) -> float:

@@ -69,6 +69,7 @@ class Binary(Model):
         seconds_option("window", "how far the merger may lie from the trigger (default: 0.15)", (1e-6, 0.75)),
     )
     judges = True
+    has_background = False
     template = "models/binary/section.html.j2"
     columns = ("network_snr", "log_bayes", "chirp_mass_source", "chi_eff", "luminosity_distance", "sky_area_90")
 
@@ -77,8 +78,6 @@ class Binary(Model):
         tides = given.get("tides", False)
         if "max_lambda" in given and not tides:
             raise InputError(f"{option('max_lambda')} is for neutron stars; add {option('tides', True)}, or drop it")
-        if given.get("background") and not given.get("residual"):
-            raise InputError(f"{option('background')} ranks the residual; add {option('residual', True)}, or drop it")
         approximant = APPROXIMANTS[given.get("precessing", False), tides]
         return super().from_options({"approximant": approximant, **(WITH_TIDES if tides else {}), **given}, rates)
 

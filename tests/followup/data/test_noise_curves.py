@@ -29,7 +29,7 @@ def read_noise_curves(psds, asds, detectors):
 
 def levels(*arguments, detectors=("H1", "L1")):
     """Each detector's PSD as a multiple of 1e-42 / f²."""
-    flags = cli._parser().parse_args([*arguments, "--out", "unused"])
+    flags = cli._parser(cli.BURST).parse_args([*arguments, "--out", "unused"])
     curves = read_noise_curves(flags.psds, flags.asds, detectors)
     found = {name: curve.psd(F) * F**2 / 1e-42 for name, curve in pickle.loads(pickle.dumps(curves)).items()}
     for ratio in found.values():
