@@ -3,7 +3,7 @@
 python -m benchmarks.wavelets_campaigns --out FOLDER
 
 Each case is a line of FOLDER/cases.jsonl, and one that is there is not run again. The campaigns take turns, so a run
-that is cut short has some of each. It ends by printing the tables of docs/wavelets.md, and drawing FOLDER/pp.png.
+that is cut short has some of each. It ends by printing the tables of docs/validation.md, and drawing FOLDER/pp.png.
 """
 
 import argparse
