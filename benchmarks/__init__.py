@@ -1,1 +1,1 @@
-"""Side-by-side timings. `python -m benchmarks` runs them all and writes docs/performance.md."""
+"""Side-by-side timings. `python -m benchmarks` runs them all and writes their sections of docs/validation.md."""

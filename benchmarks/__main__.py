@@ -1,4 +1,4 @@
-"""Run the benchmarks, on an otherwise idle machine, and write their sections of docs/performance.md."""
+"""Run the benchmarks, on an otherwise idle machine, and write their sections of docs/validation.md."""
 
 import argparse
 import os
@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import roq_burst as rb
-from benchmarks import cold, followup, growth, local, network, offline, online, page, posteriors
+from benchmarks import binary, cold, followup, growth, local, network, offline, online, page, posteriors
 from benchmarks.timing import ratio_table
 from roq_paper.store import write
 
 DOCS = online.ROOT / "docs"
+NEED_STRAIN = ("followup", "network", "binary", "cogwheel")
 
 
 class Section(NamedTuple):
@@ -23,8 +24,7 @@ class Section(NamedTuple):
 
 
 def _followup(data: Path) -> str:
-    credit = "The strain is the LIGO Scientific and Virgo Collaborations', from GWOSC."
-    return f"{credit}\n\n{ratio_table(followup.measure(data))}"
+    return ratio_table(followup.measure(data))
 
 
 def _growth(data: Path) -> str:
@@ -39,8 +39,9 @@ SECTIONS = {
     "online": Section("Online", lambda _: online.section(), ("bilby",)),
     "sampling": Section("Sampling", lambda _: posteriors.section(), ("emcee", "dynesty")),
     "followup": Section("Real strain", _followup, ("bilby",)),
-    "network": Section("A binary", network.call_section, ("bilby", "lalsuite")),
-    "cogwheel": Section("The binary's posterior", network.posterior_section, ("lalsuite",)),
+    "network": Section("One call for a binary", network.section, ("bilby", "lalsuite")),
+    "binary": Section("From strain to report", binary.times_section, ("lalsuite",)),
+    "cogwheel": Section("Compared with cogwheel", binary.cogwheel_section, ("lalsuite",)),
     "growth": Section("Growth", _growth),
     "local": Section("Wide ranges", lambda _: local.section()),
 }
@@ -54,15 +55,11 @@ def main() -> None:
     arguments = parser.parse_args()
     names = list(arguments.only or SECTIONS)
     has_strain = (arguments.data / "strain" / "GW150914").is_dir()
-    lacking = (
-        {}
-        if has_strain
-        else dict.fromkeys(["followup", "network", "cogwheel"], "--data to name a folder that holds strain/GW150914")
-    )
-    if not network.cogwheels_python():
-        lacking["cogwheel"] = (
-            f"cogwheel-pe and nautilus-sampler, or {network.PYTHON_VARIABLE} to name a Python with them"
-        )
+    lacking = {}
+    if not has_strain:
+        lacking = dict.fromkeys(NEED_STRAIN, "--data to name a folder that holds strain/GW150914")
+    if not binary.cogwheels_python():
+        lacking["cogwheel"] = f"cogwheel-pe and nautilus-sampler, or {binary.PYTHON_VARIABLE} to name their Python"
     for name in lacking.keys() & names:
         problem = f"{name} needs {lacking[name]}"
         if arguments.only:
@@ -71,12 +68,12 @@ def main() -> None:
         names.remove(name)
 
     warnings.simplefilter("ignore", rb.ChainWarning)
-    titles = [section.title for section in SECTIONS.values()]
     for name in names:
         section = SECTIONS[name]
-        body = f"{section.measure(arguments.data)}\n\n{page.machine(section.peers)}"
-        page.replace_section(DOCS / "performance.md", section.title, body, titles)
-        print(f"## {section.title}\n\n{body}\n", flush=True)
+        text = section.measure(arguments.data)
+        body = f"`python -m benchmarks --only {name}`. {page.machine(section.peers)}\n\n{text}"
+        page.replace_section(DOCS / "validation.md", section.title, body)
+        print(f"### {section.title}\n\n{body}\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""docs/performance.md: a section for each benchmark, which is replaced on its own and names its machine."""
+"""docs/validation.md has a section for each benchmark, which is replaced on its own and names its machine."""
 
 import importlib.metadata
 import platform
@@ -11,16 +11,6 @@ import llvmlite.binding
 
 from roq_paper.store import cores, write
 
-INTRODUCTION = """# Performance
-
-`python -m benchmarks` writes this page, after `pip install -e ".[benchmarks]"`. It needs an hour or two of an idle
-machine. `python -m benchmarks --only online` measures one section again and keeps the others.
-
-The two sides of a comparison are first checked to give the same answer. They then take turns in one run, and each
-side's best time counts. On a shared machine, ratios move by 10 to 30 % between runs. They also depend on the processor,
-which each section names. Do not compare times between sections: the 2 GHz Xeon is two to six times slower than the
-AMD EPYC."""
-
 
 def _processor() -> str:
     """The maker's name for it, where the system says, and LLVM's for its design."""
@@ -31,21 +21,20 @@ def _processor() -> str:
 
 
 def machine(peers: Sequence[str]) -> str:
-    """The closing paragraph of a section, with the versions of the packages that it is compared with."""
+    """The processor, and the versions of the packages that it is compared with."""
     import threadpoolctl  # Only the benchmarks extra has it, and the tests import this module.
 
-    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("numpy", "scipy", "numba", *peers))
+    versions = "".join(f", {name} {importlib.metadata.version(name)}" for name in ("numpy", "numba", *peers))
     libraries = [library for library in threadpoolctl.threadpool_info() if library["user_api"] == "blas"]
-    blas = sorted({f"{x['internal_api']} with {x.get('architecture')} kernels" for x in libraries})
-    software = ", ".join([*blas, f"Python {platform.python_version()}", versions])
-    return textwrap.fill(f"Measured on {cores()} cores of {_processor()}: {software}.", 120)
+    blas = ", ".join(sorted({f"{x['internal_api']} with {x.get('architecture')} kernels" for x in libraries}))
+    return textwrap.fill(f"Measured on {cores()} cores of {_processor()}: {blas}{versions}.", 120)
 
 
-def replace_section(path: Path, title: str, body: str, titles: Sequence[str]) -> None:
-    """Write the page with a new body under `title`, and its sections in the order of `titles`."""
-    old = path.read_text(encoding="utf-8") if path.exists() else ""
-    _, *parts = re.split(r"^## (.*)\n", old, flags=re.M)
-    bodies = dict(zip(parts[::2], parts[1::2], strict=True))
-    bodies[title] = body
-    sections = [f"## {name}\n\n{bodies[name].strip()}" for name in titles if name in bodies]
-    write(path, ("\n\n".join([INTRODUCTION, *sections]) + "\n").encode())
+def replace_section(path: Path, title: str, body: str) -> None:
+    """Put a new body under the page's third-level heading `title`, up to the next heading."""
+    before, heading, rest = path.read_text(encoding="utf-8").partition(f"\n### {title}\n")
+    if not heading:
+        raise ValueError(f"{path} has no section {title!r}")
+    following = re.search(r"^##+ ", rest, re.M)
+    after = f"\n{rest[following.start() :]}" if following else ""
+    write(path, f"{before}{heading}\n{body.strip()}\n{after}".encode())

@@ -14,7 +14,7 @@ from roq_followup.data.layout import Layout
 from roq_followup.data.simulation import SimulatedStrain, design_psd, simulate_noise
 from roq_followup.models.wavelets.kernels import constants
 from roq_followup.models.wavelets.prior import WaveletPrior
-from roq_followup.models.wavelets.problem import MAX_SNR, sensitivities
+from roq_followup.models.wavelets.problem import MAX_SNR
 
 GPS = 1400000000.0
 DURATION = 64
@@ -160,8 +160,15 @@ class Source(NamedTuple):
     delays: NDArray
 
 
+def sensitivity_shares(segments: Sequence[Segment], prior: WaveletPrior) -> NDArray:
+    """Each detector's share of the mean of 1 / S, over frequencies that are log-uniform in the range of f0."""
+    f = np.geomspace(*prior.f0, 200)
+    means = np.array([np.interp(f, segment.layout.frequencies, 1 / segment.psd).mean() for segment in segments])
+    return means / means.sum()
+
+
 def source_from_prior(segments: Sequence[Segment], prior: WaveletPrior, rng: np.random.Generator) -> Source:
-    shares = sensitivities(segments, prior)
+    shares = sensitivity_shares(segments, prior)
     while True:
         ra, dec = any_direction(rng)
         psi, ellipticity, eta = rng.uniform(0, math.pi / 2), rng.uniform(-1, 1), rng.uniform(0, 1)

@@ -78,13 +78,19 @@ def test_a_docstrings_mathematics_is_not_markup():
 
 
 def test_a_benchmark_replaces_its_own_section_and_no_other(tmp_path):
-    recorded = (ROOT / "docs" / "performance.md").read_text(encoding="utf-8")
-    titles = re.findall(r"^## (.*)", recorded, re.M)
-    path = tmp_path / "performance.md"
-    path.write_text(recorded, encoding="utf-8")
-    replace_section(path, "Online", "New figures.", titles)
-    before, after = recorded[: recorded.index("## Online")], recorded[recorded.index("## Sampling") :]
-    assert path.read_text(encoding="utf-8") == f"{before}## Online\n\nNew figures.\n\n{after}"
+    path = tmp_path / "page.md"
+    path.write_text("# Title\n\n### One\n\nOld.\n\nTable.\n\n## Part\n\n### Two\n\nOld.\n")
+    replace_section(path, "One", "First.")
+    replace_section(path, "Two", "Second.")
+    assert path.read_text() == "# Title\n\n### One\n\nFirst.\n\n## Part\n\n### Two\n\nSecond.\n"
+    with pytest.raises(ValueError, match="no section 'Three'"):
+        replace_section(path, "Three", "Lost.")
+
+
+def test_every_benchmark_has_its_section():
+    page = (ROOT / "docs" / "validation.md").read_text(encoding="utf-8")
+    titles = re.findall(r'Section\("(.*?)"', (ROOT / "benchmarks" / "__main__.py").read_text(encoding="utf-8"))
+    assert titles and [title for title in titles if f"\n### {title}\n" not in page] == []
 
 
 def test_ci_runs_the_readmes_test_command():

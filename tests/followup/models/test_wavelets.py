@@ -117,6 +117,43 @@ def test_without_data_the_sampler_returns_its_prior(cache):
         assert stats.ks_2samp(powers[:, d] / powers[:, 0], expected[:, d] / expected[:, 0]).pvalue > 1e-3
 
 
+def test_the_skys_prior_weighs_each_detector_by_one_over_its_psd(cache):
+    model, job = make(cache)
+    noise = injections.noise_segments(["H1", "L1"], job.layout, np.random.default_rng(0))
+    prepared = {s.detector: model.prepare(replace(s, psd=n * noise[0].psd)) for s, n in zip(noise, (1, 4), strict=True)}
+    assert model.problem(prepared, {}).record["sensitivities"][0, :2] == pytest.approx([0.8, 0.2])
+
+
+def test_one_wavelets_posterior_is_that_of_a_grid(cache):
+    """The steps' lengths depend on β, ρ, f0 and Q. Where the prior is flat, only a peak shows one that is lopsided."""
+    model, job = make(cache, wavelets=1, band=(60, 300))
+    prepared = with_bursts(model, job, ["H1"], [(0.01, 140, 4.5, [9])])
+    problem = model.problem(prepared, {})
+    sampler = Sampler(problem, 1, np.random.default_rng(0))
+    sampler.betas = np.ones(1)
+    sampler.turns[0] = (0, 10)
+    found = sampler.run(40_000, 1).samples.wavelets[0, 500:, 0]
+
+    (segment,) = problem.segments
+    f = job.layout.frequencies
+    ends = {"f0": model.prior.f0, "q": model.prior.q, "snr": (4, 100)}
+    f0, q, snr = (low * (high / low) ** ((np.arange(60) + 0.5) / 60) for low, high in ends.values())
+    time = np.linspace(0, 0.02, 41)
+    shapes = np.exp(-0.5 * (q[:, None] * (f / f0[:, None, None] - 1)) ** 2)
+    weights = 4 / job.layout.duration / segment.psd
+    overlaps = (shapes * weights * segment.data) @ np.exp(2j * np.pi * f[:, None] * time)
+    matched = np.abs(overlaps) ** 2 / (shapes**2 @ weights)[..., None]
+    log_l = matched[..., None] / 2 * snr**2 / (2 + snr**2) - np.log(1 + snr**2 / 2)
+    posterior = special.softmax(log_l - 2 * np.log(snr))
+    grids = np.meshgrid(np.log(f0), np.log(q), time, np.log(snr), indexing="ij", sparse=True)
+    columns = np.log(found["f0"]), np.log(found["q"]), found["time"], np.log(found["snr"])
+    for grid, column in zip(grids, columns, strict=True):
+        mean = np.sum(posterior * grid)
+        width = np.sqrt(np.sum(posterior * (grid - mean) ** 2))
+        assert column.mean() == pytest.approx(mean, abs=0.025 * width)
+        assert column.std() == pytest.approx(width, rel=0.025)
+
+
 def integrate_directly(segments, prior, count):
     """The mean likelihood of draws from the prior, on a fine grid in f0, Q and time. Returns ln Z and its error."""
     rng = np.random.default_rng(count)
