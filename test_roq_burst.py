@@ -344,6 +344,7 @@ def pool(request):
             yield client
 
 
+@pytest.mark.slow
 def test_pool_changes_nothing_and_passes_errors_on(pool, rule):
     pooled = rb.build_rule(rb.sine_gaussian, F, BOUNDS, pool=pool)
     assert np.array_equal(pooled.all_nodes, rule.all_nodes)

@@ -56,6 +56,7 @@ def assert_agree(roq, full, priors, *extra):
     np.testing.assert_allclose(fast, exact, rtol=0, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_example():
     found = run("bilby_roq.py")
     assert np.sqrt(2 * found["log L at the injection"][0]) == pytest.approx(found["SNR"][0], abs=3)
@@ -132,6 +133,7 @@ def test_circular_polarisation_is_bilbys_sine_gaussian(rule):
 
 
 @pytest.mark.parametrize("kind", ["json", "hdf5"])
+@pytest.mark.slow
 def test_a_run_on_bilbys_roq_is_saved_and_read_back(rule, detectors, tmp_path, kind):
     bilby.core.utils.random.seed(3)
     priors = PriorDict({**TRUTH, "amplitude": Uniform(0, 6e-21)})

@@ -36,6 +36,7 @@ def assert_same(chain, other):
 
 
 @pytest.mark.parametrize(("proposal", "steps"), [("adaptive", 40_000), ("fisher", 200_000)])
+@pytest.mark.slow
 def test_ctrl_c_in_burn_in_and_after_it(tmp_path, proposal, steps):
     options = {"steps": steps, "burn": steps, "chains": 2, "thin": 7, "proposal": proposal, "threads": 1}
     for share in (0.1, 0.3):
@@ -54,6 +55,7 @@ def test_ctrl_c_in_burn_in_and_after_it(tmp_path, proposal, steps):
     assert_same(resumed, rb.metropolis(LIKE, PRIOR, **options, checkpoint=tmp_path))
 
 
+@pytest.mark.slow
 def test_kill(tmp_path):
     run = (
         "rb._ChainCheckpoint.INTERVAL = 0\nrb.metropolis(like, prior, 100_000, 5, checkpoint=__import__('sys').argv[1])"

@@ -22,8 +22,12 @@ def name(page):
     return str(page.relative_to(ROOT))
 
 
+def with_speed(page):
+    return pytest.param(page, marks=pytest.mark.slow) if page.stem in ("followup", "network", "binaries") else page
+
+
 @pytest.mark.filterwarnings("error::roq_burst.ChainWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=name)
+@pytest.mark.parametrize("page", [with_speed(page) for page in PAGES if blocks(page, "python")], ids=name)
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {"__name__": "__main__"})

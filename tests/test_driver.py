@@ -174,6 +174,7 @@ def test_a_failed_write_leaves_the_old_files_whole(tmp_path, monkeypatch):
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_another_snr_and_tolerance_change_the_data_and_the_labels_and_are_not_judged(tmp_path, capsys):
     flags = ["--out", str(tmp_path), "--only", "fig02", "fig06", "--format", "svg"]
     paper.main([*flags, "--snr", "25", "--tolerance", "1e-8"])

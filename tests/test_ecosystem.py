@@ -75,6 +75,7 @@ def test_bilbys_run_sampler(grid, tmp_path, monkeypatch):
     assert bilby.read_in_result("outdir/toy_result.json").log_bayes_factor == pytest.approx(log_z, abs=0.01)
 
 
+@pytest.mark.slow
 def test_corner_and_arviz(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = run("with_corner_and_arviz.py")

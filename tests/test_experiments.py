@@ -502,6 +502,7 @@ def texts(path):
     return ["".join(part.strip("\n ") for part in element.itertext()).replace("\xa0", " ") for element in elements]
 
 
+@pytest.mark.slow
 def test_redraw_computes_nothing_and_takes_every_label_from_the_data(result, folder, tmp_path, monkeypatch):
     for name in paper.EXPERIMENTS:
         result(name)

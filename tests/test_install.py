@@ -40,6 +40,7 @@ def from_git(python, folder):
 
 
 @pytest.mark.parametrize("install", [from_a_wheel, pytest.param(from_git, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_an_installed_copy_runs_the_paper(install, tmp_path):
     call(sys.executable, "-m", "venv", "--without-pip", "env", cwd=tmp_path)
     scripts = tmp_path / "env" / ("Scripts" if os.name == "nt" else "bin")

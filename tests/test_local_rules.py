@@ -206,6 +206,7 @@ def test_a_stopped_build_resumes_unless_the_model_has_changed(tmp_path):
     assert same(build(checkpoint=tmp_path)[0], build()[0])
 
 
+@pytest.mark.slow
 def test_a_checkpoint_is_not_reused_where_the_model_was_mended(tmp_path):
     echo = [0.0]
 
@@ -263,6 +264,7 @@ def test_a_rare_feature_outside_the_first_band_is_found():
 
 
 @pytest.mark.parametrize("line", [0.0, 0.3])
+@pytest.mark.slow
 def test_a_long_band_trains_on_few_bins_unless_a_feature_lies_between_them(line):
     f = np.arange(1.0, 10_001.0)
     unseen = f[np.setdiff1d(np.arange(9000, 9020), rb._sparse_bins(f.size, rb._LONG_BAND // 8))[0]]

@@ -175,6 +175,7 @@ def test_four_stages_gets_the_papers_posterior(paper, monkeypatch):
         assert found[name] == pytest.approx([grid.mean[name], width], abs=0.05 * width)
 
 
+@pytest.mark.slow
 def test_pulsar_timing(paper, monkeypatch):
     monkeypatch.setitem(sys.modules, "roq_burst", paper)
     found = run("pulsar_timing.py")

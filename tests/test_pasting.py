@@ -101,6 +101,7 @@ def test_under_another_name_then_moved_with_its_cache_then_inside_a_package(tmp_
 
 
 @pytest.mark.parametrize("damaged", ["*.nbi", "*.nbc"])
+@pytest.mark.slow
 def test_with_emptied_cache_files(tmp_path, damaged):
     folder = place(tmp_path / "roq_burst.py")
     python("import roq_burst as rb" + WAVEFORM, folder, tmp_path)
@@ -112,6 +113,7 @@ def test_with_emptied_cache_files(tmp_path, damaged):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX's limit on a file's size")
+@pytest.mark.slow
 def test_a_full_disk_stops_nothing_and_leaves_no_earlier_versions_code_in_use(tmp_path):
     path = tmp_path / "roq_burst.py"
     path.write_text(
@@ -128,6 +130,7 @@ def test_a_full_disk_stops_nothing_and_leaves_no_earlier_versions_code_in_use(tm
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
 @pytest.mark.parametrize("writable_home", [True, False])
+@pytest.mark.slow
 def test_in_a_read_only_folder(tmp_path, writable_home):
     prefix = []
     if os.geteuid() == 0:  # Root ignores permissions, unless its child gives up that power.
@@ -145,6 +148,7 @@ def test_in_a_read_only_folder(tmp_path, writable_home):
 
 
 @pytest.mark.parametrize("namespace", ["{}", "{'__name__': 'cell', '__file__': 'gone.py'}", "globals()"])
+@pytest.mark.slow
 def test_run_by_exec(tmp_path, namespace):
     code = f"""
 import pathlib
@@ -156,6 +160,7 @@ rb = SimpleNamespace(**space)
     python(code + WAVEFORM, place(tmp_path / "text"), tmp_path)
 
 
+@pytest.mark.slow
 def test_pasted_into_a_notebook_cell_twice(tmp_path):
     code = f"""
 import pathlib
@@ -184,6 +189,7 @@ assert "_nrt" not in rb.overlap.targetoptions
 """
 
 
+@pytest.mark.slow
 def test_on_a_numba_that_lacks_the_internals(tmp_path):
     python(WITHOUT_INTERNALS + SAMPLER, place(tmp_path / "roq_burst.py"), tmp_path)
 
@@ -211,6 +217,7 @@ assert abs(like([2, 0.5, 3]) - (np.sum(abs(h) ** 2) - 9 / 2) / 2) < 1e-3
 """
 
 
+@pytest.mark.slow
 def test_a_new_family_is_one_edit(tmp_path):
     marker = "# ---- Any model, built in or not"
     text = MODULE.read_text(encoding="utf-8").replace(marker, LORENTZIAN + marker)

@@ -54,6 +54,7 @@ def test_two_bursts_of_one_shape_share_the_posterior_by_their_evidences(likeliho
         assert np.mean(chain.samples[:, 2] > 1) == pytest.approx(odds / (1 + odds), abs=0.025)
 
 
+@pytest.mark.slow
 def test_stated_error_of_ln_z_is_honest_for_a_loud_narrow_burst(likelihood):
     like = likelihood(burst(NARROW, 100))
     chains = [rb.metropolis(like, PRIOR, 20_000, seed) for seed in range(16)]

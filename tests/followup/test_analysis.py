@@ -32,18 +32,21 @@ def test_the_result_describes_the_injection(finished):
     assert result["log_bayes_coherent"] == pytest.approx(result["log_bayes"] - alone)
 
 
+@pytest.mark.slow
 def test_one_detector_has_no_coherence_and_a_seed_repeats(cache):
     result = run(cache, ["L1"], [[SIGNAL]])
     assert (result["verdict"], result["log_bayes_coherent"]) == ("single", None)
     assert run(cache, ["L1"], [[SIGNAL]]) == result
 
 
+@pytest.mark.slow
 def test_unlike_bursts_are_glitches(cache):
     result = run(cache, ["H1", "L1"], [[SIGNAL | {"f0": 110.0}], [SIGNAL | {"f0": 190.0}]])
     assert result["verdict"] == "glitch"
     assert any("It may be a glitch" in warning for warning in result["warnings"])
 
 
+@pytest.mark.slow
 def test_a_glitch_in_a_third_detector_does_not_hide_a_signal(cache):
     result = run(cache, ["H1", "L1", "V1"], [[SIGNAL], [SIGNAL], [SIGNAL | {"f0": 105.0, "hrss": 4e-23}]])
     assert result["log_bayes_coherent"] < 0 < result["without"]["V1"]["log_bayes_coherent"]
@@ -105,6 +108,7 @@ def test_warnings_about_the_data_and_the_psd_reach_the_result(cache, tmp_path):
     assert "With the PSD estimated off source, the median of" in text
 
 
+@pytest.mark.slow
 def test_the_sky_position_is_the_injections_and_not_its_mirror_image(cache):
     loud = SIGNAL | {"hrss": 5e-22}
     result = analyse(Job(simulate(["H1", "L1", "V1", "K1"], GPS, loud, 0, 32), SETTINGS, cache), GPS)

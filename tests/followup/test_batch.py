@@ -22,6 +22,7 @@ from roq_followup.data.strain import open_strain
 from roq_followup.fitting.job import Job
 
 
+@pytest.mark.slow
 def test_a_batch_outlives_bad_triggers_and_resumes(files, flags, tmp_path, monkeypatch):
     (tmp_path / "times.txt").write_text(f"{GPS + 12}\n{GPS}\nsoon\n{GPS + 500}\n")
     words = [*files, "--triggers", str(tmp_path / "times.txt"), "--out", str(tmp_path), *flags]
@@ -40,6 +41,7 @@ def test_a_batch_outlives_bad_triggers_and_resumes(files, flags, tmp_path, monke
     assert GPS in asked
 
 
+@pytest.mark.slow
 def test_a_dask_worker_that_starts_late_and_elsewhere_gives_what_a_single_run_does(
     files, flags, finished, tmp_path, monkeypatch
 ):

@@ -14,6 +14,7 @@ from roq_followup import api, batch
 from roq_followup.cli import main
 
 
+@pytest.mark.slow
 def test_the_demo_needs_no_files(flags, tmp_path):
     command = [sys.executable, "-m", "roq_followup", "--demo", "--out", str(tmp_path), *flags, "--window", "0.1"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, check=True)

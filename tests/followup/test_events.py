@@ -18,6 +18,7 @@ def run(shared_data, cache):
     return run
 
 
+@pytest.mark.slow
 def test_gw150914(run):
     result = run("GW150914", samples=1000)
     assert result["verdict"] == "coherent"
@@ -31,6 +32,7 @@ def test_gw150914(run):
     assert len(set(snrs)) == 2 and snrs == pytest.approx([result["network_snr"]] * 2, abs=1)
 
 
+@pytest.mark.slow
 def test_gw150914_under_the_catalogues_psds(run, shared_data):
     result = run("GW150914", psd=shared_data / "psd" / "GWTC1_GW150914_PSDs.dat")
     assert 14.4 < result["network_snr"] < 16.1
@@ -40,6 +42,7 @@ def test_gw150914_under_the_catalogues_psds(run, shared_data):
 @pytest.mark.parametrize(
     ("event", "snr", "f0", "q"), [("GW170814", (9, 10.5), 98, 4), ("GW190521", (12.6, 15.2), 58, 6)]
 )
+@pytest.mark.slow
 def test_other_events(run, event, snr, f0, q):
     result = run(event)
     assert result["log_bayes"] > 15 and result["log_bayes_coherent"] > 0
@@ -49,6 +52,7 @@ def test_other_events(run, event, snr, f0, q):
 
 
 @pytest.mark.parametrize("offset", [-8, 6])
+@pytest.mark.slow
 def test_quiet_times_give_no_evidence(run, offset):
     result = run("GW150914", offset=offset)
     assert result["verdict"] == "noise"

@@ -41,6 +41,7 @@ def test_quick_work_is_silent_and_leaves_no_thread(capsys):
     assert capsys.readouterr() == ("", "") and set(threading.enumerate()) <= before
 
 
+@pytest.mark.slow
 def test_long_work_shows_its_progress(strain, cache, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(rb._Progress, "INTERVAL", 0.002)
     follow_up(strain, GPS, **OPTIONS, background=2, cache=cache).save(tmp_path)

@@ -50,6 +50,7 @@ def names_in(path):
         return {*names, *((name, key) for name in names for key in file[name].attrs)}
 
 
+@pytest.mark.slow
 def test_a_run_writes_every_key_and_column_that_the_release_did(with_wavelets, files, cache, tmp_path):
     (tmp_path / "triggers.txt").write_text(f"{GPS}\n")
     flags = "--f0 100 200 --q 2 10 --window 0.03 --effective-samples 20 --wavelets 6 --background 2 --subtract L1"

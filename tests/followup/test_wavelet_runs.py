@@ -199,6 +199,7 @@ def test_the_wavelets_ranges_are_wider_unless_they_are_given():
     assert ranges(band=(25, 900))[0] == pytest.approx((27.5, 512))
 
 
+@pytest.mark.slow
 def test_a_glitch_in_one_of_three_does_not_hide_the_signal(run, tmp_path):
     from astropy.io import fits
 
@@ -217,6 +218,7 @@ def test_a_glitch_in_one_of_three_does_not_hide_the_signal(run, tmp_path):
     assert f"{header['LOGBSN']:.1f} without V1" in result.summary()
 
 
+@pytest.mark.slow
 def test_a_glitch_that_a_signal_takes_in_is_named_and_can_be_removed(run, cache, tmp_path):
     spectra = signal(25)
     spectra["L1"] = spectra["L1"] + injections.scaled({"L1": wavelet(0.25, 140, 3)}, 15)["L1"]
@@ -255,6 +257,7 @@ def test_a_detector_that_hears_nothing_counts_for_neither_side(run):
     assert run(["H1", "G1"], signal(16, ("H1", "G1"))).verdict == "undecided"
 
 
+@pytest.mark.slow
 def test_a_lone_burst_is_a_glitch_only_if_the_fit_explains_it(run, tmp_path):
     spectra = injections.scaled({"L1": wavelet(-0.02, 120) + wavelet(0.02, 180)}, 40)
     fitted = run(["H1", "L1"], spectra)
@@ -291,6 +294,7 @@ def test_data_too_loud_for_the_wavelets_get_the_sine_gaussian_and_a_warning(run)
         run(["H1"], spectra, subtract="H1")
 
 
+@pytest.mark.slow
 def test_a_bar_is_warned_of_first_and_its_map_is_not_trusted(cache, short_chains):
     sources = injections.strain(["H1", "L1", "V1"], signal(20), 0)
     strain = {name: Strain(s.samples, s.start, s.rate) for name, s in zip(["H1", "L1", "A1"], sources, strict=True)}
@@ -301,6 +305,7 @@ def test_a_bar_is_warned_of_first_and_its_map_is_not_trusted(cache, short_chains
         condition(strain, GPS)
 
 
+@pytest.mark.slow
 def test_band_passed_noise_is_noise(cache):
     """Most of the range of f0 lies in the stop band, where a wavelet's norm would be the quadrature's error."""
     from gwpy.timeseries import TimeSeries
@@ -312,6 +317,7 @@ def test_band_passed_noise_is_noise(cache):
     assert result.wavelets.converged and result.wavelets.quadrature_error < 0.01
 
 
+@pytest.mark.slow
 def test_one_detector(run, tmp_path):
     result = run(["H1"], injections.scaled({"H1": wavelet(0, 150)}, 15))
     assert (result.verdict, result.wavelets.log_bayes_coherent) == ("single", None)
@@ -328,6 +334,7 @@ def test_a_case_of_each_campaign(cache, short_chains):
     assert [campaigns.blips(model, job, count, seed=1)["verdict"] for count in (0, 1)] == ["noise", "glitch"]
 
 
+@pytest.mark.slow
 def test_gw150914(shared_data, cache):
     result = real.run_event(shared_data, "GW150914", cache=cache)
     assert (result.verdict, result.warnings) == ("coherent", [])

@@ -22,6 +22,7 @@ def die_on_odd(gps):
     return {"time": str(gps)}
 
 
+@pytest.mark.slow
 def test_a_killed_worker_costs_only_its_own_trigger():
     outcomes = sorted(workers.on_processes(die_on_odd, [1, 2, 4, 6, 7], 2))
     assert [outcome.made for outcome in outcomes] == [None, {"time": "2"}, {"time": "4"}, {"time": "6"}, None]
@@ -35,6 +36,7 @@ def running(process):
 
 
 @pytest.mark.parametrize(("sent", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)])
+@pytest.mark.slow
 def test_a_stopped_batch_leaves_its_summary_and_no_workers(sent, code, files, flags, tmp_path):
     """The first trigger fails at once. The others have a background that would outlast PATIENCE."""
     (tmp_path / "times.txt").write_text(f"{GPS + 500}\n{GPS}\n{GPS + 1}\n")

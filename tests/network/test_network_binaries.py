@@ -93,6 +93,7 @@ def test_a_binarys_log_likelihood_is_bilbys_at_posterior_samples(approximant, do
             rn.sample(like, prior, integrate_phase=True)
 
 
+@pytest.mark.slow
 def test_a_bursts_log_likelihood_is_bilbys_and_so_is_its_exported_rules(tmp_path):
     truth = {"f0": 130.0, "skew": 0.3, "amplitude": 1e-23, **SKY}
     detectors = observe(burst_source(), truth)

@@ -40,6 +40,7 @@ def test_a_loud_burst_in_both_is_no_copy():
     assert warnings(*(replace(source, samples=source.samples + burst) for source in (H1, L1))) == []
 
 
+@pytest.mark.slow
 def test_it_is_a_results_first_warning(tmp_path, cache):
     np.save(path := tmp_path / "strain.npy", H1.samples)
     result = follow_up({"H1": path, "L1": path}, GPS, start=H1.start, rate=H1.rate, cache=cache, **OPTIONS)

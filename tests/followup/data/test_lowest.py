@@ -40,6 +40,7 @@ def test_each_detector_is_conditioned_as_on_a_band_of_its_own(strain, lowest):
         assert np.isinf(found.psd[detector][~used]).all()
 
 
+@pytest.mark.slow
 def test_the_flag_and_a_curve_that_starts_late_leave_the_burst_to_the_other_detector(strain, files, cache, tmp_path):
     flags = "--f0 100 200 --q 8 20 --window 0.03 --effective-samples 100 --wavelets 0 --lowest H1:250".split()  # noqa: SIM905
     assert main([*files, "--gps", str(GPS), "--out", str(tmp_path / "out"), "--cache", str(cache), *flags]) == 0

@@ -95,6 +95,7 @@ def test_an_early_mask_without_names_is_not_read_in_a_later_order(make):
     refused(f"flag DATA {WHEN}", make(["DATA"], named=False))
 
 
+@pytest.mark.slow
 def test_the_glitch_beside_gw170817_can_be_analysed_on_request(shared_data, cache):
     (path,) = (shared_data / "strain" / "GW170817").glob("L-*")
     options = {"f0": (100, 200), "q": (2, 10), "window": 0.03, "effective_samples": 200, "wavelets": 0, "cache": cache}

@@ -129,6 +129,7 @@ def test_the_roll_off_is_left_out_only_of_data_that_has_one(curve):
     assert "would be missed" in warnings(1100, 1e-26)[0]
 
 
+@pytest.mark.slow
 def test_a_burst_in_the_roll_off_keeps_its_shape_and_draws_a_warning(cache):
     source = decimated(with_burst(white(16384), GPS, 5e-20, f0=1620, alpha=9 / (2 * np.pi * 1620)))
     result = fit(source, cache, f0=(1400, 1675), q=(5, 20), band=(1000, 1843))

@@ -63,6 +63,7 @@ def test_noise_is_not_silence_beside_a_very_loud_glitch():
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_every_merger_of_the_catalogue_is_conditioned(shared_data):
     folder = shared_data / "catalogue"
     with (folder / "published.csv").open() as file:

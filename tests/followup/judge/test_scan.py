@@ -76,6 +76,7 @@ def test_no_warning_for_a_feature_that_is_within_the_prior_or_faint_or_fitted():
     assert warnings_of(burst(20, 0, 220, 4), fitted=0.9) == []
 
 
+@pytest.mark.slow
 def test_gw150914_at_the_whole_second(shared_data, cache):
     strain = {name: next((shared_data / "strain" / "GW150914").glob(f"*{name}*5")) for name in ("H1", "L1")}
     result = follow_up(strain, 1126259462, effective_samples=200, wavelets=0, cache=cache)

@@ -202,7 +202,7 @@ def integrate_directly(segments, prior, count):
     [
         (["H1"], 1, [(0.01, 140, 5, [8])]),
         (["H1"], 2, [(0.02, 170, 4, [4.5]), (-0.02, 120, 4, [4.5])]),
-        (["H1", "L1"], 2, [(0.01, 140, 4, [4.5, -3.5])]),
+        pytest.param(["H1", "L1"], 2, [(0.01, 140, 4, [4.5, -3.5])], marks=pytest.mark.slow),
     ],
 )
 def test_the_evidence_is_that_of_direct_integration(cache, detectors, most, bursts):
@@ -218,6 +218,7 @@ def test_the_evidence_is_that_of_direct_integration(cache, detectors, most, burs
     assert np.mean(posterior.samples["count"] == most) == pytest.approx(shares[-1], abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_glitchs_own_samples_give_the_ratio_of_the_two_evidences(cache):
     model, job = make(cache)
     prepared = with_bursts(model, job, ["H1", "L1"], [(0.01, 140, 5, (0, 20))])

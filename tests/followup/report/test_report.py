@@ -51,6 +51,7 @@ def test_kilohertz_is_printed_in_full(finished):
     ("target", "name"),
     [("models.sine_gaussian.model.bilby_json", "bilby_result.json"), ("outputs.figures.background", "report.html")],
 )
+@pytest.mark.slow
 def test_an_output_that_fails_loses_no_other(target, name, finished, tmp_path, monkeypatch):
     result = Result._of(replace(Result.load(finished)._outcome, stored_files={}))
     result.save(tmp_path)
