@@ -1,7 +1,11 @@
 """Simulated bursts for the wavelets' campaigns and tests. LAL makes and projects them, so no code is the fit's."""
 
+import csv
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import lal
@@ -9,9 +13,10 @@ import lalsimulation
 import numpy as np
 from numpy.typing import NDArray
 
-from roq_followup.data.conditioning import Segment
+from roq_followup.data.conditioning import Segment, condition
 from roq_followup.data.layout import Layout
 from roq_followup.data.simulation import SimulatedStrain, design_psd, simulate_noise
+from roq_followup.data.strain import open_strain
 from roq_followup.models.wavelets.kernels import constants
 from roq_followup.models.wavelets.prior import WaveletPrior
 from roq_followup.models.wavelets.problem import MAX_SNR
@@ -22,6 +27,9 @@ RATE = 4096.0
 F = np.fft.rfftfreq(round(DURATION * RATE), 1 / RATE)
 IN_BAND = (F >= 20) & (F <= 1024)
 MIN_AREA = 0.7  # A noise burst's duration times its bandwidth. LAL refuses less than 2 / π.
+# The merger in each 32 s of public strain at 4,096 Hz. The rest serves as real noise.
+PUBLIC = {"GW150914": 1126259462.42, "GW170814": 1186741861.53, "GW190521": 1242442967.45}
+OFFSETS = (-11.0, -9.5, -8.0, -6.5, -5.0, -3.5, 3.0, 4.5, 9.5, 11.0, 12.5)  # s. Virgo has a glitch at +7.
 
 Polarisations = tuple[NDArray, NDArray]  # Plus and cross on F, about time zero.
 
@@ -81,10 +89,47 @@ KINDS: dict[str, Callable[[np.random.Generator], Polarisations]] = {
 }
 
 
-def blip(rng: np.random.Generator) -> NDArray:
-    """A short glitch on F: a Gaussian in ln f, about 50 to 200 Hz and 0.3 to 0.7 wide, of any phase."""
-    log_f = np.log(np.maximum(F, F[1]) / _log_uniform(rng, 50, 200))
-    return np.exp(-0.5 * (log_f / rng.uniform(0.3, 0.7)) ** 2 + 1j * rng.uniform(0, 2 * math.pi))
+@functools.cache
+def _glitch_shapes(data: Path) -> list[dict[str, str]]:
+    with (data / "reference" / "glitch_shapes.csv").open(encoding="utf-8") as stream:
+        return list(csv.DictReader(stream))
+
+
+def real_glitch(rng: np.random.Generator, data: Path) -> NDArray:
+    """One of Bondarescu, Lundgren and Macas's fits to blips, tomtes and koi fish."""
+    shapes = _glitch_shapes(data)
+    row = shapes[rng.integers(len(shapes))]
+    log_f = np.log(np.maximum(F, F[1]) / float(row["f0"]))
+    return np.exp(-0.5 * float(row["gbw"]) * log_f**2 + 1j * float(row["phase"]))
+
+
+def arch(rng: np.random.Generator) -> NDArray:
+    """Scattered light: the frequency rises to 30 to 60 Hz and falls again, as half a sine of 0.8 to 1.5 s."""
+    top, length = rng.uniform(30, 60), rng.uniform(0.8, 1.5)
+    angle = np.pi * np.clip(np.fft.fftfreq(round(DURATION * RATE), 1 / DURATION) / length, -0.5, 0.5)
+    return np.fft.rfft(np.cos(angle) ** 2 * np.sin(2 * top * length * np.sin(angle) + rng.uniform(0, 2 * math.pi)))
+
+
+def real_noise(detectors: Sequence[str], layout: Layout, rng: np.random.Generator, data: Path) -> list[Segment]:
+    """Public strain some seconds from a merger, at another time in each detector."""
+    event = "GW170814" if "V1" in detectors else str(rng.choice(list(PUBLIC)))
+    sources = open_strain([next((data / "strain" / event).glob(f"*{name}*5")) for name in detectors])
+    return [condition(each, PUBLIC[event] + rng.choice(OFFSETS), layout, avoid=[PUBLIC[event]]) for each in sources]
+
+
+def on_bins(segment: Segment, spectrum: NDArray) -> NDArray:
+    return spectrum[np.round(segment.layout.frequencies * DURATION).astype(int)]
+
+
+def scaled_in(segments: Sequence[Segment], spectra: Mapping[str, NDArray], snr: float) -> dict[str, NDArray]:
+    """To this network SNR, under the segments' PSDs."""
+    parts = [(s, on_bins(s, spectra[s.detector])) for s in segments if s.detector in spectra]
+    now = math.sqrt(sum(segment.inner(h, h) for segment, h in parts))
+    return {detector: spectrum * snr / now for detector, spectrum in spectra.items()}
+
+
+def added(segments: Sequence[Segment], spectra: Mapping[str, NDArray]) -> list[Segment]:
+    return [replace(s, data=s.data + on_bins(s, spectra[s.detector])) if s.detector in spectra else s for s in segments]
 
 
 def patterns_and_delay(detector: str, ra: float, dec: float, psi: float) -> tuple[float, float, float]:
@@ -136,7 +181,7 @@ def match(segments: Sequence[Segment], spectra: Mapping[str, NDArray], fits: Map
     """The network's <h|fit> / √(<h|h> <fit|fit>), with nothing maximised."""
     sums = np.zeros(3)
     for segment in segments:
-        h = spectra[segment.detector][np.round(segment.layout.frequencies * DURATION).astype(int)]
+        h = on_bins(segment, spectra[segment.detector])
         fit = fits[segment.detector]
         sums += segment.inner(h, fit), segment.inner(h, h), segment.inner(fit, fit)
     return float(sums[0] / math.sqrt(sums[1] * sums[2]))
@@ -167,17 +212,19 @@ def sensitivity_shares(segments: Sequence[Segment], prior: WaveletPrior) -> NDAr
     return means / means.sum()
 
 
-def source_from_prior(segments: Sequence[Segment], prior: WaveletPrior, rng: np.random.Generator) -> Source:
+def source_from_prior(segments: Sequence[Segment], prior: WaveletPrior, rng: np.random.Generator, polarised: bool = True) -> Source:
     shares = sensitivity_shares(segments, prior)
     while True:
         ra, dec = any_direction(rng)
-        psi, ellipticity, eta = rng.uniform(0, math.pi / 2), rng.uniform(-1, 1), rng.uniform(0, 1)
+        psi, ellipticity = rng.uniform(0, math.pi / 2), rng.uniform(-1, 1)
+        eta = 0.0 if polarised else rng.uniform(0, 1)
         plus, cross, delays = np.array([patterns_and_delay(s.detector, ra, dec, psi) for s in segments]).T
         modes = [plus + 1j * ellipticity * cross, eta * (1j * ellipticity * plus + cross)]
         responses = np.column_stack(modes) / math.hypot(1, ellipticity)
         power = shares @ np.sum(np.abs(responses) ** 2, axis=1) / (1 + eta**2)  # It is at most 1.
         if rng.random() < power ** (constants.SKY_INDEX / 2):
-            parameters = {"ra": ra, "dec": dec, "psi": psi, "ellipticity": ellipticity, "eta": eta}
+            parameters = {"ra": ra, "dec": dec, "psi": psi, "ellipticity": ellipticity}
+            parameters |= {} if polarised else {"eta": eta}
             return Source(parameters, responses, delays - delays[0])
 
 

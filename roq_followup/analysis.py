@@ -79,7 +79,7 @@ def _model_warnings(context: Context) -> list[str]:
     decider = context.settings.decider
     deciding = list(context.fits[decider.name].warnings)
     others = [
-        f"{model.title[0].upper()}{model.title[1:]}: {warning}"
+        model.warning_prefix + warning
         for model in context.settings.wanted
         for warning in context.fits[model.name].warnings
         if warning not in deciding

@@ -64,6 +64,8 @@ def follow_up(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]], gps:
         The most wavelets that a fit may have. 0 leaves them out, and one sine-Gaussian then gives the verdict.
     subtract : str or list of str, optional
         Detectors whose strain, less their own fit of wavelets, `Result.save` is to write.
+    deglitch : bool, default False
+        Have `Result.save` write the strain of each detector that has a glitch, less that glitch alone.
     band : (float, float), optional
         The frequencies used, in Hz. By default they follow `f0`, and are 20 to 1024.
     lowest : mapping of detectors to floats, optional

@@ -237,6 +237,6 @@ def _run(command: Command, args: argparse.Namespace, as_typed: str) -> int:
     _say(f"\n{summarise(outcome)}\n")
     for failure in lost:
         print(f"{command.program}: error: {failure}", file=sys.stderr)
-    written = [name for name in stored.file_names(outcome.settings) if (args.out / name).exists()]
+    written = [name for name in stored.file_names(outcome.settings, outcome.fits) if (args.out / name).exists()]
     _say(f"Wrote {args.out / written[0]}, and beside it {', '.join(written[1:])}")
     return FAILURES if lost else 0

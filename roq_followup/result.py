@@ -204,7 +204,7 @@ class Result:
                 f"{path / stored.RESULT} is not a whole result ({type(error).__name__}: {error}); "
                 "copy it again, or run the follow-up again"
             ) from error
-        return cls._of(replace(outcome, stored_files=stored.read_files(path, outcome.settings)))
+        return cls._of(replace(outcome, stored_files=stored.read_files(path, outcome)))
 
     def summary(self) -> str:
         """Give the verdict, the main numbers and the warnings, as the command prints them.

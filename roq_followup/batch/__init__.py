@@ -85,7 +85,7 @@ def _finished(result_folder: Path, recipe: str) -> Outcome | None:
         outcome = Result.load(result_folder)._outcome
     except InputError:
         return None
-    is_whole = set(outcome.stored_files) == set(stored.file_names(outcome.settings))
+    is_whole = set(outcome.stored_files) == set(stored.file_names(outcome.settings, outcome.fits))
     return outcome if is_whole and outcome.recipe == recipe else None
 
 

@@ -24,6 +24,15 @@ if TYPE_CHECKING:
 
 TrialRunner = Callable[[dict[str, float], Sequence["Segment"]], Trial]  # From each detector's time, and its data there.
 FileMakers = dict[str, Callable[[], str | bytes]]  # By the files' names. One that fails costs only its own file.
+SENTENCES = {
+    "noise": "No evidence of a signal",
+    "single": "A burst in one detector, which cannot tell a signal from a glitch",
+    "glitch": "Not coherent: separate glitches explain the data better than one signal",
+    "undecided": "A burst, but the data cannot tell one signal from separate glitches",
+    "partial": "A coherent signal in all detectors but one, which has a glitch",
+    "coherent": "A coherent signal",
+    "binary": "A binary",
+}
 
 
 class Search(NamedTuple):
@@ -94,6 +103,11 @@ class Model(ABC):
     def is_wanted(self) -> bool:
         return True
 
+    @property
+    def warning_prefix(self) -> str:
+        """What its warnings begin with, unless it gives the verdict."""
+        return f"{self.title[0].upper()}{self.title[1:]}: "
+
     def check(self, detectors: Sequence[str]) -> None:  # noqa: B027 (most models take any)
         """Raise InputError if the settings do not suit these detectors."""
 
@@ -137,6 +151,10 @@ class Model(ABC):
         """A value for each of `columns`."""
         return ()
 
+    def sentence(self, outcome: "Outcome") -> str:
+        """Its verdict in words."""
+        return SENTENCES[outcome.verdict]
+
     def caveat(self, outcome: "Outcome") -> str | None:
         """A sentence that must come before its verdict."""
         return None
@@ -146,8 +164,8 @@ class Model(ABC):
     def figures(self, outcome: "Outcome") -> dict[str, "Figure"]:
         return {}
 
-    def file_names(self) -> list[str]:
-        """Those that `files` will give, so that a folder can be checked before the work."""
+    def file_names(self, numbers: Any | None = None) -> list[str]:
+        """Those that `files` gives. Before the work there are no `numbers`, and a name that needs them has a *."""
         return []
 
     def files(self, outcome: "Outcome") -> FileMakers:

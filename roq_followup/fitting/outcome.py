@@ -49,6 +49,12 @@ class Outcome:
         """The first model's record of each detector, which has the origins of its `strain` and its `psd`."""
         return self.fits[self.settings.models[0].name].detectors
 
+    @property
+    def verdict_warnings(self) -> list[str]:
+        """All but those of a model that has no part in the verdict."""
+        others = tuple(model.warning_prefix for model in self.models if not self.is_decided_by(model))
+        return [warning for warning in self.warnings if not warning.startswith(others)]
+
     def is_decided_by(self, model: Model) -> bool:
         return model.name == self.settings.decider.name
 

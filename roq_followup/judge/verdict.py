@@ -7,15 +7,6 @@ COHERENT = 3.0  # ln B against glitches, 20 to 1.
 SIGNAL_VERDICTS = ("coherent", "partial")
 EDGE_WIDTH = 0.02  # The outermost share of a prior's range, in which a posterior that is cut off piles up.
 MAX_QUADRATURE_ERROR = 0.01  # In ln L: a 1 % error in the posterior's density.
-SENTENCES = {
-    "noise": "No evidence of a signal",
-    "single": "A burst in one detector, which cannot tell a signal from a glitch",
-    "glitch": "Not coherent: separate glitches explain the data better than one signal",
-    "undecided": "A burst, but the data cannot tell one signal from separate glitches",
-    "partial": "A coherent signal in all detectors but one, which has a glitch",
-    "coherent": "A coherent signal",
-    "binary": "A binary",
-}
 
 
 def decide(

@@ -33,7 +33,7 @@ def view(extent: Extent) -> tuple[float, float]:
     return middle - half, middle + half
 
 
-def draw_fit(axes: Axes, reconstruction: Reconstruction, index: int, extent: Extent, label: str) -> None:
+def draw_fit(axes: Axes, reconstruction: Reconstruction, index: int, extent: Extent, label: str, colour: str = BLUE) -> None:
     """One detector's whitened data, the best fit, and the 90 % band of the other fits."""
     segment = reconstruction.segments[index]
     # Noise from the rest of the band would bury the burst. A sharp edge would ring.
@@ -50,8 +50,8 @@ def draw_fit(axes: Axes, reconstruction: Reconstruction, index: int, extent: Ext
     others = [whitened(waveform) for waveform in reconstruction.others[:, index]]
     axes.plot(times[shown], data.real[shown], color=GREY, lw=1, label="data")
     low, high = np.quantile(others, [0.05, 0.95], axis=0)
-    axes.fill_between(times[shown], low, high, color=BLUE, alpha=0.3, lw=0, label="90 % of fits", zorder=3)
-    axes.plot(times[shown], whitened(reconstruction.best[index]), color=BLUE, lw=1.3, label=label, zorder=4)
+    axes.fill_between(times[shown], low, high, color=colour, alpha=0.3, lw=0, label="90 % of fits", zorder=3)
+    axes.plot(times[shown], whitened(reconstruction.best[index]), color=colour, lw=1.3, label=label, zorder=4)
     axes.set(xlim=(begin, end), ylabel=f"{segment.detector}, whitened (σ)")
 
 
@@ -116,12 +116,21 @@ def background(ranking: Background) -> Figure:
     return figure
 
 
-def noise_curves(segments: Sequence[Segment]) -> Figure:
+def noise_curves(segments: Sequence[Segment], fits: NDArray | None = None) -> Figure:
+    """With each detector's fit as 2 |h| √f, whose ratio to the ASD is the root of the SNR² in each e-fold of f."""
     figure = Figure((WIDTH, 3), layout="constrained")
     axes = figure.add_subplot(yscale="log", xlabel="frequency (Hz)", ylabel="ASD (1/√Hz)")
     for segment, colour in zip(segments, COLOURS, strict=False):
         axes.plot(segment.layout.frequencies, np.sqrt(segment.psd), color=colour, lw=0.8, label=segment.detector)
+    if fits is not None:
+        least, most = axes.get_ylim()
+        f = segments[0].layout.frequencies
+        curves = 2 * np.abs(fits) * np.sqrt(f)
+        for curve, colour in zip(curves, COLOURS, strict=False):
+            axes.plot(f, curve, color=colour, lw=1.5, ls="--")
+        axes.plot([], [], color=GREY, lw=1.5, ls="--", label="the fit, as 2 |h| √f")
+        axes.set_ylim(least / 3, max(most, 2 * curves.max()))
     axes.set_xscale("log", base=2)
     label_frequencies(axes.xaxis)
-    figure.legend(loc="outside upper right", ncols=len(segments), frameon=False)
+    figure.legend(loc="outside upper right", ncols=len(segments) + 1, frameon=False)
     return figure

@@ -45,7 +45,7 @@ def render_files(outcome: Outcome) -> Rendered:
 def save(outcome: Outcome, path: Path) -> list[str]:
     """Write a result's folder, and return the failures."""
     folder.check_writable(path)
-    folder.check_replaceable(path, stored.file_names(outcome.settings))
+    folder.check_replaceable(path, stored.file_names(outcome.settings, outcome.fits))
     with rb._Progress(f"Writing to {path}"):
         files, failures = render_files(outcome)
         folder.write_result(path, files, outcome.settings)

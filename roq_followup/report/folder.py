@@ -36,8 +36,7 @@ def check_writable(folder: Path) -> None:
 
 def check_replaceable(folder: Path, names: Iterable[str]) -> None:
     """Refuse if one of these names is taken by anything but an empty file or one that the follow-up wrote."""
-    for name in names:
-        path = folder / name
+    for path in (path for name in names for path in (folder.glob(name) if "*" in name else [folder / name])):
         if os.path.lexists(path) and not _is_ours(path):
             raise InputError(
                 f"{path} is not as the follow-up wrote it, and would be replaced; move it, or choose another folder"

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..data.files import damaged
 from ..errors import InputError
-from ..fitting.outcome import FORMAT_VERSION
+from ..fitting.outcome import FORMAT_VERSION, Outcome
 from ..fitting.settings import Settings
 
 RESULT = "result.json"
@@ -18,8 +18,10 @@ SUMMARY = "summary.csv"
 Files = Mapping[str, str | bytes]  # Their contents by their names.
 
 
-def file_names(settings: Settings) -> list[str]:
-    return [PAGE, *(name for model in settings.wanted for name in model.file_names()), RESULT]
+def file_names(settings: Settings, fits: Mapping[str, Any] | None = None) -> list[str]:
+    """Without the `fits`, some may be patterns."""
+    own = [name for model in settings.wanted for name in model.file_names((fits or {}).get(model.name))]
+    return [PAGE, *own, RESULT]
 
 
 def optional_files(settings: Settings) -> list[str]:
@@ -45,10 +47,10 @@ def read_keys(folder: Path) -> dict[str, Any]:
     return stored
 
 
-def read_files(folder: Path, settings: Settings) -> dict[str, bytes]:
+def read_files(folder: Path, outcome: Outcome) -> dict[str, bytes]:
     """Those that are there and whole. The numbers of a result can be read without them."""
     found = {}
-    for name in file_names(settings):
+    for name in file_names(outcome.settings, outcome.fits):
         with suppress(OSError):
             if _is_whole(folder / name, content := (folder / name).read_bytes()):
                 found[name] = content

@@ -1,12 +1,11 @@
 """A result in a few lines of text."""
 
 from ..fitting.outcome import Outcome
-from ..judge.verdict import SENTENCES
 
 
 def headline(outcome: Outcome) -> str:
-    caveat = outcome.settings.decider.caveat(outcome)
-    return f"{caveat} {SENTENCES[outcome.verdict]}" if caveat else SENTENCES[outcome.verdict]
+    decider = outcome.settings.decider
+    return " ".join(filter(None, [decider.caveat(outcome), decider.sentence(outcome)]))
 
 
 def summarise(outcome: Outcome) -> str:

@@ -141,7 +141,7 @@ class Binary(Model):
 
         return draw(outcome.fits[self.name], outcome.products.get(self.name), outcome)
 
-    def file_names(self) -> list[str]:
+    def file_names(self, numbers: Any | None = None) -> list[str]:
         return [SAMPLES, BILBY_RESULT, SKY_MAP]
 
     def files(self, outcome: Outcome) -> FileMakers:

@@ -116,7 +116,7 @@ class SineGaussian(Model):
 
         return draw(outcome.fits[self.name], outcome.products.get(self.name), outcome, outcome.is_decided_by(self))
 
-    def file_names(self) -> list[str]:
+    def file_names(self, numbers: Any | None = None) -> list[str]:
         return [SAMPLES, BILBY_RESULT]
 
     def files(self, outcome: Outcome) -> FileMakers:

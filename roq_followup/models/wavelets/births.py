@@ -19,18 +19,22 @@ NOISE_POWER = 4.0  # A tile's SNR² counts from here up. Noise has a mean of 2.
 
 
 class BirthMap(NamedTuple):
+    """Each array has a row for each owner."""
+
     sums: NDArray  # The cumulative probability, cell by cell.
     densities: NDArray  # Shaped CELLS: the density over the prior's.
 
 
-def birth_map(power: NDArray, visits: NDArray | None = None) -> BirthMap:
-    """A mixture of the prior, the data's `excess_power`, and the `count_visits` of the chains so far."""
-    densities = (1 - PRIOR_SHARE) * power / power.mean()
-    if visits is not None:
-        smooth = ndimage.gaussian_filter(visits, (0.5, 0.5, 0.7))
-        densities += VISITED_SHARE * (smooth / smooth.mean() - power / power.mean())
-    densities += PRIOR_SHARE
-    return BirthMap(np.cumsum(densities) / densities.size, densities)
+def birth_map(powers: NDArray, visits: NDArray | None = None) -> BirthMap:
+    """For each owner, a mixture of the prior, the data's `excess_power`, and the chains' `count_visits` so far."""
+    rows = []
+    for owner, power in enumerate(powers):
+        densities = PRIOR_SHARE + (1 - PRIOR_SHARE) * power / power.mean()
+        if visits is not None and visits[owner].any():
+            smooth = ndimage.gaussian_filter(visits[owner], (0.5, 0.5, 0.7))
+            densities += VISITED_SHARE * (smooth / smooth.mean() - power / power.mean())
+        rows.append(densities)
+    return BirthMap(np.array([np.cumsum(row) / row.size for row in rows]), np.array(rows))
 
 
 def tile_power(segment: Segment, prior: WaveletPrior) -> NDArray:
@@ -52,10 +56,10 @@ def excess_power(powers: Sequence[NDArray]) -> NDArray:
     return sum(np.maximum(power - NOISE_POWER, 0) ** 1.5 for power in powers) + np.full(CELLS, 1e-9)
 
 
-def count_visits(wavelets: NDArray, prior: WaveletPrior) -> NDArray:
-    places = [np.log(wavelets["q"]), np.log(wavelets["f0"]), wavelets["time"]]
-    ranges = [tuple(np.log(prior.q)), tuple(np.log(prior.f0)), (-prior.window, prior.window)]
-    return np.histogramdd(places, CELLS, ranges)[0]
+def count_visits(wavelets: NDArray, prior: WaveletPrior, owners: int) -> NDArray:
+    places = [wavelets["owner"], np.log(wavelets["q"]), np.log(wavelets["f0"]), wavelets["time"]]
+    ranges = [(0, owners), tuple(np.log(prior.q)), tuple(np.log(prior.f0)), (-prior.window, prior.window)]
+    return np.histogramdd(places, (owners, *CELLS), ranges)[0]
 
 
 def _centres(ends: tuple[float, float], cells: int) -> NDArray:

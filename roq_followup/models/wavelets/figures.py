@@ -1,5 +1,6 @@
 """The wavelets' figures."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,15 +8,17 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ...fitting.outcome import Outcome
-from ...fitting.posterior import Posterior
+from ...fitting.posterior import Posterior, Reconstruction
 from ...outputs import figures
 from ...outputs.sky_figure import sky_map
 from ...outputs.sky_file import SKY_MAP, read_sky_map
-from ...outputs.style import BLUE, COLOURS, WIDTH
+from ...outputs.style import BLUE, COLOURS, ORANGE, WIDTH
 from .numbers import WaveletSummary
 
 if TYPE_CHECKING:
     from .findings import Findings
+
+LEAST_TRACK_SHARE = 0.2  # Of the signal's peak. Where it is fainter, its frequency means little.
 
 
 def draw(summary: WaveletSummary, findings: "Findings | None", outcome: Outcome) -> dict[str, Figure]:
@@ -23,17 +26,74 @@ def draw(summary: WaveletSummary, findings: "Findings | None", outcome: Outcome)
         stored = outcome.stored_files.get(SKY_MAP)
         return {"sky": sky_map(read_sky_map(stored), summary.sky_is_trusted, outcome.injection)} if stored else {}
     reconstruction = findings.reconstruction
-    return {
-        "reconstruction": figures.fits(reconstruction, findings.extent, "mean"),
+    signal = findings.comparison.signal
+    has_both = summary.left_out is not None
+    means = np.array([signal.means[segment.detector] for segment in findings.segments])
+    drawn = {
+        "reconstruction": apart(findings) if has_both else figures.fits(reconstruction, findings.extent, "mean"),
         "spectrograms": figures.spectrograms(reconstruction, findings.extent, "mean"),
         "sky": sky_map(findings.sky_map, summary.sky_is_trusted, outcome.injection),
-        "wavelets": counts_and_delays(findings.comparison.signal.fit.posterior),
-        "noise": figures.noise_curves(findings.segments),
+        "wavelets": counts_and_delays(signal.posterior, summary.loudest),
+        "noise": figures.noise_curves(findings.segments, means if has_both else reconstruction.best),
     }
+    if outcome.verdict not in ("noise", "glitch"):
+        drawn["track"] = track_and_polarisation(findings)
+    return drawn
 
 
-def counts_and_delays(posterior: Posterior) -> Figure:
-    first, *others = (segment.detector for segment in posterior.segments)
+def apart(findings: "Findings") -> Figure:
+    """The signal over each detector's data less its glitch, and then each glitch over the data less the signal."""
+    fit = findings.comparison.signal
+    panels = [(segment, fit.draws, fit.glitch_draws, "signal", BLUE) for segment in findings.segments]
+    with_glitch = [segment for segment in findings.segments if segment.detector in findings.summary.glitches]
+    panels += [(segment, fit.glitch_draws, fit.draws, "glitch", ORANGE) for segment in with_glitch]
+    figure = Figure((WIDTH, 0.8 + 1.8 * len(panels)), layout="constrained")
+    rows = figure.subplots(len(panels), sharex=True)
+    for axes, (segment, shown, other, label, colour) in zip(rows, panels, strict=True):
+        name = segment.detector
+        rest = replace(segment, data=segment.data - other[name].mean(axis=0))
+        part = Reconstruction([rest], shown[name].mean(axis=0)[None], shown[name][:, None])
+        figures.draw_fit(axes, part, 0, findings.extent, label, colour)
+        if name in findings.summary.glitches:
+            axes.set_title(f"{name} less the {'glitch' if label == 'signal' else 'signal'}", fontsize=10, loc="left")
+    rows[-1].set_xlabel(figures.TIME_LABEL)
+    handles = [*rows[0].get_legend_handles_labels()[0], rows[-1].get_legend_handles_labels()[0][-1]]
+    figure.legend(handles=handles, loc="outside upper right", ncols=4, frameon=False)
+    return figure
+
+
+def track_and_polarisation(findings: "Findings") -> Figure:
+    """The track is the rate at which the whitened signal's phase turns, in the loudest detector."""
+    fit, loudest = findings.comparison.signal, findings.summary.loudest
+    (segment,) = (each for each in findings.segments if each.detector == loudest)
+    has_sky = len(findings.segments) > 1
+    figure = Figure((WIDTH, 2.8), layout="constrained")
+    track, *ellipses = figure.subplots(1, 1 + has_sky, squeeze=False)[0]
+
+    times, mean = segment.whiten(fit.means[loudest])
+    is_loud = np.abs(mean[1:]) > LEAST_TRACK_SHARE * np.abs(mean).max()
+    near = slice(np.flatnonzero(is_loud)[0], np.flatnonzero(is_loud)[-1] + 1)
+    series = (segment.whiten(draw)[1] for draw in fit.draws[loudest][::2])
+    turns = [np.angle(white[1:][near] * white[:-1][near].conj()) / (2 * np.pi) for white in series]
+    quantiles = np.quantile(turns, [0.05, 0.5, 0.95], axis=0) / (times[1] - times[0])
+    low, median, high = np.where(is_loud[near], quantiles, np.nan)
+    track.fill_between(times[1:][near], low, high, color=BLUE, alpha=0.3, lw=0)
+    track.plot(times[1:][near], median, color=BLUE)
+    track.set(xlabel=figures.TIME_LABEL, ylabel=f"frequency in {loudest} (Hz)", ylim=(0, 1.5 * np.nanmax(median)))
+    track.xaxis.set_major_locator(MaxNLocator(4))
+
+    samples = fit.posterior.samples
+    for axes in ellipses:
+        axes.stairs(*np.histogram(np.abs(samples["ellipticity"]), 20, (0, 1), density=True), color=BLUE, label="|ε|")
+        if not findings.summary.is_polarised:
+            axes.stairs(*np.histogram(samples["eta"], 20, (0, 1), density=True), color=ORANGE, label="η, unpolarised")
+            axes.legend(frameon=False)
+        axes.set(xlabel="ellipticity, from linear to circular", ylabel="probability density", xlim=(0, 1))
+    return figure
+
+
+def counts_and_delays(posterior: Posterior, first: str) -> Figure:
+    others = [detector for detector in posterior.detectors if detector != first]
     figure = Figure((WIDTH, 2.6), layout="constrained")
     counts, *delays = figure.subplots(1, 2 if others else 1, squeeze=False)[0]
     shares = np.bincount(posterior.samples["count"]) / len(posterior.samples["count"])
@@ -42,7 +102,8 @@ def counts_and_delays(posterior: Posterior) -> Figure:
     counts.xaxis.set_major_locator(MaxNLocator(8, integer=True))
     for axes in delays:
         for detector, colour in zip(others, COLOURS, strict=False):
-            density, edges = np.histogram(1e3 * posterior.samples[f"delay_{detector}"], 50, density=True)
+            delay = posterior.samples[f"delay_{detector}"] - posterior.samples[f"delay_{first}"]
+            density, edges = np.histogram(1e3 * delay, 50, density=True)
             axes.stairs(density, edges, color=colour, label=detector)
         axes.set(xlabel=f"arrival after {first} (ms)", ylabel="probability per ms")
         axes.legend(frameon=False)

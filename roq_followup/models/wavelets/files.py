@@ -13,7 +13,8 @@ from ...fitting.interface import FileMakers
 from ...fitting.outcome import Outcome
 from ...outputs.hdf5 import marked_file, strain_hdf5
 from ...outputs.sky_file import SKY_MAP, MapHeader, sky_map_fits
-from .model import RECONSTRUCTION, SUBTRACTED, WAVELET_SAMPLES
+from .kernels.constants import SIGNAL_OWNER
+from .model import RECONSTRUCTION, WAVELET_SAMPLES
 
 if TYPE_CHECKING:
     from .findings import Findings
@@ -23,18 +24,18 @@ PERCENTILES = (5, 50, 95)
 
 
 def makers(findings: "Findings", outcome: Outcome) -> FileMakers:
-    signal = findings.comparison.signal
-    detectors = [name for name in findings.summary.detectors if name != findings.summary.left_out]
-    header = MapHeader(detectors, signal.log_bayes, signal.log_bayes_coherent, findings.summary.sky_is_trusted)
-    return {
+    comparison, summary = findings.comparison, findings.summary
+    against_glitches = comparison.decision.log_bayes_coherent
+    header = MapHeader(list(summary.detectors), comparison.log_bayes, against_glitches, summary.sky_is_trusted)
+    makers: FileMakers = {
         SKY_MAP: partial(sky_map_fits, findings.sky_map, header, outcome),
         RECONSTRUCTION: partial(reconstruction_h5, findings, outcome.gps),
         WAVELET_SAMPLES: partial(samples_h5, findings, outcome.gps),
-        **{
-            SUBTRACTED.format(detector): partial(strain_hdf5, f"{detector}:STRAIN_SUBTRACTED", *strain, outcome.gps)
-            for detector, strain in findings.subtracted.items()
-        },
     }
+    for name, (samples, start, rate, detector) in findings.cleaned.items():
+        channel = f"{detector}:STRAIN_{name.partition('_')[0].upper()}"
+        makers[name] = partial(strain_hdf5, channel, samples, start, rate, outcome.gps)
+    return makers
 
 
 def reconstruction_h5(findings: "Findings", gps: float) -> bytes:
@@ -42,15 +43,16 @@ def reconstruction_h5(findings: "Findings", gps: float) -> bytes:
     with marked_file(buffer, gps) as file:
         for segment in findings.segments:
             detector = segment.detector
-            fit = findings.signal_or_glitch(detector)
+            fit = findings.comparison.signal
             draws = fit.draws[detector]
             group = file.create_group(detector)
-            group.attrs["model"] = "glitch" if detector == findings.comparison.left_out else "signal"
+            group.attrs["model"] = "signal"
             times, data = segment.whiten(segment.data)
             group["time"] = times
             group["strain"] = _in_time(segment, fit.means[detector], times.size)
             own = findings.comparison.alone[detector]
             group["glitch_strain"] = _in_time(segment, own.means[detector], times.size)
+            group["joint_glitch_strain"] = _in_time(segment, fit.glitch_draws[detector].mean(axis=0), times.size)
             group["whitened_data"] = data.real
             whitened = np.sort([segment.whiten(draw)[1].real.astype(np.float32) for draw in draws], axis=0)
             for percentile in PERCENTILES:
@@ -70,20 +72,23 @@ def _in_time(segment: Segment, spectrum: NDArray, size: int) -> NDArray:
 def samples_h5(findings: "Findings", gps: float) -> bytes:
     buffer = io.BytesIO()
     with marked_file(buffer, gps) as file:
-        _write_samples(file.create_group("signal"), findings.comparison.signal.fit.posterior)
+        _write_samples(file.create_group("signal"), findings.comparison.signal.posterior)
         for detector, fit in findings.comparison.alone.items():
             _write_samples(file.create_group(f"glitch/{detector}"), fit.posterior)
     return buffer.getvalue()
 
 
 def _write_samples(group: h5py.Group, posterior: "WaveletPosterior") -> None:
-    """A row for each sample, and under `wavelets` a row for each wavelet of each."""
+    """A row for each sample. Under `wavelets` is a row for each wavelet of its signal, and likewise for its glitches."""
     group.attrs.update(detectors=posterior.detectors, chains=posterior.chains)
     group.update(posterior.samples)
     _, wavelets, amplitudes = posterior.wavelets
-    sample, place = np.nonzero(wavelets["snr"])
-    group["wavelets/sample"] = sample
-    for name in ("time", "f0", "q"):
-        group[f"wavelets/{name}"] = wavelets[name][sample, place]
-    for d, detector in enumerate(posterior.detectors):
-        group[f"wavelets/amplitude_{detector}"] = amplitudes[sample, place, d]
+    is_signal = wavelets["owner"] == SIGNAL_OWNER
+    for table, is_in_it in (("wavelets", is_signal), ("glitch_wavelets", ~is_signal)):
+        sample, place = np.nonzero((wavelets["snr"] > 0) & is_in_it)
+        if sample.size:
+            group[f"{table}/sample"] = sample
+            for name in ("time", "f0", "q"):
+                group[f"{table}/{name}"] = wavelets[name][sample, place]
+            for d, detector in enumerate(posterior.detectors):
+                group[f"{table}/amplitude_{detector}"] = amplitudes[sample, place, d]

@@ -10,7 +10,7 @@ from ...errors import InputError, option, rounded
 from ...fitting.interface import FileMakers, Fit, Model, Search
 from ...fitting.outcome import Outcome
 from ...fitting.records import from_stored, to_stored
-from ...options import count_option, detectors_option
+from ...options import count_option, detectors_option, switch_option
 from ...outputs.rows import evidence_rows
 from ...outputs.sky_file import SKY_MAP
 from ..ranges import BAND_CLEARANCE, RANGE_OPTIONS, fitted_to_rates
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 RECONSTRUCTION = "reconstruction.h5"
 WAVELET_SAMPLES = "wavelet_samples.h5"
 SUBTRACTED = "subtracted_{}.hdf5"
+DEGLITCHED = "deglitched_{}.hdf5"
 HIGHEST_BOTTOM = 32.0  # Hz. A band that starts later raises the default range of f0 to this, and no further.
 
 
@@ -36,6 +37,7 @@ class Wavelets(Model):
 
     wavelets: int = 60
     subtract: tuple[str, ...] = ()
+    deglitch: bool = False
     wavelet_f0: tuple[float, float] = (24.0, 512.0)
     wavelet_q: tuple[float, float] = (1.5, 30.0)
     wavelet_window: float = 0.5
@@ -47,6 +49,7 @@ class Wavelets(Model):
         *RANGE_OPTIONS,
         count_option("wavelets", "the most wavelets in a fit; 0 leaves them out (default: 60)", (0, MAX_WAVELETS)),
         detectors_option("subtract", "write this detector's strain less its own fit of wavelets"),
+        switch_option("deglitch", "write the strain of each detector that has a glitch, less that glitch alone"),
     )
     judges = True
     template = "models/wavelets/section.html.j2"
@@ -60,8 +63,8 @@ class Wavelets(Model):
             low = min(max(low, BAND_CLEARANCE * given["band"][0]), fitted_to_rates((HIGHEST_BOTTOM, high), rates)[0])
         ranges = {f"wavelet_{name}": given[name] for name in ("f0", "q", "window") if name in given}
         model = super().from_options({"wavelet_f0": (low, high), **given, **ranges}, rates)
-        if model.subtract and not model.wavelets:
-            raise InputError(f"{option('subtract')} takes away a fit of wavelets; drop it or {option('wavelets', 0)}")
+        if model._taking_away and not model.wavelets:
+            raise InputError(f"{model._taking_away} takes away a fit of wavelets; drop it or {option('wavelets', 0)}")
         return model
 
     @classmethod
@@ -72,6 +75,11 @@ class Wavelets(Model):
     @property
     def is_wanted(self) -> bool:
         return self.wavelets > 0
+
+    @property
+    def _taking_away(self) -> str | None:
+        """An option that asks for strain less a fit."""
+        return next((option(name) for name in ("subtract", "deglitch") if getattr(self, name)), None)
 
     @property
     def prior(self) -> WaveletPrior:
@@ -91,8 +99,8 @@ class Wavelets(Model):
 
         if not (self.is_wanted and (reason := too_loud(segments))):
             return self, []
-        if self.subtract:
-            raise InputError(f"{reason} Drop {option('subtract')}.")
+        if self._taking_away:
+            raise InputError(f"{reason} Drop {self._taking_away}.")
         return replace(self, wavelets=0), [f"{reason} They are left out, and one sine-Gaussian gives the verdict."]
 
     def search(self) -> Search:
@@ -121,7 +129,10 @@ class Wavelets(Model):
             for rival, log_bayes in without.items():
                 if log_bayes is not None:
                     label = f"ln B against {rival}"
-                    rows[label] = f"{log_bayes:.1f} without {numbers.left_out}, and {rows[label]} with it"
+                    rows[label] = f"{log_bayes:.1f} with the glitch fitted too, and {rows[label]} without"
+        for name, each in numbers.detectors.items():
+            if each.glitch:
+                rows[f"glitch in {name}"] = f"SNR {each.glitch.snr:.1f} at {each.glitch.time:+.3f} s"
         low, median, high = numbers.count
         rows["wavelets"] = f"{median:.0f} (90 %: {low:.0f} to {high:.0f})"
         if numbers.sky_is_trusted and numbers.sky_area_90 is not None:
@@ -133,6 +144,17 @@ class Wavelets(Model):
         area = numbers.sky_area_90 if numbers.sky_is_trusted else None
         return numbers.network_snr, numbers.log_bayes, numbers.log_bayes_coherent, area
 
+    def sentence(self, outcome: Outcome) -> str:
+        numbers: WaveletSummary = outcome.fits[self.name]
+        if not numbers.glitches:
+            return super().sentence(outcome)
+        where = " and ".join(numbers.glitches)
+        return {
+            "partial": f"A coherent signal, with a glitch in {where}",
+            "undecided": f"Either a signal with a glitch in {where}, or glitches alone: the data cannot tell",
+            "glitch": f"Not coherent: a glitch in {where} explains the data better than a signal",
+        }[outcome.verdict]
+
     def caveat(self, outcome: Outcome) -> str | None:
         return None if outcome.fits[self.name].residual_is_noise else "What is left after the fit is not noise."
 
@@ -141,8 +163,10 @@ class Wavelets(Model):
 
         return draw(outcome.fits[self.name], outcome.products.get(self.name), outcome)
 
-    def file_names(self) -> list[str]:
-        return [*self.optional_files, *map(SUBTRACTED.format, self.subtract)]
+    def file_names(self, numbers: Any | None = None) -> list[str]:
+        glitches = numbers.glitches if numbers else ["*"]
+        deglitched = map(DEGLITCHED.format, glitches if self.deglitch else ())
+        return [*self.optional_files, *map(SUBTRACTED.format, self.subtract), *deglitched]
 
     def files(self, outcome: Outcome) -> FileMakers:
         from .files import makers

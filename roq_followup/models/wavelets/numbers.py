@@ -1,6 +1,6 @@
 """The wavelets' numbers. The fields' names are the keys of result.json, so none may be renamed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ...fitting.records import Interval, Residual
 
@@ -8,8 +8,29 @@ BESIDE = ("sky_area_50", "sky_area_90")  # result.json has these at its top, and
 
 
 @dataclass(frozen=True)
+class Glitch:
+    """Its median SNR, and the seconds after the trigger at which it is loudest."""
+
+    snr: float
+    time: float
+
+
+@dataclass(frozen=True)
+class EvidenceRow:
+    """A hypothesis: a "polarised" or "unpolarised" signal or none, and the detectors that have a glitch."""
+
+    signal: str | None
+    glitches: list[str]
+    log_bayes: float
+    error: float
+
+
+@dataclass(frozen=True)
 class WaveletDetector:
-    """A detector in the signal's fit, if it is in it, and then as a glitch. `delay` is in s after the loudest."""
+    """A detector's share of the signal, then its own fit as if all were a glitch, and the `glitch` that is found.
+
+    `delay` is in s after the loudest. In an earlier release's result, a detector that was left out has no share.
+    """
 
     snr: float | None
     delay: Interval | None
@@ -19,11 +40,15 @@ class WaveletDetector:
     glitch_log_bayes_error: float
     glitch_count: Interval
     glitch_residual: Residual
+    glitch: Glitch | None = None
 
 
 @dataclass(frozen=True)
 class WaveletSummary:
-    """The sum of wavelets. The two ln B are of all detectors, and the rest is without any that is `left_out`.
+    """The sum of wavelets. The first two ln B are for a signal with no glitch.
+
+    If a signal has `glitches` beside it, `left_out` is the first of them, the two ln B `_without` are for that signal,
+    and the rest describes it without the glitches.
 
     The time, duration, frequency and bandwidth are those of the whitened signal in the `loudest` detector.
     """
@@ -51,3 +76,7 @@ class WaveletSummary:
     log_bayes_without: float | None = None  # Against noise, as `log_bayes_coherent_without` is against glitches.
     sky_area_50: float | None = None
     sky_area_90: float | None = None
+    glitches: list[str] = field(default_factory=list)
+    is_polarised: bool = False
+    hrss: Interval | None = None
+    evidences: list[EvidenceRow] = field(default_factory=list)

@@ -19,10 +19,11 @@ from ...fitting.job import Context
 from ...fitting.posterior import Posterior
 from ...fitting.weights import WeightedSegment, silenced
 from . import all_bins, quadrature
+from .kernels.constants import SIGNAL_OWNER
 from .kernels.state import Samples
 from .loudness import too_loud
 from .prior import WaveletPrior
-from .problem import Problem, make_problem
+from .problem import Kind, Problem, make_problem
 from .run import Run, run_to_goal, weighted_mean
 from .sampler import THIN, Sampler
 
@@ -43,9 +44,11 @@ HELD_SWEEPS = 1200  # ...and the sweeps that are enough.
 class WaveletPosterior(Posterior):
     """`samples` also has count, psi, ellipticity, eta, and delay_H1 and so on, after the first of the `segments`.
 
-    Its SNRs are √<h|h>. The matched-filter SNR of so flexible a model is high in noise too.
+    Its SNRs are √<h|h>. The matched-filter SNR of so flexible a model is high in noise too. These columns and the
+    `waveforms` are the signal's alone. A joint fit also has glitch_count_H1, glitch_snr_H1 and so on.
     """
 
+    kind: Kind
     wavelets: Samples
     chains: int
     quadrature_error: float
@@ -53,6 +56,18 @@ class WaveletPosterior(Posterior):
     @property
     def network_snr(self) -> float:
         return self.quantiles("network_snr").median
+
+    def glitch_waveforms(self, rows: NDArray) -> NDArray:
+        return all_bins.waveforms(self.segments[0].layout.frequencies, self.wavelets, rows, of_glitches=True)
+
+    def glitch_shares(self) -> dict[tuple[str, ...], float]:
+        """The share of the samples that have glitches in just these detectors, whose names are sorted."""
+        if self.kind is not Kind.JOINT:
+            return {(): 1.0}
+        names = np.array(sorted(self.detectors))
+        present = np.column_stack([self.samples[f"glitch_count_{name}"] > 0 for name in names])
+        sets, counts = np.unique(present, axis=0, return_counts=True)
+        return {tuple(names[each].tolist()): count / len(present) for each, count in zip(sets, counts, strict=True)}
 
 
 class WaveletSampler:
@@ -71,9 +86,9 @@ class WaveletSampler:
         with _refusing_wide_ranges():
             return quadrature.weigh(self.rule, segment, self.prior)
 
-    def problem(self, prepared: Mapping[str, WeightedSegment], snrs: Mapping[str, float]) -> Problem:
+    def problem(self, prepared: Mapping[str, WeightedSegment], snrs: Mapping[str, float], kind: Kind = Kind.POLARISED) -> Problem:
         loudest_first = sorted(prepared, key=lambda detector: -snrs.get(detector, 0.0))
-        return make_problem(self.rule, [prepared[detector] for detector in loudest_first], self.prior)
+        return make_problem(self.rule, [prepared[detector] for detector in loudest_first], self.prior, kind)
 
     def sample(
         self,
@@ -81,9 +96,10 @@ class WaveletSampler:
         rng: np.random.Generator,
         goal: Goal | None = None,
         snrs: Mapping[str, float] | None = None,
+        kind: Kind = Kind.POLARISED,
     ) -> WaveletPosterior:
         """With no `goal` the fit is a quick one. `snrs` is a guess at each detector's SNR, which sets their order."""
-        problem = self.problem(prepared, snrs or {})
+        problem = self.problem(prepared, snrs or {}, kind)
         allowance = max(self.context.settings.effective_samples / USUAL_SAMPLES, 1)
         if goal is None:
             sampler = Sampler(problem, QUICK_CHAINS, rng, self.threads, QUICK_COLD_SHARE)
@@ -99,6 +115,7 @@ class WaveletSampler:
             ess=run.ess,
             rhat=run.rhat,
             waveforms=partial(all_bins.waveforms, problem.segments[0].layout.frequencies, run.samples),
+            kind=kind,
             wavelets=run.samples,
             chains=run.chains,
             missed=run.missed,
@@ -106,7 +123,7 @@ class WaveletSampler:
         )
 
     def log_bayes_of_loud_burst(
-        self, prepared: Mapping[str, WeightedSegment], glitch: WaveletPosterior, rng: np.random.Generator
+        self, prepared: Mapping[str, WeightedSegment], glitch: WaveletPosterior, rng: np.random.Generator, kind: Kind
     ) -> rb.Evidence:
         """ln B for a signal against this glitch in one detector, without the difference of two large evidences.
 
@@ -119,7 +136,7 @@ class WaveletSampler:
         rows = glitch.spread(HELD_SAMPLES)
         shared = glitch.wavelets.shared[rows]
         held = [glitch.wavelets.wavelets[row, :count] for row, count in zip(rows, shared["count"], strict=True)]
-        sampler = Sampler(self.problem(prepared, glitch.snrs), len(held), rng, self.threads, fixed=held)
+        sampler = Sampler(self.problem(prepared, glitch.snrs, kind), len(held), rng, self.threads, fixed=held)
         sampler.burn_in(HELD_WORK / 3)
         sweeps = min(HELD_SWEEPS, (HELD_WORK - sampler.work) / sampler.sweep_work)
         stretch = sampler.run(max(round(sweeps / THIN), 16), THIN)
@@ -133,9 +150,16 @@ class WaveletSampler:
         arrival = weighted_mean(samples.wavelets, samples.wavelets["time"])
         geocentric = arrival + shared["direction"] @ look_up(detectors).positions[0]
         ra, dec = rn.to_equatorial(shared["direction"], self.context.gps, geocentric)
-        norms = np.maximum(shared["norms"], 0)
+        norms = np.maximum(shared["signal_norms"], 0)
+        owners = np.where(samples.wavelets["snr"] > 0, samples.wavelets["owner"], -1)
+        glitches = {}
+        for d, detector in enumerate(detectors if problem.owners > 1 else ()):
+            glitches[f"glitch_count_{detector}"] = np.sum(owners == 1 + d, axis=1)
+            glitches[f"glitch_snr_{detector}"] = np.sqrt(np.maximum(shared["glitch_norms"][:, d], 0))
         return {
-            **{name: shared[name].copy() for name in ("count", "psi", "ellipticity", "eta")},
+            "count": np.sum(owners == SIGNAL_OWNER, axis=1),
+            **{name: shared[name].copy() for name in ("psi", "ellipticity", "eta")},
+            **glitches,
             "ra": ra,
             "dec": dec,
             "time_offset": geocentric,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,14 @@ from .prior import WaveletPrior
 MAX_SNR = 100.0
 
 
+class Kind(Enum):
+    """What a chain holds."""
+
+    POLARISED = "a polarised signal"
+    JOINT = "a polarised signal, and perhaps a glitch in each detector"
+    UNPOLARISED = "an unpolarised signal"
+
+
 class Problem(NamedTuple):
     """Wavelets' times are those at the first of the `segments`, so the loudest should come first."""
 
@@ -30,11 +39,19 @@ class Problem(NamedTuple):
     prior: WaveletPrior
     record: NDArray  # One PROBLEM.
     tables: quadrature.Tables
-    excess_power: NDArray
+    excess_power: NDArray  # For each owner.
     snr: float  # A rough value for the whole burst.
 
+    @property
+    def modes(self) -> int:
+        return int(self.record["modes"][0])
 
-def make_problem(rule: rb.Rule, weighted: Sequence[WeightedSegment], prior: WaveletPrior) -> Problem:
+    @property
+    def owners(self) -> int:
+        return int(self.record["owners"][0])
+
+
+def make_problem(rule: rb.Rule, weighted: Sequence[WeightedSegment], prior: WaveletPrior, kind: Kind) -> Problem:
     segments = [each.segment for each in weighted]
     count = len(segments)
     tensors, positions = look_up([segment.detector for segment in segments])
@@ -46,7 +63,9 @@ def make_problem(rule: rb.Rule, weighted: Sequence[WeightedSegment], prior: Wave
 
     record = np.zeros(1, PROBLEM)
     record["detectors"] = count
-    record["modes"] = min(count, 2)
+    record["modes"] = min(count, 2) if kind is Kind.UNPOLARISED else 1
+    heard_by_owners = [powers, *([power] for power in powers)] if kind is Kind.JOINT and count > 1 else [powers]
+    record["owners"] = len(heard_by_owners)
     record["max_count"] = prior.max_count
     record["window"] = prior.window
     record["f0"] = prior.f0
@@ -60,7 +79,8 @@ def make_problem(rule: rb.Rule, weighted: Sequence[WeightedSegment], prior: Wave
     record["partner"] = next((d for d in range(count) if len(rn.distinct_sites(positions[[0, d]])) > 1), 0)
     record["normal"] = axes[1]
     record["pole"] = axes[2]
-    return Problem(segments, prior, record, quadrature.tables(rule, weighted), births.excess_power(powers), snr)
+    excess = np.array([births.excess_power(heard) for heard in heard_by_owners])
+    return Problem(segments, prior, record, quadrature.tables(rule, weighted), excess, snr)
 
 
 def sensitivities(segments: Sequence[Segment], prior: WaveletPrior) -> NDArray:

@@ -50,7 +50,7 @@ def weigh(rule: rb.Rule, segment: Segment, prior: WaveletPrior) -> WeightedSegme
         # The tables' spacing keeps an absolute error small, so larger data get a smaller relative one.
         level = max(excess_energy(segment) / ORDINARY_ENERGY, 1.0)
         ones = np.full(psd.size, level, complex)
-        of_ones = rb.ROQLikelihood(rule, ones, psd / psd.min(), (0, 2 * prior.window), accuracy=math.inf)
+        of_ones = rb.ROQLikelihood(rule, ones, psd / psd.min(), (0, prior.window + latest), accuracy=math.inf)
     return WeightedSegment(segment, of_data, of_ones, unit=1 / (level * psd.min()))
 
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 import roq_burst as rb
 
 from ...fitting.convergence import Goal
+from .kernels.constants import SIGNAL_OWNER
 from .kernels.state import Samples
 from .sampler import THIN, Sampler, Stretch
 
@@ -68,14 +69,14 @@ def run_to_goal(
 
 
 def weighted_mean(wavelets: NDArray, values: NDArray) -> NDArray:
-    """The mean over each sample's wavelets, weighted by ρ²."""
-    return np.average(values, axis=-1, weights=wavelets["snr"] ** 2)
+    """The mean over the wavelets of each sample's signal, weighted by ρ²."""
+    return np.average(values, axis=-1, weights=wavelets["snr"] ** 2 * (wavelets["owner"] == SIGNAL_OWNER))
 
 
 def _diagnose(stretch: Stretch, has_sky: bool) -> tuple[float, float]:
     shared, wavelets, amplitudes = stretch.samples
     detectors = amplitudes.shape[-1]
-    quantities = [shared["count"], shared["log_marginal"], shared["norms"][..., :detectors]]
+    quantities = [shared["count"], shared["log_marginal"], shared["signal_norms"][..., :detectors]]
     quantities += [weighted_mean(wavelets, wavelets[name]) for name in ("time", "f0")]
     if has_sky:
         quantities += [shared["direction"], shared["delays"][..., 1:detectors], shared["ellipticity"], shared["eta"]]

@@ -69,7 +69,8 @@ class Chain:
         views["direction"][:, 0] = directions / np.linalg.norm(directions, axis=1, keepdims=True)
         views["psi"][:, 0] = rng.uniform(0, math.pi / 2, rungs)
         views["ellipticity"][:, 0] = rng.uniform(-1, 1, rungs)
-        views["eta"][:, 0] = rng.uniform(0, 1, rungs)
+        views["eta"][:, 0] = rng.uniform(0, 1, rungs) * (problem.modes - 1)
+        views["number"][:, 1] = 1
 
     @property
     def counts(self) -> NDArray:
@@ -122,7 +123,7 @@ class Sampler:
         """Walk in ever longer rounds, tuning between them, until the likelihood has stopped rising."""
         sweeps = FIRST_ROUND
         level = -math.inf
-        visits = np.zeros(births.CELLS)
+        visits = np.zeros(self.problem.excess_power.shape)
         for number in range(1, 100):
             stretch = self.run(sweeps // THIN, THIN)
             late = stretch.log_l[:, :, sweeps // 2 :]
@@ -130,7 +131,7 @@ class Sampler:
             settled = cold.mean() - level < cold.std(axis=1).mean() / 2
             level = cold.mean()
             wavelets = stretch.samples.wavelets
-            visits = visits / 2 + births.count_visits(wavelets[wavelets["snr"] > 0], self.problem.prior)
+            visits = visits / 2 + births.count_visits(wavelets[wavelets["snr"] > 0], self.problem.prior, len(visits))
             self.births = births.birth_map(self.problem.excess_power, visits)
             self.betas, nearest = rb.tune_ladder(self.betas, stretch.rejections.mean(axis=0), late[:, -1], MAX_RUNGS)
             for chain in self.chains:
@@ -148,7 +149,7 @@ class Sampler:
         wavelet_turns = np.minimum(np.ceil(TURNS_PER_WAVELET * counts), 0 if self.fixed else MAX_TURNS)
         self.turns = np.column_stack([sky_moves, wavelet_turns]).astype(int)
         self.turns[0] = np.maximum(self.cold_share * self.turns[0], [1, 0])
-        rows = min(detectors, 2) * counts
+        rows = self.problem.modes * counts
         factoring = 1e-9 * (15 * counts**2 * detectors / 2 + 0.2 * rows**3)
         lookups = 1e-9 * (300 + 70 * detectors * (counts + 2))
         cost = self.turns[:, 0] * (factoring + lookups / 2) + self.turns[:, 1] * (factoring + 4 * lookups)

@@ -10,6 +10,9 @@ With b_kp = s_k Σ_d R_dp* (ψ_k, s)_d and M_kp,jq = s_k s_j Σ_d R_dp* R_dq (ψ
 
     ln L = ½ b†(1 + M)⁻¹ b - ln det(1 + M) = Σ_rows ½ |y|² - 2 ln C_rr,    where C C† = 1 + M and C y = b.
 
+A polarised signal has only the first mode. A wavelet of a glitch has one mode too, with R = 1 in its own detector and
+0 in the others, and no delay.
+
 A row of the Cholesky factor C depends only on those above it. So the first k wavelets' ln L is a partial sum, and a
 change to the last wavelet costs only its own rows.
 """
@@ -24,8 +27,8 @@ import roq_network as rn
 from roq_network.kernels.compiling import step
 from roq_network.kernels.polarisation import ellipse
 
-from .constants import MIN_NORM, SKY_INDEX
-from .products import find_overlaps
+from .constants import MIN_NORM, SIGNAL_OWNER, SKY_INDEX
+from .products import find_overlaps, find_product
 from .state import Record, State
 
 # Every pivot of 1 + M is 1 or more. One well below that shows the quadrature's error, which a sampler would climb.
@@ -60,7 +63,7 @@ def project(problem: Record, view: Record) -> None:
     for d in range(problem.detectors):
         for p in range(2):
             view.responses[d, p] *= 1 / math.sqrt(power)
-    if problem.modes == 1:
+    if problem.detectors == 1:
         view.responses[0, 0] = 1
         view.responses[0, 1] = 0
 
@@ -70,43 +73,72 @@ def _squared(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
 
 
+@step(inline=True)
+def _response(view: Record, owner: int, d: int, p: int) -> complex:
+    if owner == SIGNAL_OWNER:
+        return view.responses[d, p]
+    return 1 + 0j if owner == 1 + d and p == 0 else 0j
+
+
 @step()
 def log_likelihood(state: State, view: Record, count: int) -> float:
     """ln L of the first `count` wavelets. Only the rows that are out of date are worked out."""
     problem, factor, order = state.problem, state.factor, state.walker.order
-    modes, detectors = problem.modes, problem.detectors
     for k in range(factor.factored, count):
         slot = order[k]
         wavelet = state.wavelets[slot]
+        owner = wavelet.owner
+        begin, end = (0, problem.detectors) if owner == SIGNAL_OWNER else (owner - 1, owner)
+        first_row = problem.modes * k
         norm = 0.0
-        for d in range(detectors):
+        for d in range(begin, end):
             # Where the PSD all but hides a wavelet, scaling it up to ρ would scale up the quadrature's error too.
             least = MIN_NORM * 4 * math.sqrt(math.pi) * problem.peak_weights[d] * wavelet.f0 / wavelet.q
-            power = _squared(view.responses[d, 0]) + _squared(view.responses[d, 1])
+            power = _squared(_response(view, owner, d, 0)) + _squared(_response(view, owner, d, 1))
             norm += power * max(state.gram[slot, slot, d].real, least)
         scale = factor.scales[k] = wavelet.snr / math.sqrt(2 * norm)
-        _fill_rows(state, view, k)
+        if problem.modes == 1:
+            _fill_row(state, view, k)
+        else:
+            _fill_two_rows(state, view, k)
         power = 0.0
         volume = 1.0
-        for row in range(modes * k, modes * (k + 1)):
+        for p in range(problem.modes):
             overlap = 0j
-            for d in range(detectors):
-                overlap += view.responses[d, row - modes * k].conjugate() * view.overlaps[slot, d]
-            volume *= _eliminate(state, row, scale * overlap)
-            power += _squared(factor.solution[row])
+            for d in range(begin, end):
+                overlap += _response(view, owner, d, p).conjugate() * view.overlaps[slot, d]
+            volume *= _eliminate(state, first_row + p, scale * overlap)
+            power += _squared(factor.solution[first_row + p])
         factor.log_l[k + 1] = factor.log_l[k] + power / 2 - math.log(volume)
     factor.factored = max(factor.factored, count)
     return factor.log_l[count]
 
 
 @step(inline=True)
-def _fill_rows(state: State, view: Record, k: int) -> None:
-    """Write the k-th wavelet's rows of M, up to the diagonal, in the place of its rows of C."""
+def _fill_row(state: State, view: Record, k: int) -> None:
+    """Write the k-th wavelet's row of M, up to the diagonal, in the place of its row of C."""
+    factor, order = state.factor, state.walker.order
+    owner = state.wavelets[order[k]].owner
+    for j in range(k + 1):
+        other = state.wavelets[order[j]].owner
+        products = state.gram[order[k], order[j]]
+        entry = 0j
+        if owner == SIGNAL_OWNER and other == SIGNAL_OWNER:
+            for d in range(state.problem.detectors):
+                entry += _times(_squared(view.responses[d, 0]), products[d])
+        elif owner == SIGNAL_OWNER:
+            entry = view.responses[other - 1, 0].conjugate() * products[view.number]
+        elif other == SIGNAL_OWNER:
+            entry = view.responses[owner - 1, 0] * products[view.number]
+        elif owner == other:
+            entry = products[owner - 1]
+        state.cholesky[k, j] = _times(factor.scales[k] * factor.scales[j], entry)
+
+
+@step(inline=True)
+def _fill_two_rows(state: State, view: Record, k: int) -> None:
+    """Likewise for an unpolarised signal, which is fitted without glitches."""
     factor, order, matrix = state.factor, state.walker.order, state.cholesky
-    if state.problem.modes == 1:
-        for j in range(k + 1):
-            matrix[k, j] = factor.scales[k] * factor.scales[j] * state.gram[order[k], order[j], 0]
-        return
     for j in range(k + 1):
         first_first = first_second = second_first = second_second = 0j
         for d in range(state.problem.detectors):
@@ -162,8 +194,20 @@ def log_likelihood_from(state: State, view: Record, moved: bool) -> float:
         slot = walker.order[k]
         for d in range(state.problem.detectors):
             view.overlaps[slot, d] = current.overlaps[slot, d]
-        if moved:
-            find_overlaps(state, view, slot, np.int64(1))  # Times are those at the first detector.
+        owner = state.wavelets[slot].owner
+        if owner == SIGNAL_OWNER:
+            if moved:
+                find_overlaps(state, view, slot, np.int64(1))  # Times are those at the first detector.
+            continue
+        for j in range(walker.count):
+            other = walker.order[j]
+            if state.wavelets[other].owner != SIGNAL_OWNER:
+                continue
+            if moved and owner > 1:
+                find_product(state, view, slot, other)
+            else:
+                state.gram[slot, other, view.number] = state.gram[slot, other, current.number]
+                state.gram[other, slot, view.number] = state.gram[other, slot, current.number]
     state.factor.factored = 0
     return log_likelihood(state, view, walker.count)
 
@@ -185,14 +229,28 @@ def draw_amplitudes(state: State, rng: np.random.Generator, sample: Record, ampl
         for k in range(walker.count):
             seen = 0j
             for p in range(modes):
-                seen += view.responses[d, p] * z[modes * k + p]
+                seen += _response(view, state.wavelets[walker.order[k]].owner, d, p) * z[modes * k + p]
             amplitudes[k, d] = _times(factor.scales[k], seen)
-        overlap = norm = 0j
+        overlap = signal = glitch = both = 0.0
         for k in range(walker.count):
-            overlap += amplitudes[k, d].conjugate() * view.overlaps[walker.order[k], d]
+            slot = walker.order[k]
+            owner = state.wavelets[slot].owner
+            if owner != SIGNAL_OWNER and owner != 1 + d:
+                continue
+            overlap += (amplitudes[k, d].conjugate() * view.overlaps[slot, d]).real
             for j in range(walker.count):
-                norm += (
-                    amplitudes[k, d].conjugate() * amplitudes[j, d] * state.gram[walker.order[k], walker.order[j], d]
-                )
-        sample.overlaps[d] = overlap.real
-        sample.norms[d] = norm.real
+                other = state.wavelets[walker.order[j]].owner
+                if other != SIGNAL_OWNER and other != 1 + d:
+                    continue
+                product = state.gram[slot, walker.order[j], d if owner == other else view.number]
+                term = (amplitudes[k, d].conjugate() * amplitudes[j, d] * product).real
+                if owner != other:
+                    both += term
+                elif owner == SIGNAL_OWNER:
+                    signal += term
+                else:
+                    glitch += term
+        sample.overlaps[d] = overlap
+        sample.signal_norms[d] = signal
+        sample.glitch_norms[d] = glitch
+        sample.norms[d] = signal + glitch + both

@@ -14,6 +14,7 @@ import math
 import roq_burst as rb
 from roq_network.kernels.compiling import step
 
+from .constants import SIGNAL_OWNER
 from .state import Record, State
 
 NEGLIGIBLE = 30.0  # A product of Gaussians is taken for zero if its height is below exp(-NEGLIGIBLE).
@@ -41,32 +42,51 @@ def _quadrature(state: State, table: int, part: int, time: float) -> complex:
 
 @step()
 def find_overlaps(state: State, view: Record, slot: int, first: int) -> None:
-    """(ψ, s) of one wavelet, in each detector from `first` on."""
+    """(ψ, s) of a signal's wavelet in each detector from `first` on, or of a glitch's in its own."""
     wavelet = state.wavelets[slot]
     part = _evaluate(state, wavelet.f0, wavelet.q)
     for d in range(first, state.problem.detectors):
-        view.overlaps[slot, d] = _quadrature(state, 2 * d, part, wavelet.time + view.delays[d]).conjugate()
+        if wavelet.owner == SIGNAL_OWNER or wavelet.owner == 1 + d:
+            view.overlaps[slot, d] = _quadrature(state, 2 * d, part, _arrival(wavelet, view, d)).conjugate()
+
+
+@step(inline=True)
+def _arrival(wavelet: Record, view: Record, d: int) -> float:
+    return wavelet.time + view.delays[d] if wavelet.owner == SIGNAL_OWNER else wavelet.time
 
 
 @step()
-def find_products(state: State, slot: int, others: int) -> None:
-    """(ψ_a, ψ_b) in each detector, of one wavelet with itself and with the first `others` of the sum."""
+def find_products(state: State, view: Record, slot: int, others: int) -> None:
+    """(ψ_a, ψ_b) of one wavelet with itself and with the first `others` of the sum."""
     for k in range(others + 1):
-        other = state.walker.order[k] if k < others else slot
-        early, late = (slot, other) if state.wavelets[slot].time < state.wavelets[other].time else (other, slot)
-        a, b = state.wavelets[early], state.wavelets[late]
-        precision_a = (a.q / a.f0) ** 2
-        precision_b = (b.q / b.f0) ** 2
-        precision = precision_a + precision_b
-        exponent = 0.5 * (a.f0 - b.f0) ** 2 * precision_a * precision_b / precision
-        if exponent > NEGLIGIBLE:
-            for d in range(state.problem.detectors):
-                state.gram[early, late, d] = state.gram[late, early, d] = 0
-            continue
-        centre = (a.f0 * precision_a + b.f0 * precision_b) / precision
-        part = _evaluate(state, centre, centre * math.sqrt(precision))
-        height = rb.fast_exp(-exponent)
-        for d in range(state.problem.detectors):
-            product = height * state.problem.product_units[d] * _quadrature(state, 2 * d + 1, part, b.time - a.time)
-            state.gram[early, late, d] = product
-            state.gram[late, early, d] = product.conjugate()
+        find_product(state, view, slot, state.walker.order[k] if k < others else slot)
+
+
+@step()
+def find_product(state: State, view: Record, first: int, second: int) -> None:
+    """Fill in gram[a, b, d], for each detector d that sees both wavelets.
+
+    The product of a signal's wavelet and a glitch's is in one detector, but depends on the delay. So it is kept for
+    each of the two views, as gram[a, b, view.number].
+    """
+    a, b = state.wavelets[first], state.wavelets[second]
+    owner = max(a.owner, b.owner)
+    if a.owner != b.owner and min(a.owner, b.owner) != SIGNAL_OWNER:
+        return
+    begin, end = (0, state.problem.detectors) if owner == SIGNAL_OWNER else (owner - 1, owner)
+    precision_a = (a.q / a.f0) ** 2
+    precision_b = (b.q / b.f0) ** 2
+    precision = precision_a + precision_b
+    exponent = 0.5 * (a.f0 - b.f0) ** 2 * precision_a * precision_b / precision
+    centre = (a.f0 * precision_a + b.f0 * precision_b) / precision
+    is_negligible = exponent > NEGLIGIBLE
+    part = 0 if is_negligible else _evaluate(state, centre, centre * math.sqrt(precision))
+    height = rb.fast_exp(-exponent)
+    lag = _arrival(b, view, begin) - _arrival(a, view, begin)
+    for d in range(begin, end):
+        product = 0j
+        if not is_negligible:
+            product = height * state.problem.product_units[d] * _quadrature(state, 2 * d + 1, part, abs(lag))
+        place = d if a.owner == b.owner else view.number
+        state.gram[first, second, place] = product if lag > 0 else product.conjugate()
+        state.gram[second, first, place] = product.conjugate() if lag > 0 else product

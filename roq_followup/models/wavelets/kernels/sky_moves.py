@@ -16,6 +16,7 @@ import numpy as np
 import roq_burst as rb
 from roq_network.kernels.compiling import step
 
+from .constants import SIGNAL_OWNER
 from .likelihood import log_likelihood_from, patterns, project, unit_ellipse
 from .state import Record, State
 from .wavelet_moves import accepts, log_uniform, normal
@@ -38,7 +39,7 @@ def move_sky(state: State, rng: np.random.Generator, beta: float) -> None:
     finest = 1 / math.sqrt(1 + beta * snr**2)
     length = log_uniform(rng, finest / 2, 1.0)
 
-    kind = rng.random()
+    kind = rng.random() * (1.0 if problem.modes == 2 else ELLIPSE)
     log_hastings = 0.0
     if kind < RING:
         _turn(new.direction, problem.pole, 3 * length * normal(rng))
@@ -75,12 +76,13 @@ def move_sky(state: State, rng: np.random.Generator, beta: float) -> None:
 
 @step(inline=True)
 def _loudness_and_frequency(state: State) -> tuple[float, float]:
-    """Rough values of the burst's SNR and mean frequency, which no move of the sky changes."""
+    """Rough values of the signal's SNR and mean frequency, which no move of the sky changes."""
     power = moment = 0.0
     for k in range(state.walker.count):
         wavelet = state.wavelets[state.walker.order[k]]
-        power += wavelet.snr**2
-        moment += wavelet.snr**2 * wavelet.f0
+        if wavelet.owner == SIGNAL_OWNER:
+            power += wavelet.snr**2
+            moment += wavelet.snr**2 * wavelet.f0
     return math.sqrt(power), moment / power
 
 

@@ -19,7 +19,8 @@ Record = Any
 PROBLEM = np.dtype(
     [
         ("detectors", int),
-        ("modes", int),  # One detector cannot tell two modes apart.
+        ("modes", int),  # 1 for a polarised signal, and in one detector, which cannot tell two apart.
+        ("owners", int),  # 1 for a signal alone, or 1 + detectors if each may have a glitch too. That needs one mode.
         ("max_count", int),
         ("window", float),
         ("f0", float, 2),
@@ -37,16 +38,17 @@ PROBLEM = np.dtype(
     align=True,
 )
 
-WAVELET = np.dtype([("time", float), ("f0", float), ("q", float), ("snr", float)], align=True)
+# The time of a signal's wavelet is that at the first detector, and the time of a glitch's is that at its own.
+WAVELET = np.dtype([("time", float), ("f0", float), ("q", float), ("snr", float), ("owner", int)], align=True)
 
 # The direction is Earth-fixed. `eta` is the second mode's r.m.s. amplitude, relative to the first's.
-_SKY = [("direction", float, 3), ("psi", float), ("ellipticity", float), ("eta", float)]
+_SKY = [("direction", float, 3), ("psi", float), ("ellipticity", float), ("eta", float), ("log_prior", float)]
 
 # A direction and polarisation, and what follows from them. There are two: the current one, and a proposal.
 VIEW = np.dtype(
     [
         *_SKY,
-        ("log_prior", float),
+        ("number", int),  # 0 or 1.
         ("delays", float, MAX_DETECTORS),
         ("responses", complex, (MAX_DETECTORS, 2)),
         ("overlaps", complex, (SLOTS, MAX_DETECTORS)),
@@ -79,7 +81,8 @@ FACTOR = np.dtype(
     align=True,
 )
 
-# A sample, less its wavelets. Each detector has Re <s|h> and <h|h> of the drawn amplitudes.
+# A sample, less its wavelets. Each detector has Re <s|h> and <h|h> of all the drawn amplitudes, and <h|h> of the
+# signal's and the glitch's apart.
 SAMPLE = np.dtype(
     [
         *_SKY,
@@ -89,6 +92,8 @@ SAMPLE = np.dtype(
         ("responses", complex, (MAX_DETECTORS, 2)),
         ("overlaps", float, MAX_DETECTORS),
         ("norms", float, MAX_DETECTORS),
+        ("signal_norms", float, MAX_DETECTORS),
+        ("glitch_norms", float, MAX_DETECTORS),
     ],
     align=True,
 )
@@ -101,12 +106,12 @@ class State(NamedTuple):
     tables: Any  # See `quadrature.Tables` for these three.
     nodes: NDArray
     node_counts: NDArray
-    birth_sums: NDArray  # See `births.BirthMap` for these two.
+    birth_sums: NDArray  # See `births.BirthMap` for these two, which have a row for each owner.
     birth_densities: NDArray
     walker: Record
     wavelets: NDArray  # (slots,)
     views: NDArray  # (2,)
-    gram: NDArray  # (slots, slots, detectors)
+    gram: NDArray  # (slots, slots, detectors). See `products.find_products`.
     factor: Record
     cholesky: NDArray  # (modes × slots, modes × slots), without its diagonal.
 
@@ -121,7 +126,7 @@ class Walkers(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """Each array has a row for each sample. A detector sees Σ amplitude × ψ, delayed."""
+    """Each array has a row for each sample. A detector sees Σ amplitude × ψ, with the signal's wavelets delayed."""
 
     shared: NDArray  # SAMPLE
     wavelets: NDArray  # (samples, max_count) of WAVELET. Those beyond the count are zero.

@@ -12,10 +12,11 @@ from .likelihood import draw_amplitudes, log_likelihood, project
 from .products import find_overlaps, find_products
 from .sky_moves import move_sky
 from .state import Samples, State, Walkers
-from .wavelet_moves import accepts, birth, change, death, shuffle
+from .wavelet_moves import accepts, birth, change, death, hand_over, shuffle
 
 CHANGES = 3  # Of a wavelet in each of its turns, among which the cost of bringing it to the end is shared.
 JUMPS = 2  # Births or deaths, likewise.
+HAND_OVER_SHARE = 0.5  # Of turns, if there may be glitches.
 
 
 @kernel(sums=True)
@@ -84,6 +85,8 @@ def _advance(state: State, rng: np.random.Generator, beta: float, sky_moves: int
                 birth(state, rng, beta)
             else:
                 death(state, rng, beta)
+        if state.problem.owners > 1 and rng.random() < HAND_OVER_SHARE:
+            hand_over(state, rng, beta)
         for _ in range(CHANGES):
             change(state, rng, beta)
 
@@ -96,7 +99,7 @@ def _refresh(state: State) -> None:
     project(state.problem, view)
     for k in range(walker.count):
         find_overlaps(state, view, walker.order[k], np.int64(0))
-        find_products(state, walker.order[k], k)
+        find_products(state, view, walker.order[k], k)
     log_l = log_likelihood(state, view, walker.count)
     if not math.isnan(log_l):  # From NaN no move would ever be accepted.
         walker.log_l = log_l
@@ -112,6 +115,7 @@ def _record(state: State, rng: np.random.Generator, samples: Samples, row: int) 
     sample.psi = view.psi
     sample.ellipticity = view.ellipticity
     sample.eta = view.eta
+    sample.log_prior = view.log_prior
     for i in range(3):
         sample.direction[i] = view.direction[i]
     for d in range(state.problem.detectors):

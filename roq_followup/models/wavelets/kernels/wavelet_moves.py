@@ -1,7 +1,9 @@
-"""Moves that add, remove or change a wavelet (Green 1995).
+"""Moves that add, remove or change a wavelet, or hand it to another owner (Green 1995).
 
 Each acts on the last wavelet of the sum, whose rows of the Cholesky factor are the cheapest to change. The posterior
 does not depend on the wavelets' order, so `shuffle` may bring any of them to the end.
+
+The owners' counts n have the prior P(n). Any one order of N wavelets then has the prior P(n) Π n_owner! / N!.
 """
 
 import math
@@ -11,7 +13,7 @@ import numpy as np
 import roq_burst as rb
 from roq_network.kernels.compiling import step
 
-from .constants import COUNT_RATIO, MIN_SNR, SNR_INDEX
+from .constants import COUNT_RATIO, GLITCH_ODDS, MIN_SNR, SIGNAL_OWNER, SNR_INDEX
 from .likelihood import log_likelihood
 from .products import find_overlaps, find_products
 from .state import Record, State
@@ -19,6 +21,7 @@ from .state import Record, State
 REDRAW_SHARE = 0.15  # Of changes. The rest are steps of a random walk.
 STEP_RANGE = (0.7, 4.0)  # Of a step's length, in units of the Fisher matrix's for a wavelet on its own.
 SNR_STEP = 0.25  # In ln ρ.
+SIGNAL_SHARE = 0.6  # Of births, if there may be glitches.
 
 
 @step(inline=True)
@@ -52,17 +55,18 @@ def shuffle(state: State, rng: np.random.Generator) -> None:
 
 @step()
 def _draw_place(state: State, rng: np.random.Generator, wavelet: Record) -> None:
-    """Draw a time, f0 and Q from the map of births."""
+    """Draw a time, f0 and Q from its owner's map of births."""
     problem = state.problem
+    sums = state.birth_sums[wavelet.owner]
     target = rng.random()
-    cell, beyond = 0, len(state.birth_sums) - 1
+    cell, beyond = 0, len(sums) - 1
     while cell < beyond:
         middle = (cell + beyond) // 2
-        if state.birth_sums[middle] <= target:
+        if sums[middle] <= target:
             cell = middle + 1
         else:
             beyond = middle
-    qs, frequencies, times = state.birth_densities.shape
+    _, qs, frequencies, times = state.birth_densities.shape
     wavelet.time = problem.window * (2 * (cell % times + rng.random()) / times - 1)
     wavelet.f0 = _from_unit(problem.f0, (cell // times % frequencies + rng.random()) / frequencies)
     wavelet.q = _from_unit(problem.q, (cell // (times * frequencies) + rng.random()) / qs)
@@ -82,11 +86,11 @@ def _cell(place: float, cells: int) -> int:
 def _log_birth_density(state: State, wavelet: Record) -> float:
     """ln of the density with which `_draw_place` gives this wavelet, over the prior's."""
     problem = state.problem
-    qs, frequencies, times = state.birth_densities.shape
+    _, qs, frequencies, times = state.birth_densities.shape
     q = _cell(math.log(wavelet.q / problem.q[0]) / math.log(problem.q[1] / problem.q[0]), qs)
     f0 = _cell(math.log(wavelet.f0 / problem.f0[0]) / math.log(problem.f0[1] / problem.f0[0]), frequencies)
     time = _cell((wavelet.time / problem.window + 1) / 2, times)
-    return math.log(state.birth_densities[q, f0, time])
+    return math.log(state.birth_densities[wavelet.owner, q, f0, time])
 
 
 @step(inline=True)
@@ -103,7 +107,7 @@ def _propose(state: State, rng: np.random.Generator, beta: float, k: int, log_ha
     view = state.views[walker.current]
     spare = walker.order[walker.count]
     find_overlaps(state, view, spare, np.int64(0))
-    find_products(state, spare, k)
+    find_products(state, view, spare, k)
     _swap(state, k, walker.count)
     log_l = log_likelihood(state, view, k + 1)
     if accepts(rng, beta * (log_l - walker.log_l) + log_hastings):
@@ -114,25 +118,81 @@ def _propose(state: State, rng: np.random.Generator, beta: float, k: int, log_ha
     return False
 
 
+@step()
+def _count_of(state: State, owner: int, among: int) -> int:
+    """How many of the first wavelets it has."""
+    count = 0
+    for k in range(among):
+        count += state.wavelets[state.walker.order[k]].owner == owner
+    return count
+
+
+@step()
+def _log_prior_gain(state: State, owner: int, among: int) -> float:
+    """ln of the factor by which the prior grows, if a wavelet of this owner follows the first ones."""
+    count = _count_of(state, owner, among)
+    ratio = COUNT_RATIO if count or owner == SIGNAL_OWNER else GLITCH_ODDS * (1 - COUNT_RATIO)
+    return math.log(ratio * (count + 1) / (among + 1))
+
+
+@step()
+def _log_birth_ratio(state: State, wavelet: Record, among: int) -> float:
+    """ln of the ratio of priors over the density of the proposal, for a birth after the first wavelets."""
+    owners = state.problem.owners
+    share = 1.0
+    if owners > 1:
+        share = SIGNAL_SHARE if wavelet.owner == SIGNAL_OWNER else (1 - SIGNAL_SHARE) / (owners - 1)
+    return _log_prior_gain(state, wavelet.owner, among) - math.log(share) - _log_birth_density(state, wavelet)
+
+
+@step(inline=True)
+def _may_lose_last(state: State) -> bool:
+    """The signal keeps one wavelet at least."""
+    return _count_of(state, np.int64(SIGNAL_OWNER), state.walker.count - 1) > 0
+
+
 @step(inline=True)
 def birth(state: State, rng: np.random.Generator, beta: float) -> None:
-    walker = state.walker
+    walker, owners = state.walker, state.problem.owners
     if walker.count < state.problem.max_count:
         born = state.wavelets[walker.order[walker.count]]
+        born.owner = SIGNAL_OWNER
+        if owners > 1 and rng.random() > SIGNAL_SHARE:
+            born.owner = 1 + int(rng.random() * (owners - 1))
         _draw_place(state, rng, born)
         born.snr = _draw_snr(state, rng)
-        _propose(state, rng, beta, walker.count, math.log(COUNT_RATIO) - _log_birth_density(state, born))
+        _propose(state, rng, beta, walker.count, _log_birth_ratio(state, born, walker.count))
 
 
 @step(inline=True)
 def death(state: State, rng: np.random.Generator, beta: float) -> None:
     walker = state.walker
-    if walker.count > 1:
+    if _may_lose_last(state):
         last = state.wavelets[walker.order[walker.count - 1]]
         log_l = log_likelihood(state, state.views[walker.current], walker.count - 1)
-        if accepts(rng, beta * (log_l - walker.log_l) + _log_birth_density(state, last) - math.log(COUNT_RATIO)):
+        if accepts(rng, beta * (log_l - walker.log_l) - _log_birth_ratio(state, last, walker.count - 1)):
             walker.count -= 1
             walker.log_l = log_l
+
+
+@step(inline=True)
+def hand_over(state: State, rng: np.random.Generator, beta: float) -> None:
+    """Give the last wavelet to another owner. A detector that sees it before and after sees it at the same time."""
+    walker, problem = state.walker, state.problem
+    if not _may_lose_last(state):
+        return
+    last = walker.count - 1
+    old = state.wavelets[walker.order[last]]
+    new = state.wavelets[walker.order[walker.count]]
+    new.owner = (old.owner + 1 + int(rng.random() * (problem.owners - 1))) % problem.owners
+    delays = state.views[walker.current].delays  # The first is zero, which serves the signal too.
+    new.time = old.time - delays[max(old.owner - 1, 0)] + delays[max(new.owner - 1, 0)]
+    new.f0 = old.f0
+    new.q = old.q
+    new.snr = old.snr
+    if abs(new.time) <= problem.window:
+        log_ratio = _log_prior_gain(state, new.owner, last) - _log_prior_gain(state, old.owner, last)
+        _propose(state, rng, beta, last, log_ratio)
 
 
 @step(inline=True)
@@ -141,6 +201,7 @@ def change(state: State, rng: np.random.Generator, beta: float) -> None:
     walker, problem = state.walker, state.problem
     old = state.wavelets[walker.order[walker.count - 1]]
     new = state.wavelets[walker.order[walker.count]]
+    new.owner = old.owner
     log_snr_ratio = SNR_STEP * normal(rng)
     new.snr = old.snr * rb.fast_exp(log_snr_ratio)
     log_hastings = (1 - SNR_INDEX) * log_snr_ratio
