@@ -1,0 +1,253 @@
+"""The parts of a binary's analysis: its priors and columns against bilby and astropy, its search, and its checks."""
+
+import inspect
+from dataclasses import replace
+
+import lal
+import lalsimulation
+import numpy as np
+import pytest
+from astropy.cosmology import FlatLambdaCDM
+from followup_cases import GPS
+from scipy import integrate, stats
+
+import roq_network as rn
+from roq_followup import api
+from roq_followup.data.conditioning import Segment
+from roq_followup.data.layout import Layout
+from roq_followup.data.simulation import design_psd
+from roq_followup.fitting.job import Context
+from roq_followup.fitting.settings import Settings
+from roq_followup.models import BINARY
+from roq_followup.models.binary import checks, prior
+from roq_followup.models.binary.injection import EXAMPLE, simulate
+from roq_followup.models.binary.inspiral import cut_inspiral, frequency_before, time_to_merger
+from roq_followup.models.binary.model import Binary
+from roq_followup.models.binary.search import Bank, Rival
+from roq_followup.models.binary.waveform import Waveform
+from roq_network.priors import Prior
+
+COSMOLOGY = FlatLambdaCDM(H0=67.9, Om0=0.3065)  # LAL's Planck 2015, which the catalogues use.
+LEVELS = np.linspace(0.01, 0.99, 50)
+BOTH = Binary(precessing=True, tides=True, approximant="IMRPhenomXP_NRTidalv2", max_spin=0.8)
+RATE = 1024.0
+
+
+def sampled_priors(model):
+    entries = prior.for_sampling(model, model.chirp_mass, has_one_mode=False)
+    return {name: Prior.of(name, entry, decades=name == "luminosity_distance") for name, entry in entries.items()}
+
+
+def draws_of(model, count):
+    rng = np.random.default_rng(0)
+    draws = {name: each.quantiles(rng.random(count)) for name, each in sampled_priors(model).items()}
+    return draws | {"tc": rng.uniform(2.9, 3.1, count), "amplitude": 1 / draws["luminosity_distance"]}
+
+
+# ---- The priors
+
+
+def test_the_redshift_is_astropys():
+    z = np.geomspace(1e-4, 20, 40)
+    np.testing.assert_allclose(prior.redshift(COSMOLOGY.luminosity_distance(z).value), z, rtol=2e-5)
+
+
+def test_sources_are_uniform_in_comoving_volume_and_source_time():
+    z = np.geomspace(1e-3, 3, 3000)
+    distance = COSMOLOGY.luminosity_distance(z).value
+    nearer = integrate.cumulative_trapezoid(COSMOLOGY.differential_comoving_volume(z).value / (1 + z), z, initial=0)
+    ours = sampled_priors(Binary(distance=(distance[0], distance[-1])))["luminosity_distance"]
+    np.testing.assert_allclose(ours.masses_below(distance[300:]), nearer[300:] / nearer[-1], rtol=1e-3)
+
+
+def test_a_euclidean_prior_grows_as_the_cube_of_the_distance():
+    ours = sampled_priors(Binary(distance=(1.0, 5000.0), euclidean=True))["luminosity_distance"]
+    np.testing.assert_allclose(ours.quantiles(LEVELS), 5000 * LEVELS ** (1 / 3), rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["chirp_mass", "mass_ratio", "chi_1", "chi_2", "theta_jn"])
+def test_the_priors_that_are_sampled_and_those_that_are_written_are_bilbys(name):
+    import bilby
+
+    model = Binary(chirp_mass=(10.0, 80.0), max_spin=0.7)
+    spin = bilby.gw.prior.AlignedSpin(a_prior=bilby.core.prior.Uniform(0, 0.7))
+    theirs = {
+        "chirp_mass": bilby.gw.prior.UniformInComponentsChirpMass(10, 80),
+        "mass_ratio": bilby.gw.prior.UniformInComponentsMassRatio(0.05, 1),
+        "theta_jn": bilby.core.prior.Sine(),
+    }.get(name, spin)
+    values = sampled_priors(model)[name].quantiles(LEVELS)
+    np.testing.assert_allclose(theirs.cdf(values), LEVELS, atol=1e-3)
+    kind, arguments = prior.for_bilby(model, GPS)[name]
+    np.testing.assert_allclose(getattr(bilby.core.prior, kind)(**arguments).cdf(values), LEVELS, atol=3e-3)
+
+
+def test_the_prior_is_uniform_in_the_two_masses():
+    model = Binary(chirp_mass=(10.0, 30.0), mass_ratio=(0.3, 1.0))
+    ours = Waveform(model).columns(draws_of(model, 20_000), GPS - 3, GPS)
+    heavier, lighter = np.random.default_rng(1).uniform(0, 70, (2, 100_000))
+    chirp_mass = (heavier * lighter) ** 0.6 / (heavier + lighter) ** 0.2
+    inside = (chirp_mass > 10) & (chirp_mass < 30) & (lighter > 0.3 * heavier) & (lighter < heavier)
+    assert stats.ks_2samp(ours["mass_1"], heavier[inside]).pvalue > 0.01
+    assert stats.ks_2samp(ours["mass_2"], lighter[inside]).pvalue > 0.01
+    share = np.mean((chirp_mass[inside] > 12) & (chirp_mass[inside] < 20))
+    assert prior.share_of_chirp_mass(model, 12, 20) == pytest.approx(share, abs=0.01)
+
+
+# ---- The waveform and the columns
+
+
+def test_precessing_spins_are_isotropic_and_uniform_in_size():
+    columns = Waveform(BOTH).columns(draws_of(BOTH, 20_000), GPS - 3, GPS)
+    for n in (1, 2):
+        size, cosine = columns[f"a_{n}"], np.cos(columns[f"tilt_{n}"])
+        counts = np.histogram2d(size, cosine, 6, [(0, 0.8), (-1, 1)])[0]
+        assert counts.sum() == size.size and stats.chisquare(counts.ravel()).pvalue > 0.005
+
+
+def test_the_derived_columns_are_bilbys():
+    from bilby.gw import conversion
+
+    draws = draws_of(BOTH, 20)
+    ours = Waveform(BOTH).columns(draws, GPS - 3, GPS)
+    names = list(inspect.signature(rn.lal_waveform(BOTH.approximant, precessing=True, tides=True)).parameters)[1:]
+    theirs = {name: ours[name] for name in names} | {"reference_frequency": 20.0}
+    theirs = conversion.generate_mass_parameters(theirs)
+    theirs = conversion.generate_tidal_parameters(conversion.generate_spin_parameters(theirs))
+    for name in ("mass_1", "mass_2", "total_mass", "chi_eff", "chi_p", "spin_1z", "spin_2z", "lambda_tilde"):
+        np.testing.assert_allclose(ours[name], theirs[name], rtol=1e-7, err_msg=name)
+    z = conversion.luminosity_distance_to_redshift(ours["luminosity_distance"], COSMOLOGY)
+    for name in ("chirp_mass", "mass_1", "mass_2", "total_mass"):
+        np.testing.assert_allclose(ours[f"{name}_source"], theirs[name] / (1 + z), rtol=1e-5)
+    np.testing.assert_allclose(ours["geocent_time"] - (GPS - 3), draws["tc"], atol=1e-6)
+    assert "chi_1" not in ours
+
+
+def test_the_columns_describe_the_waveform_that_was_fitted():
+    model = replace(BOTH, chirp_mass=(1.0, 2.0), mass_ratio=(0.5, 1.0))
+    waveform, draws = Waveform(model), draws_of(model, 5)
+    columns = waveform.columns(draws, GPS - 3, GPS)
+    plain = rn.lal_waveform(model.approximant, precessing=True, tides=True)
+    f = np.linspace(20, 500, 30)
+    for row in range(5):
+        fitted = waveform(f, *(draws[name][row] for name in list(inspect.signature(waveform).parameters)[1:]))
+        named = {name: columns[name][row] for name in list(inspect.signature(plain).parameters)[1:]}
+        np.testing.assert_allclose(fitted, plain(f, **named), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("approximant", "left_out", "has_one_mode"),
+    [("IMRPhenomXHM", None, False), ("IMRPhenomXPHM", "precession", False), ("IMRPhenomD_NRTidalv2", "tides", True)],
+)
+def test_an_approximant_says_what_the_run_leaves_out(approximant, left_out, has_one_mode):
+    waveform = Waveform(Binary(approximant=approximant))
+    assert [f"has {left_out}" in message for message in waveform.warnings] == [True] * bool(left_out)
+    assert waveform.has_one_mode == has_one_mode
+
+
+# ---- The segment and the search
+
+
+def context_of(injected, before=16, seed=0, **options):
+    sources = simulate(["H1", "L1"], GPS, injected, seed, before=before, after=32 - before, rate=RATE)
+    return Context(api.make_job(sources, Settings.from_options(BINARY, options, [RATE]), [], [], None, ""), GPS)
+
+
+@pytest.mark.parametrize(("chirp_mass", "mass_ratio", "spin"), [(1.2, 1.0, 0.05), (5, 0.2, 0.9), (12, 1.0, 0.9)])
+def test_the_time_allowed_for_an_inspiral_is_a_little_more_than_lals(chirp_mass, mass_ratio, spin):
+    heavier = chirp_mass * (1 + mass_ratio) ** 0.2 / mass_ratio**0.6 * lal.MSUN_SI
+    lals = lalsimulation.SimIMRPhenomXASDuration(heavier, mass_ratio * heavier, spin, spin, 20.0)
+    allowed = time_to_merger(chirp_mass, 20.0)
+    assert lals < allowed < 1.2 * lals
+    assert frequency_before(chirp_mass, allowed) == pytest.approx(20)
+
+
+def test_strain_that_is_too_short_for_the_inspiral_raises_the_lowest_frequency():
+    """From 20 Hz a chirp mass of 5 takes 15 s, and one of 12 takes 3.5 s."""
+    context = context_of(None, before=8)
+    whole = cut_inspiral(context, 12.0, 0.15, 20.0, 400.0)
+    assert whole.layout.low == 20 and whole.start < -4.5
+    assert list(checks.band_warnings(context, whole, 12.0)) == []
+
+    short = cut_inspiral(context, 5.0, 0.15, 20.0, 400.0)
+    mass = 5 * 2**0.2 * lal.MSUN_SI
+    assert 4.5 < lalsimulation.SimIMRPhenomXASDuration(mass, mass, 0, 0, short.layout.low) < 7
+    (message,) = checks.band_warnings(context, short, 5.0)
+    assert "too short" in message and f"{short.layout.low:g} Hz in H1" in message
+
+
+@pytest.mark.parametrize(("chirp_mass", "distance", "widest"), [(11.0, 1200.0, 1.3), (70.0, 4000.0, 10)])
+def test_the_search_narrows_the_range_about_the_truth(chirp_mass, distance, widest):
+    context = context_of(EXAMPLE | {"chirp_mass": chirp_mass, "luminosity_distance": distance}, chirp_mass=(9, 200))
+    found = Bank(context.settings.models[0], context).find()
+    low, high = found.chirp_mass
+    assert low < chirp_mass < high < widest * low
+    assert found.regions[0][0] < chirp_mass < found.regions[0][1]
+    assert found.log_l > 80
+
+
+def test_the_rival_is_found_beyond_the_range_and_the_window():
+    context = context_of(EXAMPLE | {"time_offset": 0.6}, chirp_mass=(15, 19))
+    rival = Bank(context.settings.models[0], context).rival((15, 19))
+    assert rival.chirp_mass == pytest.approx(25, rel=0.15)
+    assert rival.time == pytest.approx(0.6, abs=0.04)
+    assert min(rival.snrs.values()) > 10
+
+
+# ---- The checks
+
+LAYOUT = Layout(4, 20.0, 400.0)
+PSD = design_psd("H1", LAYOUT.frequencies)
+
+
+def template(chirp_mass, snr):
+    h = rn.lal_waveform("IMRPhenomXAS", dominant_mode=True)(LAYOUT.frequencies, chirp_mass, 1.0)
+    return snr * h / np.sqrt(np.sum(abs(h) ** 2 / PSD))
+
+
+def chance(signal, fit, rng):
+    noise = rng.standard_normal((2, 2 * PSD.size)).view(complex) * np.sqrt(PSD)
+    segments = [Segment(name, LAYOUT, signal + n, PSD, "", {}) for name, n in zip(("H1", "L1"), noise, strict=True)]
+    return checks.chance_along_track(segments, np.array([fit, fit]))
+
+
+def test_the_test_along_the_track_passes_noise_and_fails_a_wrong_chirp():
+    rng, h = np.random.default_rng(0), template(25.0, 15)
+    chances = np.array([chance(h, h, rng) for _ in range(400)])
+    assert np.mean(chances < 0.05) < 0.06 and 0.4 < np.median(chances) < 0.85
+    assert chance(template(24.0, 15), h, rng) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("rival", "cure"),
+    [
+        (Rival(28.0, 0.0, 200.0, {"H1": 15.0, "L1": 13.0}), "Widen chirp_mass"),
+        (Rival(17.0, 0.6, 200.0, {"H1": 15.0, "L1": 13.0}), str(GPS + 0.6)),
+        (Rival(17.0, 0.0, 200.0, {"H1": 15.0, "L1": 13.0}), "may have missed it"),
+        (Rival(28.0, 0.0, 105.0, {"H1": 11.0, "L1": 9.5}), None),
+        (Rival(28.0, 0.0, 200.0, {"H1": 19.9, "L1": 2.0}), None),
+    ],
+)
+def test_a_template_that_fits_better_in_two_detectors_draws_a_warning_with_its_cure(rival, cure):
+    messages = list(checks._better_template(Binary(chirp_mass=(15.0, 19.0)), GPS, rival, log_l=100.0))
+    assert [cure in message.replace("`", "") for message in messages] == [True] * bool(cure)
+
+
+def test_only_an_end_of_the_prior_that_is_not_physical_draws_a_warning():
+    rng = np.random.default_rng(0)
+    model, half = Binary(chirp_mass=(15.0, 19.0)), abs(rng.standard_normal(3000))
+    columns = {
+        "chirp_mass": rng.normal(17, 0.2, 3000),
+        "mass_ratio": 1 - 0.1 * half,
+        "luminosity_distance": rng.normal(800, 100, 3000),
+        "time_offset": rng.normal(0, 0.005, 3000),
+    }
+    assert list(checks.edge_warnings(model, columns)) == []
+    (message,) = checks.edge_warnings(model, columns | {"chirp_mass": 19 - 0.3 * half})
+    assert "chirp_mass" in message and "upper" in message
+
+
+def test_a_binary_in_one_detector_alone_draws_a_warning():
+    assert list(checks.lone_warnings({"H1": 12.0, "L1": 6.0, "V1": 1.0})) == []
+    (message,) = checks.lone_warnings({"H1": 1.0, "L1": 12.0, "V1": -4.0})
+    assert "L1" in message and "glitch" in message
