@@ -17,6 +17,7 @@ from roq_followup.data.conditioning import Segment, condition
 from roq_followup.data.layout import Layout
 from roq_followup.data.simulation import SimulatedStrain, design_psd, simulate_noise
 from roq_followup.data.strain import open_strain
+from roq_followup.judge.residual import judge_residual
 from roq_followup.models.wavelets.kernels import constants
 from roq_followup.models.wavelets.prior import WaveletPrior
 from roq_followup.models.wavelets.problem import MAX_SNR
@@ -29,7 +30,8 @@ IN_BAND = (F >= 20) & (F <= 1024)
 MIN_AREA = 0.7  # A noise burst's duration times its bandwidth. LAL refuses less than 2 / π.
 # The merger in each 32 s of public strain at 4,096 Hz. The rest serves as real noise.
 PUBLIC = {"GW150914": 1126259462.42, "GW170814": 1186741861.53, "GW190521": 1242442967.45}
-OFFSETS = (-11.0, -9.5, -8.0, -6.5, -5.0, -3.5, 3.0, 4.5, 9.5, 11.0, 12.5)  # s. Virgo has a glitch at +7.
+OFFSETS = (-11.0, -9.5, -8.0, -6.5, -5.0, -3.5, 3.0, 4.5, 9.5, 11.0, 12.5)  # s
+QUIET = 0.7  # s on each side.
 
 Polarisations = tuple[NDArray, NDArray]  # Plus and cross on F, about time zero.
 
@@ -111,10 +113,15 @@ def arch(rng: np.random.Generator) -> NDArray:
 
 
 def real_noise(detectors: Sequence[str], layout: Layout, rng: np.random.Generator, data: Path) -> list[Segment]:
-    """Public strain some seconds from a merger, at another time in each detector."""
+    """Public strain some seconds from a merger, at another time in each detector, and with no glitch of its own."""
     event = "GW170814" if "V1" in detectors else str(rng.choice(list(PUBLIC)))
     sources = open_strain([next((data / "strain" / event).glob(f"*{name}*5")) for name in detectors])
-    return [condition(each, PUBLIC[event] + rng.choice(OFFSETS), layout, avoid=[PUBLIC[event]]) for each in sources]
+    segments = []
+    for source in sources:
+        times = PUBLIC[event] + rng.permutation(OFFSETS)
+        tried = (condition(source, time, layout, avoid=[PUBLIC[event]]) for time in times)
+        segments.append(next(each for each in tried if judge_residual(each, 0 * each.data, QUIET).is_noise))
+    return segments
 
 
 def on_bins(segment: Segment, spectrum: NDArray) -> NDArray:

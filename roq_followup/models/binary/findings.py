@@ -25,6 +25,7 @@ from .waveform import Waveform
 if TYPE_CHECKING:
     from .model import Binary
 
+LEAST_SAMPLES = 30  # Fewer make no sky map, and are no quicker.
 DRAWN_BINS = 2e6  # The band of the fits is drawn from as many samples as have so many bins together...
 DRAWN = (12, 50)  # ...within these limits.
 
@@ -43,7 +44,7 @@ def fit(model: "Binary", context: Context) -> Fit:
     bank = Bank(model, context)
     found = bank.find()
     context.say("Sampling chirp masses of {:.5g} to {:.5g}".format(*found.chirp_mass))
-    measurement = measure(model, waveform, context, found, context.settings.effective_samples)
+    measurement = measure(model, waveform, context, found, max(context.settings.effective_samples, LEAST_SAMPLES))
     posterior, inspiral = measurement.posterior, measurement.inspiral
     columns = waveform.columns(posterior.samples, context.gps + inspiral.start, context.gps)
     best = {name: float(column[measurement.best_row]) for name, column in columns.items()}

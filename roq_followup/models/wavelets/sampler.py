@@ -149,6 +149,8 @@ class Sampler:
         wavelet_turns = np.minimum(np.ceil(TURNS_PER_WAVELET * counts), 0 if self.fixed else MAX_TURNS)
         self.turns = np.column_stack([sky_moves, wavelet_turns]).astype(int)
         self.turns[0] = np.maximum(self.cold_share * self.turns[0], [1, 0])
+        if self.betas.size == MAX_RUNGS:  # Walkers then hardly cross the ladder, and the coldest must mix by itself.
+            self.turns[0, 1] = max(self.turns[0, 1], self.turns[1:, 1].sum())
         rows = self.problem.modes * counts
         factoring = 1e-9 * (15 * counts**2 * detectors / 2 + 0.2 * rows**3)
         lookups = 1e-9 * (300 + 70 * detectors * (counts + 2))

@@ -20,6 +20,7 @@ from .state import Record, State
 
 REDRAW_SHARE = 0.15  # Of changes. The rest are steps of a random walk.
 STEP_RANGE = (0.7, 4.0)  # Of a step's length, in units of the Fisher matrix's for a wavelet on its own.
+LONGEST_STEP = 0.25  # Or in units of the wavelet's own size, if that is more.
 SNR_STEP = 0.25  # In ln ρ.
 SIGNAL_SHARE = 0.6  # Of births, if there may be glitches.
 
@@ -210,7 +211,9 @@ def change(state: State, rng: np.random.Generator, beta: float) -> None:
         log_hastings += _log_birth_density(state, old) - _log_birth_density(state, new)
     else:
         # The widths are those of the Fisher matrix. Each is taken midway between old and new, so a step is symmetric.
-        length = log_uniform(rng, *STEP_RANGE) / math.sqrt(1 + beta * old.snr * new.snr)
+        # A loud wavelet's neighbours make up for much of a step, so it may take far longer ones.
+        loudness = math.sqrt(1 + beta * old.snr * new.snr)
+        length = log_uniform(rng, STEP_RANGE[0], max(STEP_RANGE[1], LONGEST_STEP * loudness)) / loudness
         new.q = old.q * rb.fast_exp(length * normal(rng))
         q = math.sqrt(old.q * new.q)
         new.f0 = old.f0 * rb.fast_exp(length / q * normal(rng))
