@@ -613,10 +613,10 @@ class PaperLikelihood:
             return np.array([sine_gaussian(self._f, alpha, f0) for alpha, f0 in shapes])
 
         bin_weights = _bin_weights(self._f, self._psd)
-        return _fisher_matrix(templates, self._f, bin_weights, _point(theta, self.names), lowest=[0, 0])
+        return _fisher_matrix(templates, self._f, bin_weights, _point(theta, self.names), lowest=np.zeros(2))
 
 
-def _fisher_matrix(templates: _Function, f: _Array, bin_weights: _Array, theta: _Array, lowest: ArrayLike) -> _Array:
+def _fisher_matrix(templates: _Function, f: _Array, bin_weights: _Array, theta: _Array, lowest: _Array) -> _Array:
     """By finite differences, for theta = (shape..., tc, amplitude). No shape below `lowest` is asked for."""
     shape, amplitude = theta[:-2], theta[-1]
     steps = 1e-7 * np.where(shape != 0, np.abs(shape), 1.0)
@@ -1545,6 +1545,9 @@ class _Expanded(NamedTuple):
     check_waveforms: _Array  # The model at the check points.
 
 
+_REMEMBERED_BYTES = 5e7  # A local rule whose matrices are smaller keeps them from one start-up to the next.
+
+
 @dataclass(frozen=True, eq=False)
 class Part:
     """The nodes that serve one box of parameters. A rule has one part, unless it was built with `local_nodes`.
@@ -1617,6 +1620,14 @@ class Part:
         power_rows = _training_rows(self._model, self.f, True, quadratic_points)
         quadratic = _through_nodes(power_rows, self._quadratic_indices)
         return _expand(self._model, self.f, linear, quadratic, self._extremes, self._check_points)
+
+    @functools.cached_property
+    def _remembered(self) -> _Expanded:
+        """The same, made once for all the likelihoods of a rule that is small enough."""
+        return self._expand()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_remembered"}
 
     @functools.cached_property
     def _closed_form_error(self) -> float:
@@ -3418,7 +3429,7 @@ class _Likelihood(_CompiledLikelihood):
 
     def fisher(self, theta: ArrayLike) -> _Array:
         """The Fisher matrix <dh/dtheta_j|dh/dtheta_k> at one point, by finite differences on all bins."""
-        lowest = [self.bounds[name][0] for name in self._model.names]
+        lowest = np.array([self.bounds[name][0] for name in self._model.names])
         return _fisher_matrix(self._templates, self._f, self._bin_weights, _point(theta, self.names), lowest)
 
     def check_prior(self, ranges: Mapping[str, tuple[float, float]]) -> None:
@@ -3561,11 +3572,13 @@ class ROQLikelihood(_Likelihood):
         """Each part's weights. It is an error only if every part is refused."""
         # Carriers shrink the tables of narrow bands, but a real waveform must then be held as a complex one.
         with_carriers = len(rule.parts) > 1 and any(part.f[0] > part.f[-1] / 4 for part in parts)
+        is_small = sum(16 * part.f.size * part.all_nodes.size for part in rule.parts) < _REMEMBERED_BYTES
         weighted, size = [], 0
         self._refusals: list[tuple[_Array, str]] = []
         for part in parts:
+            expanded = part._remembered if is_small else part._expand()
             try:
-                weighted.append(_weigh_part(part, observation, self.bounds["tc"], with_carriers))
+                weighted.append(_weigh_part(part, expanded, observation, self.bounds["tc"], with_carriers))
             except _Refused as refusal:
                 weighted.append(_PartWeights())
                 self._refusals.append((part._box, str(refusal)))
@@ -3693,9 +3706,10 @@ class ROQLikelihood(_Likelihood):
         return super().provenance() | {"tol": self._tol, "bounds": bounds, "parts": len(self._linear_nodes)}
 
 
-def _weigh_part(part: Part, observation: _Observation, tc_range: tuple[float, float], carrier: bool) -> _PartWeights:
+def _weigh_part(
+    part: Part, expanded: _Expanded, observation: _Observation, tc_range: tuple[float, float], carrier: bool
+) -> _PartWeights:
     """Start-up for one part: the norm's weights, the error, and then a spline that is fine enough to add little."""
-    expanded = part._expand()
     f = part.f
     norm_weights = roq_weights(expanded.quadratic, np.ones(f.size), observation.bin_weights[part.band])
     estimate = _ErrorEstimate(part, expanded, norm_weights, observation)
@@ -4221,7 +4235,8 @@ def _independent_draws(
     points = offsets + np.moveaxis(mixture.centre, 2, 1).reshape(-1, d).take(gaussians, axis=0)
     points[from_box] = rng.uniform(space.low, space.high, (from_box.size, d))
     periodic = np.flatnonzero(space.period)
-    return points, (2 * np.abs(offsets[:, periodic]) > space.period[periodic]).any(axis=1)
+    wraps = 2 * np.abs(offsets[:, periodic]) > space.period[periodic]
+    return points, np.logical_or.reduce(wraps, axis=1)
 
 
 class _Gaussians(NamedTuple):

@@ -49,7 +49,7 @@ def from_prior(settings: Settings, rng: np.random.Generator) -> dict[str, float]
         p |= {f"lambda_{n}": rng.uniform(0, model.max_lambda)} if model.tides else {}
     turns = ("phi_12", "phi_jl", "phase", "ra") if model.precessing else ("phase", "ra")
     p |= {name: rng.uniform(0, 2 * math.pi) for name in turns}
-    distances = rng.uniform(*model.distance, 1000)
+    distances = rng.uniform(model.distance[0], model.distance[1], 1000)
     density = prior.distance_density(model)(distances)
     return p | {
         "dec": math.asin(rng.uniform(-1, 1)),

@@ -78,7 +78,9 @@ def noise(job: Job, detectors: Sequence[str], is_real: bool, rng: np.random.Gene
     """Real, or Gaussian at design sensitivity. The PSD is estimated from the strain, as the command does."""
     if is_real:
         return injections.real_noise(detectors, job.layout, rng, DATA)
-    return replace(job, sources=injections.strain(detectors, {}, int(rng.integers(2**31)))).segments([GPS] * len(detectors))
+    return replace(job, sources=injections.strain(detectors, {}, int(rng.integers(2**31)))).segments(
+        [GPS] * len(detectors)
+    )
 
 
 def glitch(segment: Segment, time: float, rng: np.random.Generator) -> dict[str, NDArray]:

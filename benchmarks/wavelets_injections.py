@@ -219,7 +219,9 @@ def sensitivity_shares(segments: Sequence[Segment], prior: WaveletPrior) -> NDAr
     return means / means.sum()
 
 
-def source_from_prior(segments: Sequence[Segment], prior: WaveletPrior, rng: np.random.Generator, polarised: bool = True) -> Source:
+def source_from_prior(
+    segments: Sequence[Segment], prior: WaveletPrior, rng: np.random.Generator, polarised: bool = True
+) -> Source:
     shares = sensitivity_shares(segments, prior)
     while True:
         ra, dec = any_direction(rng)

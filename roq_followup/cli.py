@@ -1,6 +1,7 @@
 """The two commands, `roq-followup` and `roq-binary`. No other module spells a flag."""
 
 import argparse
+import gc
 import re
 import shlex
 import signal
@@ -37,6 +38,7 @@ BURST = Command(
 BINARY = Command(
     "roq-binary", "binary", "Find a binary in detector strain about a time, measure it, and write a report."
 )
+GARBAGE_THRESHOLD = 100_000  # New objects between two collections.
 
 
 class _Terminated(KeyboardInterrupt):
@@ -50,6 +52,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run(command: Command, argv: Sequence[str] | None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
+    if argv is None:  # The process is ours. Python would spend a second in it looking for garbage among the imports.
+        gc.set_threshold(GARBAGE_THRESHOLD)
     try:
         api.check_installed()
         with spelled(as_flag), _unwinding_on_sigterm():

@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage, signal, special
+from scipy import fft, ndimage, signal, special
 
 from ..errors import InputError, option
 from .gates import Hole, find_holes, inpaint, outside
@@ -88,8 +88,9 @@ class Segment:
         padded = np.zeros(size, complex)
         if power := np.sum(gain**2):  # A filter may pass only bins that are left out.
             padded[bins] = gain * spectrum / np.sqrt(self.psd * duration / 4 * power)
-        times = (np.arange(size) / size - 0.5) * duration
-        return times, np.fft.fftshift(np.fft.ifft(padded, norm="forward"))
+        padded[1::2] *= -1  # This puts time zero in the middle.
+        times = np.arange(-size // 2, size // 2) * (duration / size)
+        return times, fft.ifft(padded, norm="forward", overwrite_x=True)
 
 
 def condition(

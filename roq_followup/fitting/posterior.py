@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..data.conditioning import Segment
 from .records import Interval
@@ -92,3 +92,9 @@ def reconstruct(fit: Posterior, segments: Sequence[Segment]) -> tuple[Reconstruc
     ]
     error = float(np.abs(on_all_bins - by_quadrature[rows]).max())
     return Reconstruction(segments, best=waveforms[0], others=waveforms[1:]), error
+
+
+def energy_quantiles(x: NDArray, energy: NDArray, shares: ArrayLike) -> NDArray:
+    """The times or frequencies x below which a waveform has these shares of its energy."""
+    sums = np.cumsum(energy)
+    return np.interp(np.multiply(shares, sums[-1]), sums, x)

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from ..data.conditioning import Segment
 from ..fitting.posterior import Extent, Reconstruction
@@ -21,11 +21,6 @@ MIN_HALF_VIEW = 0.08  # s: some noise is shown on each side of the shortest burs
 TIME_LABEL = "time after the trigger (s)"
 
 
-def energy_quantiles(x: NDArray, energy: NDArray, shares: ArrayLike) -> NDArray:
-    sums = np.cumsum(energy)
-    return np.interp(np.multiply(shares, sums[-1]), sums, x)
-
-
 def view(extent: Extent) -> tuple[float, float]:
     """The times worth showing: the fit's envelope and some noise on each side."""
     middle = (extent.begin + extent.end) / 2
@@ -33,7 +28,9 @@ def view(extent: Extent) -> tuple[float, float]:
     return middle - half, middle + half
 
 
-def draw_fit(axes: Axes, reconstruction: Reconstruction, index: int, extent: Extent, label: str, colour: str = BLUE) -> None:
+def draw_fit(
+    axes: Axes, reconstruction: Reconstruction, index: int, extent: Extent, label: str, colour: str = BLUE
+) -> None:
     """One detector's whitened data, the best fit, and the 90 % band of the other fits."""
     segment = reconstruction.segments[index]
     # Noise from the rest of the band would bury the burst. A sharp edge would ring.

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import jinja2
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from ..errors import rounded
@@ -63,6 +64,7 @@ def _as_urls(drawn: Mapping[str, Figure]) -> dict[str, str]:
     urls = {}
     for name, figure in drawn.items():
         buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=DPI, metadata={"Software": None})
+        figure.set_dpi(DPI)
+        FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None})  # `savefig` would draw it twice.
         urls[name] = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
     return urls

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ...fitting.outcome import Outcome
-from ...fitting.posterior import Extent, Reconstruction
+from ...fitting.posterior import Extent, Reconstruction, energy_quantiles
 from ...outputs import figures
 from ...outputs.corner_plot import corner_plot
 from ...outputs.sky_figure import sky_map
@@ -49,8 +49,8 @@ def _extent(reconstruction: Reconstruction, merger: float) -> Extent:
     pairs = zip(reconstruction.segments, reconstruction.best, strict=True)
     segment, fit = max(pairs, key=lambda pair: pair[0].inner(pair[1], pair[1]))
     times, white = segment.whiten(fit)
-    begin = float(figures.energy_quantiles(times, np.abs(white) ** 2, 0.03))
-    middle, top = figures.energy_quantiles(segment.layout.frequencies, np.abs(fit) ** 2 / segment.psd, [0.5, 0.98])
+    begin = float(energy_quantiles(times, np.abs(white) ** 2, 0.03))
+    middle, top = energy_quantiles(segment.layout.frequencies, np.abs(fit) ** 2 / segment.psd, [0.5, 0.98])
     before = float(np.clip(merger - begin, 0.1, LONGEST_VIEW))
     q = float(np.clip(60 * before, *SPECTROGRAM_Q))
     return Extent(begin=merger - before, end=merger + 0.07, frequency=middle, top=top, q=q)

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...data.conditioning import Segment
+from ...fitting.posterior import energy_quantiles
 from ...fitting.records import Interval
 from . import all_bins
 from .kernels.constants import SIGNAL_OWNER, SKY_INDEX
@@ -18,15 +19,11 @@ def shape(segment: Segment, draws: NDArray) -> list[Interval]:
     rows = []
     for draw in draws:
         times, white = segment.whiten(draw)
-        begin, time, end = _energy_quantiles(times, np.abs(white) ** 2)
-        low, frequency, high = _energy_quantiles(segment.layout.frequencies, np.abs(draw) ** 2 / segment.psd)
+        begin, time, end = energy_quantiles(times, np.abs(white) ** 2, ENERGY_SHARES)
+        power = np.abs(draw) ** 2 / segment.psd
+        low, frequency, high = energy_quantiles(segment.layout.frequencies, power, ENERGY_SHARES)
         rows.append([time, end - begin, frequency, high - low])
     return [Interval(*column) for column in np.quantile(rows, [0.05, 0.5, 0.95], axis=0).T.tolist()]
-
-
-def _energy_quantiles(x: NDArray, energy: NDArray) -> NDArray:
-    sums = np.cumsum(energy)
-    return np.interp(np.multiply(ENERGY_SHARES, sums[-1]), sums, x)
 
 
 def peak_time(segment: Segment, spectrum: NDArray) -> float:

@@ -79,7 +79,7 @@ def samples_h5(findings: "Findings", gps: float) -> bytes:
 
 
 def _write_samples(group: h5py.Group, posterior: "WaveletPosterior") -> None:
-    """A row for each sample. Under `wavelets` is a row for each wavelet of its signal, and likewise for its glitches."""
+    """A row for each sample. Under `wavelets` is one for each wavelet of its signal, and likewise for glitches."""
     group.attrs.update(detectors=posterior.detectors, chains=posterior.chains)
     group.update(posterior.samples)
     _, wavelets, amplitudes = posterior.wavelets

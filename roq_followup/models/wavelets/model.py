@@ -129,7 +129,7 @@ class Wavelets(Model):
             for rival, log_bayes in without.items():
                 if log_bayes is not None:
                     label = f"ln B against {rival}"
-                    rows[label] = f"{log_bayes:.1f} with the glitch fitted too, and {rows[label]} without"
+                    rows[label] = f"{log_bayes:.1f} beside the glitch; {rows[label]} if all were a signal"
         for name, each in numbers.detectors.items():
             if each.glitch:
                 rows[f"glitch in {name}"] = f"SNR {each.glitch.snr:.1f} at {each.glitch.time:+.3f} s"

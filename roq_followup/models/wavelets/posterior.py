@@ -28,7 +28,7 @@ from .run import Run, run_to_goal, weighted_mean
 from .sampler import THIN, Sampler
 
 CHAINS = 4
-COLD_SHARE = 5  # The samples come from the coldest rung, and only the evidence from all.
+COLD_SHARE = 8  # The samples come from the coldest rung, and only the evidence from all.
 MAX_WORK = 50.0
 USUAL_SAMPLES = 1000  # If more effective samples are asked for, every fit may work longer in proportion.
 QUICK_CHAINS = 2
@@ -86,7 +86,9 @@ class WaveletSampler:
         with _refusing_wide_ranges():
             return quadrature.weigh(self.rule, segment, self.prior)
 
-    def problem(self, prepared: Mapping[str, WeightedSegment], snrs: Mapping[str, float], kind: Kind = Kind.POLARISED) -> Problem:
+    def problem(
+        self, prepared: Mapping[str, WeightedSegment], snrs: Mapping[str, float], kind: Kind = Kind.POLARISED
+    ) -> Problem:
         loudest_first = sorted(prepared, key=lambda detector: -snrs.get(detector, 0.0))
         return make_problem(self.rule, [prepared[detector] for detector in loudest_first], self.prior, kind)
 

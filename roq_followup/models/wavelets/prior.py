@@ -37,8 +37,8 @@ class WaveletPrior:
             "f0": f"log-uniform from {self.f0[0]:g} to {self.f0[1]:g} Hz",
             "q": f"log-uniform from {self.q[0]:g} to {self.q[1]:g}",
             "amplitudes": f"Gaussian, with an r.m.s. network SNR ρ from {MIN_SNR:g} up, of density ρ^−{SNR_INDEX:g}",
-            "polarisation": f"one ellipse, uniform in angle and ellipticity. At odds of {UNPOLARISED_ODDS:g} the signal "
-            "is unpolarised, and has the orthogonal one at 0 to 1 times it",
+            "polarisation": f"one ellipse, uniform in angle and ellipticity. At odds of {UNPOLARISED_ODDS:g} the "
+            "signal is unpolarised, and has the orthogonal one at 0 to 1 times it",
             "glitches": f"at odds of {GLITCH_ODDS:g} in each detector, beside a polarised signal",
             "sky": "isotropic, weighted by the cube of the network's response",
         }
