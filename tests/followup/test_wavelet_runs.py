@@ -170,7 +170,7 @@ def test_a_batch_writes_the_wavelets_files(files, flags, short_chains, tmp_path)
     (row,) = pandas.read_csv(tmp_path / "summary.csv").itertuples()
     assert row.wavelets_log_bayes == pytest.approx(result["wavelets"]["log_bayes"])
     assert row.log_bayes == pytest.approx(result["log_bayes"])
-    assert np.isnan(row.sky_area_90) and result["sky_area_90"] > 0
+    assert np.isnan(row.sky_area_90) and result["sky_area_90"] is None
 
 
 @pytest.mark.parametrize(
@@ -179,6 +179,7 @@ def test_a_batch_writes_the_wavelets_files(files, flags, short_chains, tmp_path)
         ({"subtract": "V1"}, "names no strain"),
         ({"subtract": 1}, "needs a detector"),
         ({"subtract": ["H1"], "wavelets": 0}, "drop it"),
+        ({"deglitch": True, "wavelets": 0}, "drop it"),
         ({"wavelets": 121}, "within 0 to 120"),
         ({"wavelets": 2.5}, "whole number"),
         ({"wavelet_f0": (30, 40)}, "not an option"),
@@ -208,45 +209,77 @@ def test_a_glitch_in_one_of_three_does_not_hide_the_signal(run, tmp_path):
     assert (result.verdict, result.wavelets.left_out, result.wavelets.sky_is_trusted) == ("partial", "V1", True)
     assert result.wavelets.network_snr == pytest.approx(20, abs=2.5)
     assert not any("taken it out" in warning for warning in result.warnings)
-    assert len({axes.get_ylim() for axes in result.figures()["reconstruction"].axes}) == 3
-    assert any(re.match(r"V1 has a burst at [+-]0.00 s", warning) for warning in result.warnings)
+    assert len({axes.get_ylim() for axes in result.figures()["reconstruction"].axes}) == 4
 
     result.save(tmp_path)
     header = fits.getheader(tmp_path / "skymap.fits", 1)
     assert header["LOGBSN"] < result.wavelets.network_snr**2 / 2 < result.wavelets.log_bayes  # Without V1's glitch.
     assert header["LOGBCI"] == pytest.approx(result.wavelets.log_bayes_coherent_without)
-    assert f"{header['LOGBSN']:.1f} without V1" in result.summary()
+    assert f"{header['LOGBSN']:.1f} beside the glitch" in result.summary()
+
+
+@pytest.fixture(scope="module")
+def deglitched(cache, tmp_path_factory):
+    """A glitch of SNR 20 in L1, on top of a signal of SNR 25: the result, its folder, and the strain without it."""
+    spectra = signal(25, ("H1", "L1", "V1"))
+    clean = injections.strain(list(spectra), spectra, 0)[1]
+    spectra["L1"] = spectra["L1"] + injections.scaled({"L1": wavelet(0.015, 110, 6)}, 20)["L1"]
+    strain = {s.detector: Strain(s.samples, s.start, s.rate) for s in injections.strain(list(spectra), spectra, 0)}
+    result = follow_up(strain, GPS, **OPTIONS | {"wavelets": 60, "cache": cache, "deglitch": True})
+    out = tmp_path_factory.mktemp("deglitched")
+    result.save(out)
+    return result, out, clean
 
 
 @pytest.mark.slow
-def test_a_glitch_that_a_signal_takes_in_is_named_and_can_be_removed(run, cache, tmp_path):
+def test_a_glitch_on_top_of_a_signal_is_named_and_parted_from_it(deglitched):
+    result, out, _ = deglitched
+    found = result.wavelets
+    assert (result.verdict, result_in(out)["wavelets"]["glitches"], found.sky_is_trusted) == ("partial", ["L1"], True)
+    assert found.network_snr == pytest.approx(25, abs=2.5)
+    assert found.detectors["L1"].glitch.snr == pytest.approx(20, abs=2.5)
+    assert found.detectors["L1"].glitch.time == pytest.approx(0.015, abs=0.004)
+    assert "A coherent signal, with a glitch in L1" in (out / "report.html").read_text(encoding="utf-8")
+    assert Result.load(out).wavelets == found
+
+
+@pytest.mark.slow
+def test_gwpy_and_bilby_load_the_strain_less_the_glitch_alone(deglitched):
+    import bilby
+    from gwpy.timeseries import TimeSeries
+
+    _, out, clean = deglitched
+    assert [path.name for path in out.glob("deglitched_*")] == ["deglitched_L1.hdf5"]
+    series = TimeSeries.read(out / "deglitched_L1.hdf5")
+    detector = bilby.gw.detector.get_empty_interferometer("L1")
+    detector.set_strain_data_from_gwpy_timeseries(series)
+    assert (detector.start_time, detector.sampling_frequency) == (clean.start, clean.rate)
+    difference = np.fft.rfft(detector.time_domain_strain - clean.samples) / clean.rate
+    assert injections.snr_in("L1", difference) < 5  # The glitch had 20, and the signal has 17 in L1.
+
+
+@pytest.mark.slow
+def test_a_glitch_apart_from_the_signal_is_named(run):
     spectra = signal(25)
     spectra["L1"] = spectra["L1"] + injections.scaled({"L1": wavelet(0.25, 140, 3)}, 15)["L1"]
     result = run(["H1", "L1"], spectra, window=0.3)
-    assert result.verdict == "coherent" and not result.wavelets.sky_is_trusted
-    assert re.match(r"The part of the fit at \+0.25 s has SNR 1[2-7].\d in L1", result.warnings[0])
-
-    strain = {s.detector: Strain(s.samples, s.start, s.rate) for s in injections.strain(["H1", "L1"], spectra, 0)}
-    options = OPTIONS | {"wavelets": 60, "cache": cache}
-    follow_up({"L1": strain["L1"]}, GPS + 0.25, subtract="L1", **options).save(tmp_path)
-    cleaned = follow_up(strain | {"L1": tmp_path / "subtracted_L1.hdf5"}, GPS, **options | {"window": 0.3})
-    assert cleaned.wavelets.sky_is_trusted and cleaned.wavelets.network_snr == pytest.approx(25, abs=2.5)
+    assert (result.verdict, result.wavelets.glitches) == ("partial", ["L1"])
+    assert result.wavelets.network_snr == pytest.approx(25, abs=2.5)
 
 
 @pytest.mark.slow
-def test_a_glitch_on_top_of_a_signal_is_named(run):
-    spectra = signal(25)
-    spectra["L1"] = spectra["L1"] + injections.scaled({"L1": wavelet(0.02, 110, 6)}, 15)["L1"]
-    result = run(["H1", "L1"], spectra)
-    assert result.verdict == "coherent" and not result.wavelets.sky_is_trusted
-    assert result.warnings[0].startswith("The waveform in L1 matches no other detector's")
+def test_a_signal_that_one_detector_hardly_hears_has_no_glitch_and_a_trusted_map(run):
+    loud = injections.scaled({"L1": wavelet(0, 150)}, 12)
+    result = run(["L1", "V1"], loud | injections.scaled({"V1": wavelet(0.01, 150)}, 3), deglitch=True)
+    assert (result.wavelets.glitches, result.wavelets.sky_is_trusted) == ([], True)
+    assert any("No glitch is found" in warning for warning in result.warnings)
 
 
 @pytest.mark.slow
-def test_a_signal_in_one_detectors_null_is_no_glitch(cache, short_chains):
-    case = campaigns.burst(*campaigns.make_model(settings_of(), cache), "cusp", 50, seed=5)
-    assert case["true_snrs"]["L1"] < 1 and case["log_bayes_coherent"] < -6
-    assert case["verdict"] == "undecided"
+def test_a_very_loud_glitch_is_judged_from_its_own_fit(run):
+    result = run(["H1", "L1"], injections.scaled({"L1": wavelet(-0.02, 120) + wavelet(0.02, 180)}, 300), deglitch=True)
+    assert (result.verdict, result.wavelets.glitches, result.sky_area_90) == ("glitch", ["L1"], None)
+    assert result.wavelets.detectors["L1"].glitch.snr == pytest.approx(300, rel=0.1)
 
 
 @pytest.mark.slow
@@ -321,17 +354,17 @@ def test_band_passed_noise_is_noise(cache):
 def test_one_detector(run, tmp_path):
     result = run(["H1"], injections.scaled({"H1": wavelet(0, 150)}, 15))
     assert (result.verdict, result.wavelets.log_bayes_coherent) == ("single", None)
-    assert result.sky_area_90 > 15_000 and not result.wavelets.sky_is_trusted
+    assert result.sky_area_90 is None and not result.wavelets.sky_is_trusted
     result.save(tmp_path)
     assert Result.load(tmp_path).wavelets == result.wavelets
 
 
 @pytest.mark.slow
-def test_a_case_of_each_campaign(cache, short_chains):
+def test_a_case_of_each_campaign(cache, short_chains, shared_data):
     model, job = campaigns.make_model(settings_of(), cache)
-    burst = campaigns.burst(model, job, "ringdown", 20, seed=0)
+    burst = campaigns.burst(model, job, ["ringdown"], 20, False, seed=0)
     assert burst["verdict"] == "coherent" and burst["match"] > 0.92 and burst["level"] < 0.9
-    assert [campaigns.blips(model, job, count, seed=1)["verdict"] for count in (0, 1)] == ["noise", "glitch"]
+    assert [campaigns.glitches(model, job, count, seed=0)["verdict"] for count in (0, 1)] == ["noise", "glitch"]
 
 
 @pytest.mark.slow

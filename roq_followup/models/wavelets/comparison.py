@@ -119,6 +119,12 @@ class WaveletFitter:
             return WaveletComparison(alone, {POLARISED: fit}, table | {Hypothesis(POLARISED): entry})
 
         bursts = sorted((each for each in own.values() if each.log_bayes > 0), key=lambda each: -each.log_bayes)
+        if len(bursts) == 1 and bursts[0].log_bayes_error > MAX_ERROR:  # It is so loud that a second fit is dear.
+            held = self.model.sample_about(prepared, bursts[0], self._rng("loud"), Kind.POLARISED)
+            row = {Hypothesis(POLARISED): Entry(held.log_bayes, held.log_bayes_error)}
+            comparison = WaveletComparison(alone, {POLARISED: self._drawn(held)}, table | row)
+            if comparison.decision.shows_glitches:
+                return comparison
         snrs = {name: each.network_snr for name, each in own.items()}
         network = {}
 
@@ -167,16 +173,18 @@ class WaveletFitter:
         is_plain = sum(burst.log_bayes >= SIGNAL for burst in bursts) > 1 and abs(against_glitches) > 2 * SIGMAS * error
         if bursts and error > MAX_ERROR and not is_plain:
             loudest, *others = bursts
-            direct = self.model.log_bayes_of_loud_burst(prepared, loudest, self._rng("loud", signal), posterior.kind)
-            direct_error = math.hypot(direct.error, *(burst.log_bayes_error for burst in others))
+            direct = self.model.sample_about(prepared, loudest, self._rng("loud", signal), posterior.kind)
+            direct_error = math.hypot(direct.log_bayes_error, *(burst.log_bayes_error for burst in others))
             if direct_error < error:
-                entry = Entry(loudest.log_bayes + direct.log_z, direct_error)
+                entry = Entry(direct.log_bayes, direct_error)
         return {Hypothesis(signal): entry}
 
     def _fit(
         self, prepared: Prepared, kind: Kind, goal: Goal | None, snrs: Mapping[str, float] | None = None
     ) -> WaveletFit:
-        posterior = self.model.sample(prepared, self._rng(*prepared), goal, snrs, kind)
+        return self._drawn(self.model.sample(prepared, self._rng(*prepared), goal, snrs, kind))
+
+    def _drawn(self, posterior: WaveletPosterior) -> WaveletFit:
         rows = posterior.spread(self.draws)
         draws, glitch_draws = (
             dict(zip(posterior.detectors, waveforms(rows).swapaxes(0, 1), strict=True))

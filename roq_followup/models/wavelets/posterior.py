@@ -24,8 +24,8 @@ from .kernels.state import Samples
 from .loudness import too_loud
 from .prior import WaveletPrior
 from .problem import Kind, Problem, make_problem
-from .run import Run, run_to_goal, weighted_mean
-from .sampler import THIN, Sampler
+from .run import Run, run_held, run_to_goal, weighted_mean
+from .sampler import Sampler
 
 CHAINS = 4
 COLD_SHARE = 8  # The samples come from the coldest rung, and only the evidence from all.
@@ -35,9 +35,8 @@ QUICK_CHAINS = 2
 QUICK_COLD_SHARE = 2
 QUICK_WORK = 25.0
 CHECKED_SAMPLES = 12  # Evaluated on all bins, beside those of the highest likelihood and the highest count.
-HELD_SAMPLES = 4  # Of a glitch, in `log_bayes_of_loud_burst`...
-HELD_WORK = 12.0  # ...the most that they may cost...
-HELD_SWEEPS = 1200  # ...and the sweeps that are enough.
+HELD_SAMPLES = 4  # Of a glitch, in `sample_about`...
+HELD_WORK = 12.0  # ...and the most that they may cost.
 
 
 @dataclass(frozen=True)
@@ -109,6 +108,28 @@ class WaveletSampler:
             sampler = Sampler(problem, CHAINS, rng, self.threads, COLD_SHARE)
         with rb._Progress(f"Sampling wavelets in {', '.join(prepared)}") as progress:
             run = run_to_goal(sampler, goal or Goal(), allowance * (MAX_WORK if goal else QUICK_WORK), progress)
+        return self._posterior(problem, run, kind)
+
+    def sample_about(
+        self, prepared: Mapping[str, WeightedSegment], glitch: WaveletPosterior, rng: np.random.Generator, kind: Kind
+    ) -> WaveletPosterior:
+        """A signal with the wavelets of this glitch in one detector. Its ln B has the error of its ratio to that.
+
+        With θ the wavelets, whose prior is the same in both models, and Ω the sky and the polarisation,
+
+            Z_signal / Z_glitch = the mean, over the glitch's posterior, of ∫ L_signal(θ, Ω) p(Ω) dΩ / L_glitch(θ).
+
+        That needs no difference of two large evidences, and few θ if the other detectors add little to what is known.
+        """
+        rows = glitch.spread(HELD_SAMPLES)
+        shared = glitch.wavelets.shared[rows]
+        held = [glitch.wavelets.wavelets[row, :count] for row, count in zip(rows, shared["count"], strict=True)]
+        problem = self.problem(prepared, glitch.snrs, kind)
+        run = run_held(Sampler(problem, len(held), rng, self.threads, fixed=held), shared["log_marginal"], HELD_WORK)
+        evidence = rb.Evidence(glitch.log_bayes + run.evidence.log_z, run.evidence.error)
+        return self._posterior(problem, run._replace(evidence=evidence), kind)
+
+    def _posterior(self, problem: Problem, run: Run, kind: Kind) -> WaveletPosterior:
         return WaveletPosterior(
             segments=problem.segments,
             samples=self._columns(problem, run.samples),
@@ -123,28 +144,6 @@ class WaveletSampler:
             missed=run.missed,
             quadrature_error=_quadrature_error(problem, run),
         )
-
-    def log_bayes_of_loud_burst(
-        self, prepared: Mapping[str, WeightedSegment], glitch: WaveletPosterior, rng: np.random.Generator, kind: Kind
-    ) -> rb.Evidence:
-        """ln B for a signal against this glitch in one detector, without the difference of two large evidences.
-
-        With θ the wavelets, whose prior is the same in both models, and Ω the sky and the polarisation,
-
-            Z_signal / Z_glitch = the mean, over the glitch's posterior, of ∫ L_signal(θ, Ω) p(Ω) dΩ / L_glitch(θ).
-
-        A few θ are enough if the other detectors add little to what is known of it.
-        """
-        rows = glitch.spread(HELD_SAMPLES)
-        shared = glitch.wavelets.shared[rows]
-        held = [glitch.wavelets.wavelets[row, :count] for row, count in zip(rows, shared["count"], strict=True)]
-        sampler = Sampler(self.problem(prepared, glitch.snrs, kind), len(held), rng, self.threads, fixed=held)
-        sampler.burn_in(HELD_WORK / 3)
-        sweeps = min(HELD_SWEEPS, (HELD_WORK - sampler.work) / sampler.sweep_work)
-        stretch = sampler.run(max(round(sweeps / THIN), 16), THIN)
-        each = [rb.evidence(sampler.betas, log_l) for log_l in stretch.log_l]
-        glitches = shared["log_marginal"]
-        return rb._pool_evidence([rb.Evidence(z - own, error) for (z, error), own in zip(each, glitches, strict=True)])
 
     def _columns(self, problem: Problem, samples: Samples) -> dict[str, NDArray]:
         shared = samples.shared

@@ -23,6 +23,7 @@ KEPT_PER_SAMPLE = 5  # With more rows than this for each effective sample wanted
 MAX_GROWTH = 2.0  # Of the chains' length between two judgements.
 MIN_GROWTH = 1.15
 BURN_SHARE = 0.3  # Of the work allowed.
+HELD_SWEEPS = 1200  # Enough for the sky alone.
 
 
 class Run(NamedTuple):
@@ -62,10 +63,25 @@ def run_to_goal(
             thin *= 2
             more /= 2
         stretch = stretch.then(sampler.run(math.ceil(more), thin))
+    return Run(_joined(stretch), chains, evidence, ess, rhat, goal.missed(ess, rhat, evidence))
+
+
+def run_held(sampler: Sampler, log_marginals: NDArray, max_work: float) -> Run:
+    """Run chains whose wavelets are fixed. Each one's evidence is taken over its own one of `log_marginals`."""
+    sampler.burn_in(BURN_SHARE * max_work)
+    sweeps = min(HELD_SWEEPS, (max_work - sampler.work) / sampler.sweep_work)
+    stretch = sampler.run(max(round(sweeps / THIN), 16), THIN)
+    each = [rb.evidence(sampler.betas, log_l) for log_l in stretch.log_l]
+    ratios = [rb.Evidence(log_z - own, error) for (log_z, error), own in zip(each, log_marginals, strict=True)]
+    evidence = rb._pool_evidence(ratios)
+    ess, rhat = _diagnose(stretch, has_sky=True)
+    return Run(_joined(stretch), len(each), evidence, ess, rhat, Goal().missed(ess, rhat, evidence))
+
+
+def _joined(stretch: Stretch) -> Samples:
     most = stretch.samples.shared["count"].max()
     shared, wavelets, amplitudes = (array.reshape(-1, *array.shape[2:]) for array in stretch.samples)
-    samples = Samples(shared, wavelets[:, :most].copy(), amplitudes[:, :most].copy())
-    return Run(samples, chains, evidence, ess, rhat, goal.missed(ess, rhat, evidence))
+    return Samples(shared, wavelets[:, :most].copy(), amplitudes[:, :most].copy())
 
 
 def weighted_mean(wavelets: NDArray, values: NDArray) -> NDArray:

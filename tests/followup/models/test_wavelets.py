@@ -1,5 +1,6 @@
 """The wavelets' likelihood and sampler, against sums over all bins, LAL's responses and direct integration."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +14,11 @@ from roq_followup.fitting.convergence import Goal
 from roq_followup.fitting.settings import Settings
 from roq_followup.fitting.weights import silenced
 from roq_followup.models import BURST
-from roq_followup.models.wavelets import all_bins, births
-from roq_followup.models.wavelets.kernels.constants import COUNT_RATIO, MAX_WAVELETS
+from roq_followup.models.wavelets import all_bins, births, description
+from roq_followup.models.wavelets.comparison import WaveletFitter
+from roq_followup.models.wavelets.kernels.constants import COUNT_RATIO, GLITCH_ODDS, MAX_WAVELETS
 from roq_followup.models.wavelets.kernels.state import WAVELET, Samples
+from roq_followup.models.wavelets.problem import Kind
 from roq_followup.models.wavelets.sampler import Sampler
 
 NARROW = {"f0": (100, 200), "q": (2, 10), "window": 0.03}
@@ -38,17 +41,19 @@ def with_bursts(model, job, detectors, bursts, seed=0):
     return prepared
 
 
-def as_records(wavelets):
-    return np.array(list(zip(*wavelets.values(), strict=True)), WAVELET)
+def as_records(wavelets, owners=0):
+    owners = np.broadcast_to(owners, len(wavelets["time"]))
+    return np.array(list(zip(*wavelets.values(), owners, strict=True)), WAVELET)
 
 
-def test_the_likelihood_is_that_of_gaussian_amplitudes_seen_through_lals_responses(cache):
+@pytest.mark.parametrize(("kind", "owners"), [(Kind.UNPOLARISED, [0, 0, 0]), (Kind.JOINT, [2, 0, 1, 3, 0, 2])])
+def test_the_likelihood_is_that_of_gaussian_amplitudes_seen_through_lals_responses(cache, kind, owners):
     """Signal plus noise is one Gaussian in the space of the data, whose density needs no Gram matrix."""
     model, job = make(cache, band=(90, 221))
     prepared = with_bursts(model, job, ["H1", "L1", "V1"], [(0.01, 140, 5, (9, -7, 4))])
-    problem = model.problem(prepared, {})
-    wavelets = injections.wavelets_from_prior(model.prior, 3, np.random.default_rng(1))
-    sampler = Sampler(problem, 1, np.random.default_rng(2), fixed=[as_records(wavelets)])
+    problem = model.problem(prepared, {}, kind)
+    wavelets = injections.wavelets_from_prior(model.prior, len(owners), np.random.default_rng(1))
+    sampler = Sampler(problem, 1, np.random.default_rng(2), fixed=[as_records(wavelets, owners)])
     samples = Samples(*(array[0] for array in sampler.run(1, 20).samples))
     sample = {name: column[0] for name, column in model._columns(problem, samples).items()}
 
@@ -59,9 +64,11 @@ def test_the_likelihood_is_that_of_gaussian_amplitudes_seen_through_lals_respons
     f = job.layout.frequencies
     whitening = np.array([np.sqrt(4 / job.layout.duration / s.psd) for s in problem.segments])
     columns = []
-    for time, f0, q, snr in zip(*wavelets.values(), strict=True):
-        shape = np.exp(-0.5 * (q * (f / f0 - 1)) ** 2 - 2j * np.pi * f * (time + delays[:, None] - delays[0]))
-        modes = (responses[..., None] * shape * whitening).reshape(2, -1)
+    for time, f0, q, snr, owner in zip(*wavelets.values(), owners, strict=True):
+        arrivals = time if owner else time + delays[:, None] - delays[0]
+        shape = np.exp(-0.5 * (q * (f / f0 - 1)) ** 2 - 2j * np.pi * f * arrivals)
+        heard = np.eye(3)[[owner - 1]] if owner else responses
+        modes = (heard[..., None] * shape * whitening).reshape(len(heard), -1)
         columns += list(modes * snr / np.sqrt(2) / np.linalg.norm(modes))
     covariance = np.eye(whitening.size) + np.transpose(columns) @ np.conj(columns)
     data = (whitening * [segment.data for segment in problem.segments]).ravel()
@@ -70,16 +77,23 @@ def test_the_likelihood_is_that_of_gaussian_amplitudes_seen_through_lals_respons
     assert samples.shared["log_marginal"][0] == pytest.approx(expected, abs=2e-3)
 
 
-@pytest.mark.parametrize("detectors", [["L1"], ["H1", "H2"], ["H1", "L1", "V1", "K1", "G1", "I1", "E1", "E2"]])
-def test_the_kernels_agree_with_all_bins_at_the_largest_count(cache, detectors, monkeypatch):
+EIGHT = ["H1", "L1", "V1", "K1", "G1", "I1", "E1", "E2"]
+
+
+@pytest.mark.parametrize(
+    ("detectors", "kind"),
+    [(["L1"], Kind.POLARISED), (["H1", "H2"], Kind.JOINT), (EIGHT, Kind.UNPOLARISED), (EIGHT, Kind.JOINT)],
+)
+def test_the_kernels_agree_with_all_bins_at_the_largest_count(cache, detectors, kind, monkeypatch):
     monkeypatch.setattr(injections, "design_psd", lambda _, f: 1e-46 * (1 + (90 / f) ** 6) / (abs(f - 120) > 0.3))
     model, job = make(cache, wavelets=MAX_WAVELETS)
     with np.errstate(divide="ignore", invalid="ignore"):
         segments = injections.noise_segments(detectors, job.layout, np.random.default_rng(0))
     segments = [replace(s, data=np.nan_to_num(s.data, posinf=1e-20, neginf=1e-20)) for s in segments]
-    problem = model.problem({s.detector: model.prepare(s) for s in segments}, {})
+    problem = model.problem({s.detector: model.prepare(s) for s in segments}, {}, kind)
     wavelets = as_records(injections.wavelets_from_prior(model.prior, MAX_WAVELETS, np.random.default_rng(1)))
-    wavelets[:4] = [(sign * model.prior.window, f0, q, 9) for sign, f0 in ((-1, 100), (1, 200)) for q in (2, 10)]
+    wavelets[:4] = [(sign * model.prior.window, f0, q, 9, 0) for sign, f0 in ((-1, 100), (1, 200)) for q in (2, 10)]
+    wavelets["owner"] = np.arange(MAX_WAVELETS) % problem.owners
     sampler = Sampler(problem, 1, np.random.default_rng(2))
     sampler.chains[0].place(wavelets)
     samples = Samples(*(array[0] for array in sampler.run(2, 1).samples))
@@ -90,23 +104,37 @@ def test_the_kernels_agree_with_all_bins_at_the_largest_count(cache, detectors, 
     assert all_bins.largest_error(segments, samples, np.arange(2)) == pytest.approx(0.5, abs=1e-3)
 
 
-def test_without_data_the_sampler_returns_its_prior(cache):
+@pytest.mark.parametrize("kind", [Kind.UNPOLARISED, Kind.JOINT])
+def test_without_data_the_sampler_returns_its_prior(cache, kind):
     """The births come from a map that is far from the prior, and the ellipse is carried along with the sky."""
     model, job = make(cache, wavelets=6)
     prepared = with_bursts(model, job, ["H1", "L1", "V1"], [(0.01, 140, 5, (30, -30, 9))])
-    problem = model.problem(prepared, {})
+    problem = model.problem(prepared, {}, kind)
     assert births.birth_map(problem.excess_power).densities.max() > 5
     sampler = Sampler(problem, 1, np.random.default_rng(0))
     sampler.betas = np.zeros(1)
     sampler.turns[0] = (12, 2)
     samples = Samples(*(array[0] for array in sampler.run(3000, 24).samples))
 
-    chances = COUNT_RATIO ** np.arange(6)
-    assert stats.chisquare(np.bincount(samples.shared["count"])[1:], 3000 * chances / chances.sum()).pvalue > 1e-3
+    # The signal has a wavelet or more, and so has each glitch that there is.
+    counts = np.array([each for each in itertools.product(range(7), repeat=problem.owners) if each[0]])
+    counts = counts[counts.sum(axis=1) <= 6]
+    of_glitches = np.where(counts[:, 1:], GLITCH_ODDS * (1 - COUNT_RATIO) * COUNT_RATIO ** (counts[:, 1:] - 1.0), 1)
+    chances = COUNT_RATIO ** counts[:, 0] * of_glitches.prod(axis=1)
+    chances /= chances.sum()
+    for owner in range(problem.owners):
+        found = np.sum((samples.wavelets["owner"] == owner) & (samples.wavelets["snr"] > 0), axis=1)
+        expected = 3000 * np.bincount(np.minimum(counts[:, owner], 2 if owner else 6), chances)
+        found = np.bincount(np.minimum(found, 2 if owner else 6))
+        assert stats.chisquare(found[expected > 0], expected[expected > 0]).pvalue > 1e-3, owner
+    if kind is Kind.JOINT:
+        in_second_alone = np.all((counts[:, 1:] > 0) == [False, True, False], axis=1)
+        assert model.prior.chance_of(1, 3) == pytest.approx(chances[in_second_alone].sum())
     rng = np.random.default_rng(1)
     for name, expected in injections.wavelets_from_prior(model.prior, 30_000, rng).items():
         assert stats.ks_2samp(samples.wavelets[name][:, 0], expected).pvalue > 1e-3, name
-    sources = [injections.source_from_prior(problem.segments, model.prior, rng) for _ in range(3000)]
+    polarised = kind is Kind.JOINT
+    sources = [injections.source_from_prior(problem.segments, model.prior, rng, polarised) for _ in range(3000)]
     columns = model._columns(problem, samples)
     for name in sources[0].parameters:
         assert stats.ks_2samp(columns[name], [source.parameters[name] for source in sources]).pvalue > 1e-3, name
@@ -154,8 +182,9 @@ def test_one_wavelets_posterior_is_that_of_a_grid(cache):
         assert column.std() == pytest.approx(width, rel=0.025)
 
 
-def integrate_directly(segments, prior, count):
+def integrate_directly(segments, prior, owners, polarised=True):
     """The mean likelihood of draws from the prior, on a fine grid in f0, Q and time. Returns ln Z and its error."""
+    count = len(owners)
     rng = np.random.default_rng(count)
     draws = 100_000 * len(segments) ** 2
     f = segments[0].layout.frequencies
@@ -165,29 +194,41 @@ def integrate_directly(segments, prior, count):
     step = prior.window / (reach + 0.5)
     phases = np.exp(2j * np.pi * f[:, None] * step * np.arange(-2 * reach, 2 * reach + 1))
 
-    sources = [injections.source_from_prior(segments, prior, rng) for _ in range(4000 if len(segments) > 1 else 1)]
+    sources = [
+        injections.source_from_prior(segments, prior, rng, polarised) for _ in range(4000 if segments[1:] else 1)
+    ]
     which = rng.integers(len(sources), size=draws)
-    responses = np.array([source.responses for source in sources])[which]
-    delays = np.round(np.array([source.delays for source in sources]) / step).astype(int)[which]
-    # Half the draws go where the first detector's data are loud, and the weights make up for it.
-    white = shapes / np.sqrt(segments[0].psd)
-    tiles = (white * segments[0].data / np.sqrt(segments[0].psd)) @ phases[:, reach:-reach]
-    loud = special.softmax(np.abs(tiles) ** 2 / np.sum(white**2, axis=1, keepdims=True) / 3)
-    chances = (loud + 1 / loud.size) / 2
-    shape, column = np.divmod(rng.choice(loud.size, (draws, count), p=chances.ravel()), loud.shape[1])
-    log_weights = -np.log(chances[shape, column] * loud.size).sum(axis=1)
-    time = column - reach
+    # For each draw, wavelet and detector.
+    responses = np.array([source.responses for source in sources])[which, None].repeat(count, axis=1)
+    delays = np.round(np.array([source.delays for source in sources]) / step).astype(int)[which, None].repeat(count, 1)
+    shape, time = np.empty((2, draws, count), int)
+    log_weights = np.zeros(draws)
+    for k, owner in enumerate(owners):
+        if owner:
+            responses[:, k] = np.outer(np.arange(len(segments)) == owner - 1, [1, 0])
+            delays[:, k] = 0
+        # Half the draws go where the data are loud, and the weights make up for it.
+        segment = segments[max(owner - 1, 0)]
+        white = shapes / np.sqrt(segment.psd)
+        tiles = (white * segment.data / np.sqrt(segment.psd)) @ phases[:, reach:-reach]
+        power = 4 / segment.layout.duration * np.abs(tiles) ** 2 / np.sum(white**2, axis=1, keepdims=True)
+        chances = (special.softmax(power / 3) + 1 / power.size) / 2
+        shape[:, k], column = np.divmod(rng.choice(power.size, draws, p=chances.ravel()), power.shape[1])
+        log_weights -= np.log(chances[shape[:, k], column] * power.size)
+        time[:, k] = column - reach
     snr = injections.wavelets_from_prior(prior, draws * count, rng)["snr"].reshape(draws, count)
 
     overlaps, gram = 0, 0
     for d, segment in enumerate(segments):
         weighted = shapes * 4 / segment.layout.duration / segment.psd
-        seen = ((weighted * segment.data) @ phases)[shape, 2 * reach + time + delays[:, d, None]]
+        arrival = time + delays[..., d]
+        seen = ((weighted * segment.data) @ phases)[shape, 2 * reach + arrival]
         table = ((weighted[:, None] * shapes).reshape(-1, f.size) @ phases.view(float)).view(complex)
         table = table.reshape(len(shapes), len(shapes), -1)
-        products = table[shape[:, :, None], shape[:, None], 2 * reach + time[:, :, None] - time[:, None]]
-        overlaps += np.einsum("nk,np->nkp", seen, responses[:, d].conj())
-        gram += np.einsum("nkj,np,nq->nkpjq", products, responses[:, d].conj(), responses[:, d])
+        lags = np.clip(arrival[:, :, None] - arrival[:, None], -2 * reach, 2 * reach)  # Beyond, they hardly overlap.
+        products = table[shape[:, :, None], shape[:, None], 2 * reach + lags]
+        overlaps += seen[..., None] * responses[:, :, d].conj()
+        gram += np.einsum("nkj,nkp,njq->nkpjq", products, responses[:, :, d].conj(), responses[:, :, d])
     scales = np.repeat(snr / np.sqrt(2 * np.einsum("nkpkp->nk", gram).real), 2, axis=1)
     b = scales * overlaps.reshape(draws, -1)
     matrix = np.eye(2 * count) + scales[:, :, None] * scales[:, None] * gram.reshape(draws, 2 * count, -1)
@@ -198,18 +239,19 @@ def integrate_directly(segments, prior, count):
 
 
 @pytest.mark.parametrize(
-    ("detectors", "most", "bursts"),
+    ("detectors", "most", "bursts", "kind"),
     [
-        (["H1"], 1, [(0.01, 140, 5, [8])]),
-        (["H1"], 2, [(0.02, 170, 4, [4.5]), (-0.02, 120, 4, [4.5])]),
-        pytest.param(["H1", "L1"], 2, [(0.01, 140, 4, [4.5, -3.5])], marks=pytest.mark.slow),
+        (["H1"], 1, [(0.01, 140, 5, [8])], Kind.POLARISED),
+        (["H1"], 2, [(0.02, 170, 4, [4.5]), (-0.02, 120, 4, [4.5])], Kind.POLARISED),
+        pytest.param(["H1", "L1"], 2, [(0.01, 140, 4, [4.5, -3.5])], Kind.UNPOLARISED, marks=pytest.mark.slow),
     ],
 )
-def test_the_evidence_is_that_of_direct_integration(cache, detectors, most, bursts):
+def test_the_evidence_is_that_of_direct_integration(cache, detectors, most, bursts, kind):
     model, job = make(cache, wavelets=most, band=(60, 300))
     prepared = with_bursts(model, job, detectors, bursts)
-    posterior = model.sample(prepared, np.random.default_rng(0), Goal(6000))
-    log_z, errors = np.array([integrate_directly(posterior.segments, model.prior, n + 1) for n in range(most)]).T
+    posterior = model.sample(prepared, np.random.default_rng(0), Goal(6000), kind=kind)
+    each = [integrate_directly(posterior.segments, model.prior, [0] * (n + 1), polarised=False) for n in range(most)]
+    log_z, errors = np.transpose(each)
     chances = COUNT_RATIO ** np.arange(most) / np.sum(COUNT_RATIO ** np.arange(most))
     expected = special.logsumexp(log_z, b=chances)
     shares = chances * np.exp(log_z - expected)
@@ -219,15 +261,46 @@ def test_the_evidence_is_that_of_direct_integration(cache, detectors, most, burs
 
 
 @pytest.mark.slow
+def test_the_evidences_of_a_signal_with_and_without_a_glitch_are_those_of_direct_integration(cache):
+    model, job = make(cache, wavelets=2, band=(60, 300))
+    prepared = with_bursts(model, job, ["H1", "L1"], [(0.01, 140, 4, [5, -3.5]), (-0.01, 170, 6, [0, 5])])
+    posterior = model.sample(prepared, np.random.default_rng(0), Goal(6000), kind=Kind.JOINT)
+    entries = WaveletFitter(model, 0)._entries("polarised", posterior, prepared, [])
+
+    (one, _), (two, _), (both, error) = (
+        integrate_directly(posterior.segments, model.prior, owners) for owners in ([0], [0, 0], [0, 2])
+    )
+    alone = special.logsumexp([one, two], b=np.array([1, COUNT_RATIO]) / (1 + COUNT_RATIO))
+    assert error < 0.1 and both > alone + 1
+    assert entries["polarised", ()].log_bayes == pytest.approx(alone, abs=0.25)
+    assert entries["polarised", ("L1",)].log_bayes == pytest.approx(both, abs=0.25)
+
+
+def test_the_hrss_is_that_of_the_polarisations_that_were_injected(cache):
+    """It is loud in three detectors, so that the direction, and with it the antenna patterns, are known."""
+    model, job = make(cache, wavelets=1)
+    h = np.exp(-0.5 * (5 * (injections.F / 140 - 1)) ** 2)
+    seen = injections.project((h, 0.5j * h), ["H1", "L1", "V1"], 4.0, -0.6, 0.3)
+    noise = injections.noise_segments(list(seen), job.layout, np.random.default_rng(0))
+    spectra = injections.scaled_in(noise, seen, 80)
+    prepared = {segment.detector: model.prepare(segment) for segment in injections.added(noise, spectra)}
+    scale = np.abs(spectra["H1"]).max() / np.abs(seen["H1"]).max()
+    in_time = [injections.RATE * np.fft.irfft(scale * part) for part in (h, 0.5j * h)]
+    expected = np.sqrt(np.sum(np.square(in_time)) / injections.RATE)
+    found = description.hrss(model.sample(prepared, np.random.default_rng(0)))
+    assert found.low < expected < found.high < 1.5 * found.low
+
+
+@pytest.mark.slow
 def test_a_glitchs_own_samples_give_the_ratio_of_the_two_evidences(cache):
     model, job = make(cache)
     prepared = with_bursts(model, job, ["H1", "L1"], [(0.01, 140, 5, (0, 20))])
     rng = np.random.default_rng(0)
     glitch = model.sample({"L1": prepared["L1"]}, rng, Goal(2000))
     signal = model.sample(prepared, rng, Goal(1000), {"L1": 20})
-    direct = model.log_bayes_of_loud_burst(prepared, glitch, rng)
-    assert direct.log_z < -3
-    assert direct.log_z == pytest.approx(signal.log_bayes - glitch.log_bayes, abs=0.7)
+    direct = model.sample_about(prepared, glitch, rng, Kind.POLARISED)
+    assert direct.log_bayes < glitch.log_bayes - 3
+    assert direct.log_bayes == pytest.approx(signal.log_bayes, abs=0.7)
 
 
 @pytest.mark.slow
