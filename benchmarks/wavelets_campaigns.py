@@ -23,7 +23,6 @@ from benchmarks.campaign import Campaigns, Case
 from benchmarks.timing import table
 from benchmarks.wavelets_injections import GPS
 from roq_followup.data.conditioning import Segment
-from roq_followup.fitting.convergence import Goal
 from roq_followup.fitting.job import Context, Job
 from roq_followup.fitting.rule_cache import default_folder
 from roq_followup.fitting.settings import Settings
@@ -60,7 +59,7 @@ def from_prior(model: WaveletSampler, job: Job, seed: int) -> Case:
     noise = injections.noise_segments(NETWORKS[1], job.layout, rng)
     signals, truth = injections.signal_from_prior(noise, model.prior, rng)
     prepared = {s.detector: model.prepare(replace(s, data=s.data + h)) for s, h in zip(noise, signals, strict=True)}
-    posterior = model.sample(prepared, rng, Goal(GOAL))
+    posterior = model.sample(prepared, rng, GOAL)
     wavelets = posterior.wavelets.wavelets
     means = {f"mean_{name}": weighted_mean(wavelets, wavelets[name]) for name in ("time", "f0", "q")}
     columns = posterior.samples | means

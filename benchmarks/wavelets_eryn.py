@@ -25,7 +25,6 @@ from benchmarks import wavelets_injections as injections
 from benchmarks.timing import agree, table
 from benchmarks.wavelets_campaigns import make_model
 from roq_followup.data.conditioning import Segment
-from roq_followup.fitting.convergence import Goal
 from roq_followup.fitting.rule_cache import default_folder
 from roq_followup.fitting.settings import Settings
 from roq_followup.models import BURST
@@ -116,7 +115,7 @@ def main() -> None:
     model.sample({"H1": model.prepare(segment)}, rng)  # It loads the kernels.
 
     began = time.process_time()
-    posterior = model.sample({"H1": model.prepare(segment)}, rng, Goal(GOAL))
+    posterior = model.sample({"H1": model.prepare(segment)}, rng, GOAL)
     our_seconds = time.process_time() - began
     shared, wavelets, _ = posterior.wavelets
     ours = np.column_stack([shared["count"], shared["log_marginal"]]).reshape(posterior.chains, -1, 2)

@@ -59,7 +59,8 @@ def _variance_when_on(stretches: Sequence[Stretch], seconds: Sequence[NDArray], 
     middles = [stretch.start + np.arange(len(own)) + 0.5 for stretch, own in zip(stretches, seconds, strict=True)]
     near = variances[np.abs(np.concatenate(middles) - trigger) < _NEAR_TRIGGER]
     sustained = np.sort(variances)[-_SUSTAINED:][0]
-    return max(sustained, np.median(near) if near.size else 0.0)
+    # The lower median, since a burst on the stroke of a second makes two of the four loud.
+    return max(sustained, np.quantile(near, 0.5, method="lower") if near.size else 0.0)
 
 
 def _relative_power(seconds: NDArray, is_silent: NDArray) -> NDArray:

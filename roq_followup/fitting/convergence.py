@@ -7,6 +7,7 @@ import roq_burst as rb
 
 LOG_BAYES_ERROR = 0.4  # The error in ln B that is aimed at...
 RELATIVE_LOG_BAYES_ERROR = 1e-3  # ...or this share of ln B, if that is more.
+HOPELESS = 5.0  # In ln B, beyond three times its error, below which a fit that is ruled out is given up.
 QUICK_SAMPLES = 100  # Enough for the evidence and the burst's shape.
 
 
@@ -26,6 +27,10 @@ class Goal(NamedTuple):
         if evidence.log_z + evidence.error < self.ruled_out_below:
             return self._replace(samples=min(self.samples, QUICK_SAMPLES))
         return self
+
+    def is_hopeless(self, evidence: rb.Evidence) -> bool:
+        """A model that cannot explain the data has many poor modes, among which its chains would wander for minutes."""
+        return evidence.log_z + 3 * evidence.error + HOPELESS < self.ruled_out_below
 
     def shortfalls(self, ess: float, rhat: float, evidence: rb.Evidence) -> dict[str, float]:
         """Each measure in words, and how many times too short the chains are by it."""

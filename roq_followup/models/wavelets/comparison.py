@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...data.conditioning import Segment
-from ...fitting.convergence import Goal
 from ...fitting.records import Residual, Trial
 from ...fitting.weights import WeightedSegment
 from ...judge import background
@@ -110,8 +109,11 @@ class WaveletFitter:
     def compare(self, segments: Sequence[Segment], goal: int | None = None) -> WaveletComparison:
         """With no `goal` of effective samples, every fit is a quick one."""
         prepared = {segment.detector: self.model.prepare(segment) for segment in segments}
-        own_goal = Goal(goal) if goal and len(prepared) == 1 else None
-        alone = {name: self._fit({name: part}, Kind.POLARISED, own_goal) for name, part in prepared.items()}
+        own_goal = goal if len(prepared) == 1 else None
+        alone = {
+            name: self._drawn(self.model.sample({name: part}, self._rng(name), own_goal))
+            for name, part in prepared.items()
+        }
         own = {name: fit.posterior for name, fit in alone.items()}
         table = {Hypothesis(None, (name,)): Entry(each.log_bayes, each.log_bayes_error) for name, each in own.items()}
         if len(alone) == 1:
@@ -129,8 +131,9 @@ class WaveletFitter:
         network = {}
 
         def add(signal: str, kind: Kind, ruled_out_below: float) -> WaveletComparison:
-            network[signal] = self._fit(prepared, kind, Goal(goal, ruled_out_below) if goal else None, snrs)
-            table.update(self._entries(signal, network[signal].posterior, prepared, bursts))
+            posterior = self.model.sample(prepared, self._rng(*prepared), goal, snrs, kind, ruled_out_below)
+            network[signal] = self._drawn(posterior)
+            table.update(self._entries(signal, posterior, prepared, bursts))
             return WaveletComparison(alone, dict(network), dict(table))
 
         # Only a burst in a second detector can show a glitch on a signal, or a second polarisation.
@@ -178,11 +181,6 @@ class WaveletFitter:
             if direct_error < error:
                 entry = Entry(direct.log_bayes, direct_error)
         return {Hypothesis(signal): entry}
-
-    def _fit(
-        self, prepared: Prepared, kind: Kind, goal: Goal | None, snrs: Mapping[str, float] | None = None
-    ) -> WaveletFit:
-        return self._drawn(self.model.sample(prepared, self._rng(*prepared), goal, snrs, kind))
 
     def _drawn(self, posterior: WaveletPosterior) -> WaveletFit:
         rows = posterior.spread(self.draws)

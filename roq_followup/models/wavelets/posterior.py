@@ -1,5 +1,6 @@
 """Sampling the wavelets in some detectors."""
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from roq_network.sky import look_up
 
 from ...data.conditioning import Segment
 from ...errors import InputError, option
-from ...fitting.convergence import Goal
+from ...fitting.convergence import QUICK_SAMPLES, Goal
 from ...fitting.job import Context
 from ...fitting.posterior import Posterior
 from ...fitting.weights import WeightedSegment, silenced
@@ -95,11 +96,12 @@ class WaveletSampler:
         self,
         prepared: Mapping[str, WeightedSegment],
         rng: np.random.Generator,
-        goal: Goal | None = None,
+        goal: int | None = None,
         snrs: Mapping[str, float] | None = None,
         kind: Kind = Kind.POLARISED,
+        ruled_out_below: float = -math.inf,
     ) -> WaveletPosterior:
-        """With no `goal` the fit is a quick one. `snrs` is a guess at each detector's SNR, which sets their order."""
+        """With no `goal` of effective samples the fit is a quick one. `snrs`, a guess, sets the detectors' order."""
         problem = self.problem(prepared, snrs or {}, kind)
         allowance = max(self.context.settings.effective_samples / USUAL_SAMPLES, 1)
         if goal is None:
@@ -107,7 +109,8 @@ class WaveletSampler:
         else:
             sampler = Sampler(problem, CHAINS, rng, self.threads, COLD_SHARE)
         with rb._Progress(f"Sampling wavelets in {', '.join(prepared)}") as progress:
-            run = run_to_goal(sampler, goal or Goal(), allowance * (MAX_WORK if goal else QUICK_WORK), progress)
+            work = allowance * (MAX_WORK if goal else QUICK_WORK)
+            run = run_to_goal(sampler, Goal(goal or QUICK_SAMPLES, ruled_out_below), work, progress)
         return self._posterior(problem, run, kind)
 
     def sample_about(

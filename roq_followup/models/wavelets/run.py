@@ -55,6 +55,8 @@ def run_to_goal(
         affordable = (max_work - sampler.work) / (thin * sampler.sweep_work)
         if shortfall <= 1 or affordable < (MIN_GROWTH - 1) * kept:
             break
+        if kept > FIRST_SAMPLES and goal.is_hopeless(evidence):
+            break
         if progress:
             progress(round(100 * max(1 / shortfall, sampler.work / max_work)), 100)
         more = min(kept * (min(MIN_GROWTH * shortfall, MAX_GROWTH) - 1), affordable)

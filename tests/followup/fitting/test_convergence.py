@@ -22,3 +22,9 @@ def test_only_a_signal_that_is_plainly_ruled_out_gets_few_samples(log_z, error, 
 )
 def test_the_measure_that_falls_short_is_named(ess, rhat, error, words):
     assert Goal(1000).missed(ess, rhat, rb.Evidence(100.0, error)) == [words]
+
+
+def test_a_fit_is_given_up_only_if_three_times_its_error_leaves_it_far_below_its_rival():
+    goal = Goal(1000, ruled_out_below=100)
+    assert goal.is_hopeless(rb.Evidence(91, 1)) and not goal.is_hopeless(rb.Evidence(91, 2))
+    assert not Goal(1000).is_hopeless(rb.Evidence(-1e9, 1))

@@ -10,7 +10,6 @@ from scipy import special, stats
 from benchmarks import wavelets_campaigns as campaigns
 from benchmarks import wavelets_injections as injections
 from roq_followup import InputError
-from roq_followup.fitting.convergence import Goal
 from roq_followup.fitting.settings import Settings
 from roq_followup.fitting.weights import silenced
 from roq_followup.models import BURST
@@ -134,7 +133,7 @@ def test_without_data_the_sampler_returns_its_prior(cache, kind):
     for name, expected in injections.wavelets_from_prior(model.prior, 30_000, rng).items():
         assert stats.ks_2samp(samples.wavelets[name][:, 0], expected).pvalue > 1e-3, name
     polarised = kind is Kind.JOINT
-    sources = [injections.source_from_prior(problem.segments, model.prior, rng, polarised) for _ in range(3000)]
+    sources = [injections.source_from_prior(problem.segments, model.prior, rng, polarised) for _ in range(9000)]
     columns = model._columns(problem, samples)
     for name in sources[0].parameters:
         assert stats.ks_2samp(columns[name], [source.parameters[name] for source in sources]).pvalue > 1e-3, name
@@ -249,7 +248,7 @@ def integrate_directly(segments, prior, owners, polarised=True):
 def test_the_evidence_is_that_of_direct_integration(cache, detectors, most, bursts, kind):
     model, job = make(cache, wavelets=most, band=(60, 300))
     prepared = with_bursts(model, job, detectors, bursts)
-    posterior = model.sample(prepared, np.random.default_rng(0), Goal(6000), kind=kind)
+    posterior = model.sample(prepared, np.random.default_rng(0), 6000, kind=kind)
     each = [integrate_directly(posterior.segments, model.prior, [0] * (n + 1), polarised=False) for n in range(most)]
     log_z, errors = np.transpose(each)
     chances = COUNT_RATIO ** np.arange(most) / np.sum(COUNT_RATIO ** np.arange(most))
@@ -264,7 +263,7 @@ def test_the_evidence_is_that_of_direct_integration(cache, detectors, most, burs
 def test_the_evidences_of_a_signal_with_and_without_a_glitch_are_those_of_direct_integration(cache):
     model, job = make(cache, wavelets=2, band=(60, 300))
     prepared = with_bursts(model, job, ["H1", "L1"], [(0.01, 140, 4, [5, -3.5]), (-0.01, 170, 6, [0, 5])])
-    posterior = model.sample(prepared, np.random.default_rng(0), Goal(6000), kind=Kind.JOINT)
+    posterior = model.sample(prepared, np.random.default_rng(0), 6000, kind=Kind.JOINT)
     entries = WaveletFitter(model, 0)._entries("polarised", posterior, prepared, [])
 
     (one, _), (two, _), (both, error) = (
@@ -296,8 +295,8 @@ def test_a_glitchs_own_samples_give_the_ratio_of_the_two_evidences(cache):
     model, job = make(cache)
     prepared = with_bursts(model, job, ["H1", "L1"], [(0.01, 140, 5, (0, 20))])
     rng = np.random.default_rng(0)
-    glitch = model.sample({"L1": prepared["L1"]}, rng, Goal(2000))
-    signal = model.sample(prepared, rng, Goal(1000), {"L1": 20})
+    glitch = model.sample({"L1": prepared["L1"]}, rng, 2000)
+    signal = model.sample(prepared, rng, 1000, {"L1": 20})
     direct = model.sample_about(prepared, glitch, rng, Kind.POLARISED)
     assert direct.log_bayes < glitch.log_bayes - 3
     assert direct.log_bayes == pytest.approx(signal.log_bayes, abs=0.7)
