@@ -78,6 +78,8 @@ def follow_up(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]], gps:
         Of the sampler.
     psd, asd : path or frequency series, or mapping of detectors to them, optional
         Noise curves, in place of an estimate from the strain. A series is gwpy's or PyCBC's.
+    fit_psd : bool, default False
+        Fit each PSD to the analysed segment itself, so that 4 s of strain are enough.
     start, rate : float, or mapping of detectors to floats, optional
         The GPS time of the first sample and the sampling rate in Hz, for strain that does not state them.
         A list gives one to each piece of a detector's strain.
@@ -112,7 +114,7 @@ def measure_binary(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]],
         holds less, the lowest frequency is raised, with a warning.
     **options
         Those below, which are named like the command's flags. `band`, `lowest`, `effective_samples`, `seed`, `psd`,
-        `asd`, `start`, `rate`, `channel`, `allow_flagged` and `cache` are as for `follow_up`.
+        `asd`, `fit_psd`, `start`, `rate`, `channel`, `allow_flagged` and `cache` are as for `follow_up`.
 
     Returns
     -------
@@ -141,6 +143,14 @@ def measure_binary(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]],
         Take sources to be uniform in Euclidean volume, and not in comoving volume and source time.
     window : float, default 0.15
         How far the merger may lie on each side of `gps`, in seconds.
+    glitches : bool, default False
+        Sample a glitch of wavelets along with the binary, in each detector that has one. It implies `allow_flagged`.
+    calibration : mapping of detectors to paths, optional
+        Published envelopes of the calibration's error, to marginalise over.
+    residual : bool, default False
+        Fit wavelets to what the best binary leaves.
+    background : int, default 0
+        Rank that residual among this many off-source times and time slides.
 
     Raises
     ------
@@ -157,12 +167,12 @@ def _analyse(call: str, kinds: Sequence[type[Model]], strain: Any, gps: float, o
         if name not in known:
             raise InputError(f"{option(name)} is not an option of {call}; choose from {', '.join(known)}")
     gps = checked_time(gps)
-    Settings.from_options(kinds, options)  # A bad option is refused before any file is read.
+    settings = Settings.from_options(kinds, options)  # A bad option is refused before any file is read.
     psds, asds = per_detector(options.get("psd")), per_detector(options.get("asd"))
     cache = options.get("cache")
     if cache is not None and not isinstance(cache, str | os.PathLike):
         raise InputError(f"{option('cache')} needs a path, but got {type(cache).__name__}")
-    sources = open_sources(strain, options)
+    sources = open_sources(strain, options, settings.takes_flagged)
     settings = Settings.from_options(kinds, options, [source.rate for source in sources])
     given = "".join(f", {name}={_in_brief(value)}" for name, value in options.items())
     command = f"roq_followup.{call}(strain, {gps!r}{given})"
@@ -185,7 +195,7 @@ def checked_time(gps: object) -> float:
     return time
 
 
-def open_sources(strain: Any, options: Mapping[str, Any]) -> list["StrainSource"]:
+def open_sources(strain: Any, options: Mapping[str, Any], takes_flagged: bool = False) -> list["StrainSource"]:
     """A call's strain, with the keywords that say how to read it."""
     from .data.strain import open_argument
 
@@ -194,7 +204,7 @@ def open_sources(strain: Any, options: Mapping[str, Any]) -> list["StrainSource"
         starts=per_detector(options.get("start")),
         rates=per_detector(options.get("rate")),
         channels=per_detector(options.get("channel")),
-        allow_flagged=checked_switch("allow_flagged", options.get("allow_flagged")),
+        allow_flagged=checked_switch("allow_flagged", options.get("allow_flagged")) or takes_flagged,
     )
 
 
@@ -210,6 +220,9 @@ def make_job(
 ) -> "Job":
     """Check all that does not depend on the trigger's time, so that a batch refuses it once."""
     detectors = [source.detector for source in sources]
+    if settings.fit_psd and (psds or asds):
+        given = option("psd" if psds else "asd")
+        raise InputError(f"{option('fit_psd', True)} and {given} each give the PSD; drop one of them")
     curves = read_noise_curves(psds, asds, detectors)
     layout = (
         settings.models[0].layout(settings.band, [source.rate for source in sources]).with_lowest(lowest, detectors)

@@ -215,7 +215,7 @@ def _run(command: Command, args: argparse.Namespace, as_typed: str) -> int:
             starts=per_detector(args.starts),
             rates=per_detector(args.rates),
             channels=args.channels,
-            allow_flagged=args.allow_flagged,
+            allow_flagged=args.allow_flagged or settings.takes_flagged,
         )
     for source in sources:
         _say(source.describe())

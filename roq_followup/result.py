@@ -37,8 +37,9 @@ class _OfFits:
 class Result:
     """What `follow_up` or `measure_binary` found. It prints as a summary, and a notebook shows its figures too.
 
-    A binary's verdict is "binary" or "noise", and its one fit is named "binary". It has the attributes below that
-    apply to it, and `likelihood_error` in place of `quadrature_error`. The others are None.
+    A binary's verdict is "binary" or "noise", and its fit is named "binary". It has the attributes below that
+    apply to it, `likelihood_error` in place of `quadrature_error`, and the numbers of the `residual` test if that was
+    asked for. The others are None.
 
     For a burst, `verdict`, `background`, `wavelets` and the sky's areas come from the sum of wavelets. The other
     numbers are those of one sine-Gaussian, which also gives the first two when the wavelets are left out.
@@ -87,8 +88,10 @@ class Result:
         The sum of wavelets: its ``log_bayes``, ``log_bayes_coherent``, ``network_snr``, ``count``, ``converged``,
         ``residual_is_noise``, ``sky_is_trusted`` and the rest of what result.json has under this key.
     sky_area_50, sky_area_90 : float or None
-        The areas of the sky map's credible regions, in deg². None without the wavelets, or if their signal leaves
-        more than noise.
+        The areas of the sky map's credible regions, in deg². For a burst they are None unless the wavelets' map is
+        trusted.
+    glitches : list of str or None
+        The detectors in which a glitch was fitted.
     background : object or None
         The trigger's ``statistic``, ``rank`` and ``p_value``, and the ``trials``. None if none were run.
     injection : dict or None
@@ -134,6 +137,8 @@ class Result:
     without = _OfFits()
     psd_dependence = _OfFits()
     likelihood_error = _OfFits()
+    glitches = _OfFits()
+    residual = _OfFits()
     wavelets = _OfFits()
     sky_area_50 = _OfFits()
     sky_area_90 = _OfFits()

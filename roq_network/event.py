@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import ArrayLike, NDArray
 
 import roq_burst as rb
@@ -17,7 +18,7 @@ from .calibration import Calibration
 from .detectors import longest_delays
 from .event_rule import EventRule, Waveforms, Weights, build_event_rule, gram_root
 from .kernels.polarisation import TWO
-from .likelihood import NetworkLikelihood, Tables
+from .likelihood import NetworkLikelihood, Spectrum, Tables
 from .priors import Prior
 from .rules import Model
 from .tables import join_states
@@ -79,6 +80,7 @@ class EventLikelihood(NetworkLikelihood):
         self.error = math.inf  # It is measured, and not estimated.
         self.refused = []
         self._likes = {}
+        self._plain_spectra = self._spectra
         if calibration:
             self._calibration = Calibration(calibration, self._f, self._spectra)
         self._rule = self._build_rule(lambda count: _over_priors(priors, rng, count), _ROUGH_TOLERANCE, rng)
@@ -110,6 +112,20 @@ class EventLikelihood(NetworkLikelihood):
         refined = copy.copy(self)  # It has nothing cached.
         refined._rule = self._build_rule(points, tolerance, rng)
         return refined
+
+    def _beside(self, directions: Mapping[str, NDArray]) -> Self:
+        """A copy for data that may also hold Σ z φ, over some detectors' rows φ, for complex z with unit normal parts.
+
+        With C C† = 1 + (φ, φ) and u = φ C⁻†, integrating over z takes Σ u (u, s) from the data, and frees each u.
+        """
+        other = copy.copy(self)
+        other._spectra = dict(self._plain_spectra)
+        for name, rows in directions.items():
+            data, bin_weights, _ = self._plain_spectra[name]
+            root = np.linalg.cholesky(np.eye(len(rows)) + (rows.conj() * bin_weights) @ rows.T)
+            free = scipy.linalg.solve_triangular(root.conj(), rows, lower=True)
+            other._spectra[name] = Spectrum(data - (free.conj() @ (bin_weights * data)) @ free, bin_weights, free)
+        return other
 
     def _provenance_of(self, detector: str) -> dict[str, Any]:
         data, bin_weights, _ = self._spectra[detector]

@@ -33,6 +33,8 @@ _PICKS = 4  # Draws of the extrinsic parameters that are kept for each waveform.
 _ROWS_PER_SAMPLE = 3  # Rows of equal weight, for each effective sample.
 _MOST_CALLS = 150_000  # Of the model, and as many more for each further thousand effective samples.
 _MOST_REFINEMENTS = 3
+_LEVELLING_POINTS = 32
+_CALLS_AGAIN = 6  # Batches, at the most, in `sample_again`.
 _USUAL_ACCURACY = 0.05
 _IRREGULAR = 3  # Times the error in log L that nine samples in ten are within.
 _MAX_TAIL_INDEX = 0.7  # Of the weights. Above it their mean converges too slowly to be trusted (Vehtari et al. 2024).
@@ -132,6 +134,16 @@ class Run:
             if tolerance is None or not is_too_large(errors / max(self._accuracy / _USUAL_ACCURACY, 1)):
                 break
         return posterior
+
+    def sample_again(self, like: NetworkLikelihood) -> Posterior:
+        """Under a likelihood that differs a little. The old draws shape the proposals, once log L is on its level."""
+        points = self._typical_points(1.0, _LEVELLING_POINTS)
+        old = self.marginal.integrate(points, self.rng).log_l
+        self.marginal = self.marginal.with_likelihood(like)
+        new = self.marginal.integrate(points, self.rng).log_l
+        self.log_l += np.logaddexp.reduce(new) - np.logaddexp.reduce(old)
+        self.most_calls = len(self.u) + _CALLS_AGAIN * self.batch_size
+        return self._posterior(self._sample_posterior())[0]
 
     # ---- Draws and their weights
 

@@ -20,6 +20,7 @@ from .gates import Hole, find_holes, inpaint, outside
 from .layout import MAX_DELAY, Layout
 from .noise_curves import NoiseCurve
 from .pass_band import ROLL_OFF, PassBand, find_pass_band, is_rolled_off
+from .psd_fit import fit_psd
 from .silence import BARELY_ON, RECOVERED, Stretch, find_silences
 
 MARGIN = 0.5  # s read beyond each end of a segment, in which the high-pass filter settles.
@@ -35,6 +36,7 @@ VARIANCE_SIGMAS = 4  # Scatter allowed on top of that.
 SURVEY_SEGMENT = 2.0  # s: of the spectrum over all frequencies, in which filters are looked for.
 EDGE_SCATTER = 0.05  # Of the frequency at which that spectrum shows a filter to cut in.
 CLEAR_SNR = 6.0  # Noise alone gives a best fit of less.
+MOST_SHIFT = 0.5  # s by which a segment whose PSD is fitted may be moved, to lie within the strain.
 MAX_CUT_ENERGY = 0.01  # The share of a burst that may lie outside the pass band without a warning.
 
 
@@ -45,11 +47,15 @@ class Source(Protocol):
     def detector(self) -> str: ...
     @property
     def rate(self) -> float: ...
+    @property
+    def start(self) -> float: ...
+    @property
+    def duration(self) -> float: ...
     def describe(self) -> str: ...
     def stamp(self) -> object: ...
     def read(self, t0: float, t1: float) -> tuple[NDArray, float]: ...
     def read_all(self) -> tuple[NDArray, float]: ...
-    def usable(self, t0: float, t1: float) -> list[tuple[float, float]]: ...
+    def usable(self, t0: float, t1: float, on_source: bool = False) -> list[tuple[float, float]]: ...
     def warnings(self, t0: float, t1: float) -> list[str]: ...
 
 
@@ -94,13 +100,20 @@ class Segment:
 
 
 def condition(
-    source: Source, centre: float, layout: Layout, curve: NoiseCurve | None = None, avoid: Sequence[float] = ()
+    source: Source,
+    centre: float,
+    layout: Layout,
+    curve: NoiseCurve | None = None,
+    avoid: Sequence[float] = (),
+    fits_psd: bool = False,
 ) -> Segment:
-    """The segment about GPS `centre`. Its PSD is `curve`, or comes from data away from it and from `avoid`.
+    """The segment about GPS `centre`. Its PSD is `curve`, is fitted, or comes from data away from it and from `avoid`.
 
     A detector with a lowest frequency of its own is conditioned on its own band, so no noise leaks in from below.
     """
-    return _on_shared_bins(_condition(source, centre, layout.of(source.detector), curve, avoid), layout)
+    own = layout.of(source.detector)
+    segment = _with_fitted_psd(source, centre, own) if fits_psd else _condition(source, centre, own, curve, avoid)
+    return _on_shared_bins(segment, layout)
 
 
 def lengthened(
@@ -109,7 +122,8 @@ def lengthened(
     """A longer segment with the PSD of a `short` one. Before GPS `earliest` it has silence, and a taper after that."""
     own = layout.of(source.detector)
     f, half = own.frequencies, own.duration / 2
-    samples, first = source.read(max(centre - half, earliest) - MARGIN, centre + half + MARGIN)
+    latest = min(centre + half + MARGIN, source.start + source.duration)
+    samples, first = source.read(max(centre - half, earliest) - MARGIN, latest)
     data = _spectrum(samples, centre - first, source.rate, own, begins=earliest - first)
     with np.errstate(divide="ignore"):
         psd = curve.psd(f) if curve else 1 / np.interp(f, short.layout.frequencies, 1 / short.psd)
@@ -138,35 +152,78 @@ def _on_shared_bins(own: Segment, layout: Layout) -> Segment:
 def _condition(
     source: Source, centre: float, layout: Layout, curve: NoiseCurve | None, avoid: Sequence[float]
 ) -> Segment:
+    half = layout.duration / 2 + MARGIN
+    samples, first = source.read(centre - half, centre + half)
+    data = _checked_spectrum(source, samples, first, centre, layout)
+    psd, origin, others = _psds(source, centre, layout, curve, avoid)
+    pass_band = _pass_band(source, centre, layout, curve, [centre, *avoid])
+    passed = pass_band.holds(layout.frequencies)
+    psd = np.where(passed, psd, np.inf)
+    others = {label: np.where(passed, other, np.inf) for label, other in others.items()}
+    _check_passed(source, pass_band, np.isfinite(psd))
+    holes = _checked_holes(source, samples, first, centre, layout, psd)
+    if holes:
+        data = inpaint(data, psd, layout, holes)
+    return Segment(source.detector, layout, data, psd, origin, others, holes=holes, filter_band=pass_band)
+
+
+def _with_fitted_psd(source: Source, centre: float, layout: Layout) -> Segment:
+    """It needs no strain beyond the segment, which is moved a little if the strain ends within it."""
+    half, end = layout.duration / 2, source.start + source.duration
+    middle = min(max(centre, source.start + half), end - half)
+    if source.duration < layout.duration or abs(middle - centre) > MOST_SHIFT:
+        raise InputError(
+            f"{source.detector}: the strain is too short for {option('fit_psd', True)}, or ends too near GPS "
+            f"{centre:.3f}; give {layout.duration} s or more, with {half - MOST_SHIFT:g} s on each side of that time"
+        )
+    samples, first = source.read(max(middle - half - MARGIN, source.start), min(middle + half + MARGIN, end))
+    data = _checked_spectrum(source, samples, first, middle, layout)
+    pass_band = _pass_band(source, centre, layout, None, [])
+    passed = pass_band.holds(layout.frequencies)
+    _check_passed(source, pass_band, passed)
+    window = taper_window(layout, data.size)
+    psd = fit_psd(data, layout, passed, window)
+    holes = _checked_holes(source, samples, first, middle, layout, psd)
+    if holes:
+        data = inpaint(data, psd, layout, holes)
+        psd = fit_psd(
+            data, layout, passed, window * outside(holes, (np.arange(data.size) / data.size - 0.5) * 2 * half)
+        )
+    shift = centre - middle
+    data = data * np.exp(2j * np.pi * layout.frequencies * shift)
+    holes = tuple(Hole(begin - shift, end - shift) for begin, end in holes)
+    return Segment(source.detector, layout, data, psd, "a fit to this segment", {}, holes=holes, filter_band=pass_band)
+
+
+def _checked_spectrum(source: Source, samples: NDArray, first: float, centre: float, layout: Layout) -> NDArray:
     size = source.rate * layout.duration
     if abs(size - round(size)) > 1e-3:
         raise InputError(
             f"{source.detector}: {layout.duration} s at {source.rate:.10g} Hz is not a whole number of "
             "samples; resample the strain to a whole number of Hz"
         )
-    half = layout.duration / 2 + MARGIN
-    samples, first = source.read(centre - half, centre + half)
     data = _spectrum(samples, centre - first, source.rate, layout)
     if not data.any():
         raise InputError(f"{source.detector}: the strain is zero about GPS {centre:.3f}; choose another time")
+    return data
 
-    psd, origin, others = _psds(source, centre, layout, curve, avoid)
-    pass_band = _pass_band(source, centre, layout, curve, avoid)
-    passed = pass_band.holds(layout.frequencies)
-    psd = np.where(passed, psd, np.inf)
-    others = {label: np.where(passed, other, np.inf) for label, other in others.items()}
-    if not np.isfinite(psd).any():
+
+def _check_passed(source: Source, pass_band: PassBand, is_used: NDArray) -> None:
+    if is_used.sum() < 2:
         raise InputError(
             f"{source.detector}: a filter has left only the frequencies {pass_band}; "
             f"put {option('band')} and {option('f0')} there, or give unfiltered strain"
         )
+
+
+def _checked_holes(
+    source: Source, samples: NDArray, first: float, centre: float, layout: Layout, psd: NDArray
+) -> tuple[Hole, ...]:
     holes = find_holes(samples, centre - first, source.rate, layout, psd)
     if Hole(-layout.duration / 2, layout.duration / 2) in holes:
         raise InputError(f"{source.detector}: a gate covers all the data about GPS {centre:.3f}; give ungated strain")
     _check_on(source, centre, layout)
-    if holes:
-        data = inpaint(data, psd, layout, holes)
-    return Segment(source.detector, layout, data, psd, origin, others, holes=holes, filter_band=pass_band)
+    return holes
 
 
 def _check_on(source: Source, centre: float, layout: Layout) -> None:
@@ -197,7 +254,7 @@ def _psds(
         raise InputError(
             f"{source.detector}: too little data for a PSD. It takes {needed:g} s of unbroken good data beside the "
             f"{layout.duration} s about GPS {centre:.3f}; give longer strain, "
-            f"or a curve with {option('psd')} or {option('asd')}"
+            f"or a curve with {option('psd')} or {option('asd')}, or add {option('fit_psd', True)}"
         )
     middle = len(starts) // 2
     halves = {
@@ -211,10 +268,10 @@ def _psds(
 def _pass_band(
     source: Source, centre: float, layout: Layout, curve: NoiseCurve | None, avoid: Sequence[float]
 ) -> PassBand:
-    """That of the curve, or else of the data off source; in either case without the roll-off of decimation."""
+    """That of the curve, or else of the data away from `avoid`; in either case without the roll-off of decimation."""
     band = PassBand() if curve is None else curve.pass_band
     rolled_off = True  # Most strain is, so only data can show otherwise.
-    stretches = clear_stretches(source, centre, PSD_SPAN * layout.duration, [centre, *avoid], layout.duration / 2)
+    stretches = clear_stretches(source, centre, PSD_SPAN * layout.duration, avoid, layout.duration / 2)
     begin, end = max(stretches, key=lambda stretch: stretch[1] - stretch[0], default=(0.0, 0.0))
     if end - begin > SURVEY_SEGMENT:
         samples, _ = source.read(begin, end)
@@ -315,10 +372,10 @@ def conditioning_warnings(
 
 
 def clear_stretches(
-    source: Source, centre: float, span: float, avoid: Sequence[float], clearance: float
+    source: Source, centre: float, span: float, avoid: Sequence[float], clearance: float, on_source: bool = False
 ) -> list[tuple[float, float]]:
     """Good data within `span` of `centre`, and no nearer than `clearance` to any time in `avoid`."""
-    stretches = source.usable(centre - span, centre + span)
+    stretches = source.usable(centre - span, centre + span, on_source)
     barred = _silences(source, centre, span, RECOVERED) + [(time - clearance, time + clearance) for time in avoid]
     for begin, end in barred:
         cut = [((a, min(b, begin)), (max(a, end), b)) for a, b in stretches]

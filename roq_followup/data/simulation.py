@@ -50,7 +50,7 @@ class SimulatedStrain:
     def read_all(self) -> tuple[NDArray, float]:
         return self.samples, self.start
 
-    def usable(self, t0: float, t1: float) -> list[tuple[float, float]]:
+    def usable(self, t0: float, t1: float, on_source: bool = False) -> list[tuple[float, float]]:
         begin, end = max(t0, self.start), min(t1, self.start + self.duration)
         return [(begin, end)] if end > begin else []
 

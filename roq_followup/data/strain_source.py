@@ -99,8 +99,11 @@ class StrainSource:
         """Every sample, good or not, and the GPS time of the first."""
         return self._load(0, self._series.size), self.start
 
-    def usable(self, t0: float, t1: float) -> list[tuple[float, float]]:
-        """The stretches within [t0, t1] that are finite, not padded with zeros, and pass data quality."""
+    def usable(self, t0: float, t1: float, on_source: bool = False) -> list[tuple[float, float]]:
+        """The stretches within [t0, t1] that are finite, not padded with zeros, and pass data quality.
+
+        Data `on_source` may fail that if `allow_flagged`.
+        """
         first, stop = self._inside(t0, t1)
         if first >= stop:
             return []
@@ -109,7 +112,7 @@ class StrainSource:
         for low, high in zero_runs(samples):
             good[low:high] = False
         for flag, low, high in self._flags(first, stop):
-            if flag.veto:
+            if flag.veto and not (on_source and self.allow_flagged):
                 good[low - first : high - first] = False
         return [(self._time(first + low), self._time(first + high)) for low, high in runs(good)]
 

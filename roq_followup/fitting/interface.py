@@ -83,7 +83,6 @@ class Model(ABC):
     numbers: ClassVar[type]  # The dataclass of `Fit.numbers`.
     options: ClassVar[tuple[Option, ...]] = ()
     judges: ClassVar[bool] = False  # Whether its fits have a judgement. The last such model gives the verdict.
-    has_background: ClassVar[bool] = True  # False if it judges, but its judgement has no `trial`.
     template: ClassVar[str] = "report/section.html.j2"  # Of its part of the page. This one shows `rows` and `figures`.
     columns: ClassVar[tuple[str, ...]] = ()  # Of a batch's summary.csv. `cells` fills them.
     optional_files: ClassVar[tuple[str, ...]] = ()  # An earlier run's are removed if this run does not write them.
@@ -102,6 +101,16 @@ class Model(ABC):
     @property
     def is_wanted(self) -> bool:
         return True
+
+    @property
+    def takes_flagged(self) -> bool:
+        """Whether data that fail a quality flag get a warning in place of a refusal, without `allow_flagged`."""
+        return False
+
+    @property
+    def section(self) -> str:
+        """The heading of its part of the page, unless it gives the verdict."""
+        return f"As {self.title}"
 
     @property
     def warning_prefix(self) -> str:

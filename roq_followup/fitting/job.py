@@ -62,7 +62,7 @@ class Job:
     def segments(self, times: Sequence[float], avoid: Sequence[float] = ()) -> list[Segment]:
         """Each detector's data about its own one of `times`, with `avoid` kept out of the PSD too."""
         return [
-            condition(source, time, self.layout, self.curves.get(source.detector), avoid)
+            condition(source, time, self.layout, self.curves.get(source.detector), avoid, self.settings.fit_psd)
             for source, time in zip(self.sources, times, strict=True)
         ]
 

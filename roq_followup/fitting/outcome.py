@@ -52,7 +52,7 @@ class Outcome:
     @property
     def verdict_warnings(self) -> list[str]:
         """All but those of a model that has no part in the verdict."""
-        others = tuple(model.warning_prefix for model in self.models if not self.is_decided_by(model))
+        others = tuple(filter(None, (model.warning_prefix for model in self.models[1:])))
         return [warning for warning in self.warnings if not warning.startswith(others)]
 
     def is_decided_by(self, model: Model) -> bool:

@@ -58,6 +58,14 @@ class Residual:
     excess_power_chance: float
 
 
+@dataclass(frozen=True)
+class Glitch:
+    """Its median SNR, and the seconds after the trigger at which it is loudest."""
+
+    snr: float
+    time: float
+
+
 def to_stored(value: Any) -> Any:
     """As JSON gives it back. A dataclass's fields become keys, so none may be renamed. JSON has null for NaN."""
     if dataclasses.is_dataclass(value):

@@ -7,13 +7,14 @@ from typing import Any
 
 from ..data.layout import BAND_LIMITS
 from ..errors import InputError, option
-from ..options import Option, checked, count_option, range_option
+from ..options import Option, checked, count_option, range_option, switch_option
 from .interface import Model, Search
 from .records import from_stored, to_stored
 
 BYTES_PER_EFFECTIVE_SAMPLE = 16_000  # At the peak, when the rows are written out as text.
 RUN_OPTIONS = (
     range_option("band", "the range of frequencies used, in Hz (default: 20 1024, or as need be)", "Hz", BAND_LIMITS),
+    switch_option("fit_psd", "fit each PSD to the analysed segment itself, so that 4 s of strain are enough"),
     count_option("background", "rank the trigger among this many off-source times and time slides (default: 0)"),
     count_option("effective_samples", "sample until every parameter has this many (default: 1000)", (1, 1_000_000)),
     count_option("seed", "of the sampler, and of the demo's noise (default: 0)"),
@@ -23,10 +24,7 @@ RUN_OPTIONS = (
 def options_of(kinds: Sequence[type[Model]]) -> list[Option]:
     """Those of an analysis with these models, each once."""
     own = [each for kind in kinds for each in kind.options]
-    by_name = {each.name: each for each in (*own, *RUN_OPTIONS)}
-    if not all(kind.has_background for kind in kinds):
-        del by_name["background"]
-    return list(by_name.values())
+    return list({each.name: each for each in (*own, *RUN_OPTIONS)}.values())
 
 
 @dataclass(frozen=True)
@@ -38,6 +36,7 @@ class Settings:
     effective_samples: int = 1000
     background: int = 0
     seed: int = 0
+    fit_psd: bool = False
 
     @classmethod
     def from_options(
@@ -73,6 +72,10 @@ class Settings:
     def decider(self) -> Model:
         """The model that gives the verdict."""
         return [model for model in self.wanted if model.judges][-1]
+
+    @property
+    def takes_flagged(self) -> bool:
+        return any(model.takes_flagged for model in self.wanted)
 
     @property
     def searches(self) -> list[Search]:

@@ -18,6 +18,7 @@ SPECTROGRAM_COLUMNS = 400
 LEAST_SNR_SCALE = 6.0  # Noise alone reaches about 4, and should not look like a detection.
 MIN_SPECTROGRAM_Q = 6.0  # Below it a tile is too broad to show a frequency.
 MIN_HALF_VIEW = 0.08  # s: some noise is shown on each side of the shortest burst.
+BAND_FITS = 100  # Enough for a band that is drawn.
 TIME_LABEL = "time after the trigger (s)"
 
 
@@ -28,28 +29,30 @@ def view(extent: Extent) -> tuple[float, float]:
     return middle - half, middle + half
 
 
+def in_view(segment: Segment, spectrum: NDArray, extent: Extent) -> tuple[NDArray, NDArray]:
+    """The times worth showing, and the whitened spectrum at them."""
+    # Noise from the rest of the band would bury the burst. A sharp edge would ring.
+    corner_frequency = max(extent.top, 2 * extent.frequency)
+    response = 1 / np.sqrt(1 + (segment.layout.frequencies / corner_frequency) ** 16)
+    times, series = segment.whiten(spectrum, response)
+    begin, end = view(extent)
+    shown = (times >= begin) & (times <= end)
+    return times[shown], series.real[shown]
+
+
 def draw_fit(
     axes: Axes, reconstruction: Reconstruction, index: int, extent: Extent, label: str, colour: str = BLUE
 ) -> None:
     """One detector's whitened data, the best fit, and the 90 % band of the other fits."""
     segment = reconstruction.segments[index]
-    # Noise from the rest of the band would bury the burst. A sharp edge would ring.
-    corner_frequency = max(extent.top, 2 * extent.frequency)
-    response = 1 / np.sqrt(1 + (segment.layout.frequencies / corner_frequency) ** 16)
-    times, data = segment.whiten(segment.data, response)
-    begin, end = view(extent)
-    shown = (times >= begin) & (times <= end)
-
-    def whitened(waveform: NDArray) -> NDArray:
-        _, series = segment.whiten(waveform, response)
-        return series.real[shown]
-
-    others = [whitened(waveform) for waveform in reconstruction.others[:, index]]
-    axes.plot(times[shown], data.real[shown], color=GREY, lw=1, label="data")
+    times, data = in_view(segment, segment.data, extent)
+    step = max(len(reconstruction.others) // BAND_FITS, 1)
+    others = [in_view(segment, waveform, extent)[1] for waveform in reconstruction.others[::step, index]]
+    axes.plot(times, data, color=GREY, lw=1, label="data")
     low, high = np.quantile(others, [0.05, 0.95], axis=0)
-    axes.fill_between(times[shown], low, high, color=colour, alpha=0.3, lw=0, label="90 % of fits", zorder=3)
-    axes.plot(times[shown], whitened(reconstruction.best[index]), color=colour, lw=1.3, label=label, zorder=4)
-    axes.set(xlim=(begin, end), ylabel=f"{segment.detector}, whitened (σ)")
+    axes.fill_between(times, low, high, color=colour, alpha=0.3, lw=0, label="90 % of fits", zorder=3)
+    axes.plot(*in_view(segment, reconstruction.best[index], extent), color=colour, lw=1.3, label=label, zorder=4)
+    axes.set(xlim=view(extent), ylabel=f"{segment.detector}, whitened (σ)")
 
 
 def fits(reconstruction: Reconstruction, extent: Extent, label: str = "best fit") -> Figure:

@@ -15,7 +15,7 @@ def summarise(outcome: Outcome) -> str:
         rows["rank in background"] = f"{ranking.rank} of {len(ranking.trials) + 1}"
     lines = [headline(outcome), *_table(rows)]
     for model in others:
-        lines += [f"As {model.title}", *_table(model.rows(outcome))]
+        lines += [model.section, *_table(model.rows(outcome))]
     return "\n".join(lines + [f"warning: {warning}" for warning in outcome.warnings])
 
 

@@ -28,7 +28,6 @@ BETTER = 12.0  # A template's log L sums each detector's best, and must beat the
 LEAST_RIVAL = 32.0  # Noise alone gives no template such a log L.
 NEAR_TRACK = 0.3  # s
 BANDS = 12  # Of equal SNR², in the χ² test.
-_GLITCH_CURE = "Use strain from which it has been subtracted, or leave that detector out."
 
 
 class Leftover(NamedTuple):
@@ -102,7 +101,8 @@ def _tile_warning(model: "Binary", detector: str, tile: Tile, echoes: Mapping[st
     if heard:
         return f"{left} {' and '.join(heard)} has it too, so it looks like more of the signal. {_richer(model)}"
     why = "No other detector has as much, so it looks like" if echoes else "It may be more of the signal, or"
-    return f"{left} {why} a glitch, which can bias every parameter. {_GLITCH_CURE}"
+    cure = "Leave that detector out." if model.glitches else f"Add {option('glitches', True)} to fit it too."
+    return f"{left} {why} a glitch, which can bias every parameter. {cure}"
 
 
 def _richer(model: "Binary") -> str:

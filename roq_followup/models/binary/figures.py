@@ -37,14 +37,15 @@ def draw(numbers: Numbers, products: "Products | None", outcome: Outcome) -> dic
     if sky := products.sky_map if products else stored and read_sky_map(stored):
         drawn["sky"] = sky_map(sky, numbers.sky_is_trusted, outcome.injection)
     if products:
-        extent = _extent(products.reconstruction, numbers.best_fit["time_offset"])
+        extent = extent_of(products.reconstruction, numbers.best_fit["time_offset"])
         drawn["fits"] = figures.fits(products.reconstruction, extent)
         drawn["spectrograms"] = figures.spectrograms(products.reconstruction, extent)
+        drawn |= {f"glitch in {name}": figures.fits(*view, "glitch") for name, view in products.glitches.items()}
         drawn["noise"] = figures.noise_curves(products.reconstruction.segments)
     return drawn
 
 
-def _extent(reconstruction: Reconstruction, merger: float) -> Extent:
+def extent_of(reconstruction: Reconstruction, merger: float) -> Extent:
     """The times and the frequencies that hold most of the SNR² in the loudest detector."""
     pairs = zip(reconstruction.segments, reconstruction.best, strict=True)
     segment, fit = max(pairs, key=lambda pair: pair[0].inner(pair[1], pair[1]))

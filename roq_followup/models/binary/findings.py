@@ -1,7 +1,8 @@
 """A binary's analysis of a trigger: the search, the posterior, the checks, and the numbers that follow."""
 
+import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,21 +12,25 @@ from roq_network.sky import bar_warnings
 from ...data.conditioning import check_whitening
 from ...fitting.interface import Fit, Judgement
 from ...fitting.job import Context
-from ...fitting.posterior import Reconstruction
+from ...fitting.posterior import Extent, Reconstruction
 from ...fitting.records import Interval
 from ...judge.verdict import SIGNAL
 from ...outputs.sky_distance import Distances, distances_by_pixel
 from ...outputs.sky_map import SkyMap, make_sky_map
 from . import checks
+from .inspiral import Inspiral, cut_inspiral
 from .measurement import Measurement, measure
 from .numbers import QUANTITIES, BinaryDetector, Numbers
-from .search import Bank
+from .search import Bank, Found
 from .waveform import Waveform
 
 if TYPE_CHECKING:
+    from ..wavelets.subtraction import Cleaned
+    from .glitches import Glitches
     from .model import Binary
 
 LEAST_SAMPLES = 30  # Fewer make no sky map, and are no quicker.
+BEST_AMONG = 40  # Rows. Each has its log L beside another draw of the glitch, so the highest need not fit best.
 DRAWN_BINS = 2e6  # The band of the fits is drawn from as many samples as have so many bins together...
 DRAWN = (12, 50)  # ...within these limits.
 
@@ -36,33 +41,36 @@ class Products:
     reconstruction: Reconstruction
     sky_map: SkyMap
     distances: Distances
+    glitches: dict[str, tuple[Reconstruction, Extent]]
+    cleaned: list["Cleaned"]
 
 
 def fit(model: "Binary", context: Context) -> Fit:
     waveform = Waveform(model)
-    context.say("Searching")
-    bank = Bank(model, context)
-    found = bank.find()
-    context.say("Sampling chirp masses of {:.5g} to {:.5g}".format(*found.chirp_mass))
-    measurement = measure(model, waveform, context, found, max(context.settings.effective_samples, LEAST_SAMPLES))
-    posterior, inspiral = measurement.posterior, measurement.inspiral
+    context, bank, found, measurement, glitches, most_log_bayes = _sample(model, waveform, context)
+    posterior = measurement.posterior
+    inspiral, band = measurement.inspiral, context.job.layout
+    if glitches:
+        inspiral = cut_inspiral(context, measurement.chirp_mass[0], model.window, band.low, band.high)
     columns = waveform.columns(posterior.samples, context.gps + inspiral.start, context.gps)
-    best = {name: float(column[measurement.best_row]) for name, column in columns.items()}
+    row, log_l = _best(measurement, inspiral, BEST_AMONG if glitches else 1)
+    best = {name: float(column[row]) for name, column in columns.items()}
     snrs = {name: best[f"snr_{name}"] for name in context.job.detectors}
-    is_found = measurement.log_bayes >= SIGNAL
+    log_bayes = min(measurement.log_bayes, most_log_bayes)
+    is_found = log_bayes >= SIGNAL
 
-    fits = measurement.signals(measurement.best_row)
+    fits = measurement.signals(row)
     rival = bank.rival(measurement.chirp_mass)
-    left = checks.leftover(model, context, inspiral, fits, rival, best, is_found)
+    left = checks.leftover(model, context, inspiral, fits, rival, best | {"log_likelihood": log_l}, is_found)
     warnings = [*waveform.warnings, *checks.band_warnings(context, inspiral, measurement.chirp_mass[0])]
     doubts = [f"{text[0].upper()}{text[1:]}." for text in posterior.warnings]
     if is_found:
         doubts += checks.edge_warnings(model, columns)
-        doubts += [] if left.warnings else checks.search_warnings(found, best["log_likelihood"])
+        doubts += [] if left.warnings else checks.search_warnings(found, log_l)
         warnings += checks.lone_warnings(snrs)
     else:
         warnings.append(
-            f"It found nothing: ln B for a binary is {measurement.log_bayes:.1f}, and a signal needs {SIGNAL:g}. "
+            f"It found nothing: ln B for a binary is {log_bayes:.1f}, and a signal needs {SIGNAL:g}. "
             "The samples repeat the prior, or fit the noise."
         )
 
@@ -70,6 +78,9 @@ def fit(model: "Binary", context: Context) -> Fit:
     loudest_first = sorted(snrs, key=lambda name: -snrs[name])
     sky_map = make_sky_map(columns["ra"], columns["dec"], loudest_first, context.gps)
     distances = distances_by_pixel(sky_map, columns["ra"], columns["dec"], columns["luminosity_distance"])
+    views = {
+        name: glitch.beside(inspiral, fits[context.job.detectors.index(name)]) for name, glitch in glitches.items()
+    }
     detectors = {
         source.detector: BinaryDetector(
             snr=snrs[source.detector],
@@ -78,6 +89,7 @@ def fit(model: "Binary", context: Context) -> Fit:
             whitened_variance=check_whitening(segment, short_fit).variance,
             strain=source.describe(),
             psd=segment.psd_origin,
+            glitch=glitches[source.detector].described() if source.detector in glitches else None,
         )
         for source, segment, short_fit in zip(
             context.job.sources, reconstruction.segments, reconstruction.best, strict=True
@@ -87,7 +99,7 @@ def fit(model: "Binary", context: Context) -> Fit:
     assert posterior.likelihood_error is not None and posterior.calls is not None
     numbers = Numbers(
         network_snr=best["network_snr"],
-        log_bayes=measurement.log_bayes,
+        log_bayes=log_bayes,
         log_bayes_error=posterior.log_evidence_error,
         effective_samples=effective_samples,
         converged=effective_samples >= context.settings.effective_samples,
@@ -103,12 +115,57 @@ def fit(model: "Binary", context: Context) -> Fit:
         nodes=posterior.likelihood._rule.nodes.size,
         calls=posterior.calls,
         samples=columns,
+        glitches=list(glitches),
     )
     verdict = "binary" if is_found else "noise"
     judgement = Judgement(
         verdict, reconstruction, first_warnings=left.warnings, layout=inspiral.layout, centre=inspiral.centre
     )
-    return Fit(numbers, doubts + warnings, Products(measurement, reconstruction, sky_map, distances), judgement)
+    cleaned: list[Any] = [source for source in context.job.sources if source.detector in glitches]
+    products = Products(measurement, reconstruction, sky_map, distances, views, cleaned)
+    return Fit(numbers, doubts + warnings, products, judgement)
+
+
+class _Sampled(NamedTuple):
+    """The `context` and the `bank` have the strain less the glitches, which limit ln B to `most_log_bayes`."""
+
+    context: Context
+    bank: Bank
+    found: Found
+    measurement: Measurement
+    glitches: "Glitches"
+    most_log_bayes: float
+
+
+def _sample(model: "Binary", waveform: Waveform, context: Context) -> _Sampled:
+    goal = max(context.settings.effective_samples, LEAST_SAMPLES)
+    glitches: Glitches = {}
+    cleaned, most_log_bayes = context, math.inf
+    if model.glitches:
+        from .glitches import START_SAMPLES, GlitchSampler, deglitched  # It loads the wavelets' kernels.
+
+        sampler = GlitchSampler(model, waveform, context)
+        glitches, most_log_bayes = sampler.find()
+        cleaned = deglitched(context, glitches)
+    context.say("Searching")
+    bank = Bank(model, cleaned)
+    found = bank.find()
+    context.say("Sampling chirp masses of {:.5g} to {:.5g}".format(*found.chirp_mass))
+    measurement = measure(model, waveform, context, found, START_SAMPLES if glitches else goal, glitches)
+    if glitches:
+        measurement, glitches = sampler.alternate(measurement, glitches, goal)
+        cleaned = deglitched(context, glitches)
+        bank = Bank(model, cleaned)
+    return _Sampled(cleaned, bank, found, measurement, glitches, most_log_bayes)
+
+
+def _best(measurement: Measurement, inspiral: Inspiral, count: int) -> tuple[int, float]:
+    """Of so many of the likeliest rows, the one that fits this inspiral best, and its log L there."""
+    log_l = {}
+    for row in np.argsort(-measurement.posterior.samples["log_likelihood"])[:count].tolist():
+        pairs = zip(inspiral.segments, measurement.signals(row), strict=True)
+        log_l[row] = sum(segment.inner(segment.data - h / 2, h) for segment, h in pairs)
+    return max(log_l.items(), key=lambda item: item[1])
 
 
 def _reconstruct(measurement: Measurement, best: NDArray, context: Context) -> Reconstruction:

@@ -75,7 +75,7 @@ def cut_inspiral(context: Context, chirp_mass: float, window: float, lowest: flo
     needed = time_to_merger(chirp_mass, lowest) + window + TAPER
     before = {}
     for source in job.sources:
-        stretches = clear_stretches(source, gps, min(needed, LONGEST) + MIN_DURATION, [], 0.0)
+        stretches = clear_stretches(source, gps, min(needed, LONGEST) + MIN_DURATION, [], 0.0, on_source=True)
         begin = next((a for a, b in stretches if a <= gps <= b), gps)
         before[source.detector] = min(gps - begin - MARGIN, LONGEST - after)
         if before[source.detector] < window + TAPER + 0.1:

@@ -17,12 +17,13 @@ from roq_network.marginal import Marginal
 from ...errors import InputError
 from ...fitting.job import Context
 from ...judge.verdict import SIGNAL
-from . import prior
+from . import calibration, prior
 from .inspiral import Inspiral, cut_inspiral
 from .search import Found
 from .waveform import Waveform
 
 if TYPE_CHECKING:
+    from .glitches import Glitches
     from .model import Binary
 
 ACCURACY = {False: 0.02, True: 0.05}  # In log L, without precession and with it.
@@ -38,7 +39,14 @@ class Measurement:
     inspiral: Inspiral
     chirp_mass: tuple[float, float]
     posterior: rn.Posterior
-    log_bayes: float  # Under the whole prior.
+    share: float  # Of the whole prior, that the sampled range has.
+    run: Run
+
+    @property
+    def log_bayes(self) -> float:
+        """Under the whole prior. Outside the sampled range the search found nothing, so L averages to 1 or less."""
+        inside = self.posterior.log_evidence + math.log(self.share)
+        return float(np.logaddexp(inside, math.log(max(1 - self.share, 1e-300))))
 
     @property
     def best_row(self) -> int:
@@ -50,13 +58,17 @@ class Measurement:
         return self.inspiral.from_start(np.array(list(seen.values())))
 
 
-def measure(model: "Binary", waveform: Waveform, context: Context, found: Found, goal: int) -> Measurement:
+def measure(
+    model: "Binary", waveform: Waveform, context: Context, found: Found, goal: int, glitches: "Glitches | None" = None
+) -> Measurement:
     """If the posterior reaches an end that the search chose, that end is moved and the run is made again."""
     chirp_mass = found.chirp_mass
     layout = context.job.layout
     for _ in range(MOST_WIDENINGS + 1):
         inspiral = cut_inspiral(context, chirp_mass[0], model.window, layout.low, layout.high)
         like = likelihood(model, waveform, context, inspiral, chirp_mass)
+        if glitches:
+            like = like._beside({name: glitch.directions(inspiral) for name, glitch in glitches.items()})
         measurement = sample(model, waveform, context, inspiral, like, found.regions, goal)
         wider = widened(model, measurement)
         if wider == chirp_mass or measurement.log_bayes < SIGNAL:
@@ -81,6 +93,7 @@ def likelihood(
                 (-inspiral.start - model.window, -inspiral.start + model.window),
                 polarisation="inclination" if waveform.has_one_mode else None,
                 accuracy=ACCURACY[model.precessing],
+                calibration=calibration.tables(model.calibration),
             )
     except ValueError as error:
         raise InputError(str(error)) from error
@@ -102,13 +115,11 @@ def sample(
         marginal = Marginal.of(like, priors, None, context.job.threads)
         marginal.judged_edges = []  # Some are the search's, and `checks` words those of the prior.
         with rb._Progress("Sampling the binary") as progress:
-            posterior = Run(marginal, [{"chirp_mass": region} for region in regions], goal, rng, progress).sample()
+            run = Run(marginal, [{"chirp_mass": region} for region in regions], goal, rng, progress)
+            posterior = run.sample()
     except ValueError as error:  # LAL refuses some part of the prior.
         raise InputError(str(error)) from error
-    # Outside the sampled range the search found nothing, so the likelihood there averages to about 1 or less.
-    share = prior.share_of_chirp_mass(model, *chirp_mass)
-    log_bayes = np.logaddexp(posterior.log_evidence + math.log(share), math.log(max(1 - share, 1e-300)))
-    return Measurement(inspiral, chirp_mass, posterior, float(log_bayes))
+    return Measurement(inspiral, chirp_mass, posterior, prior.share_of_chirp_mass(model, *chirp_mass), run)
 
 
 def widened(model: "Binary", measurement: Measurement) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -15,7 +16,10 @@ from ...options import number_option, range_option, seconds_option, switch_optio
 from ...outputs.bilby_result import BILBY_RESULT, bilby_json
 from ...outputs.rows import evidence_rows, in_words
 from ...outputs.sky_file import SKY_MAP, MapHeader, sky_map_fits
+from ..wavelets.model import DEGLITCHED
 from . import prior
+from .calibration import OPTION as CALIBRATION
+from .calibration import Envelopes, check_detectors
 from .numbers import QUANTITIES, Numbers
 
 if TYPE_CHECKING:
@@ -46,6 +50,8 @@ class Binary(Model):
     precessing: bool = False
     tides: bool = False
     approximant: str = APPROXIMANTS[False, False]
+    glitches: bool = False
+    calibration: Envelopes = ()
 
     name = "binary"
     title = "a binary"
@@ -67,9 +73,10 @@ class Binary(Model):
         range_option("distance", "its range, in Mpc (default: 10 15000; 1 1000 with tides)", "Mpc", (1e-3, 1e6)),
         switch_option("euclidean", "take the distance uniform in Euclidean volume, not in comoving volume and time"),
         seconds_option("window", "how far the merger may lie from the trigger (default: 0.15)", (1e-6, 0.75)),
+        switch_option("glitches", "sample a glitch of wavelets along with the binary, and write the strain without it"),
+        CALIBRATION,
     )
     judges = True
-    has_background = False
     template = "models/binary/section.html.j2"
     columns = ("network_snr", "log_bayes", "chirp_mass_source", "chi_eff", "luminosity_distance", "sky_area_90")
 
@@ -81,7 +88,14 @@ class Binary(Model):
         approximant = APPROXIMANTS[given.get("precessing", False), tides]
         return super().from_options({"approximant": approximant, **(WITH_TIDES if tides else {}), **given}, rates)
 
+    @property
+    def takes_flagged(self) -> bool:
+        """Most flags mark a glitch."""
+        return self.glitches
+
     def check(self, detectors: Sequence[str]) -> None:
+        check_detectors(self.calibration, detectors)
+
         from .waveform import Waveform
 
         Waveform(self)  # It refuses an approximant that lacks what is asked of it.
@@ -101,7 +115,8 @@ class Binary(Model):
         return Search(None, self.window, reach=1.0)
 
     def priors(self) -> dict[str, str]:
-        return prior.in_words(self)
+        envelopes = {f"calibration of {name}": f"a spline within {path}" for name, path, _ in self.calibration}
+        return prior.in_words(self) | envelopes
 
     def fit(self, context: "Context") -> Fit:
         from .findings import fit
@@ -119,6 +134,9 @@ class Binary(Model):
     def rows(self, outcome: Outcome) -> dict[str, str]:
         numbers: Numbers = outcome.fits[self.name]
         rows = evidence_rows(numbers)
+        for name, each in numbers.detectors.items():
+            if each.glitch:
+                rows[f"glitch in {name}"] = f"SNR {each.glitch.snr:.1f} at {each.glitch.time:+.3f} s"
         if outcome.verdict == "noise":
             return rows
         rows |= {each.name: in_words(numbers.quantiles[each.name]) for each in numbers.shown if each.is_printed}
@@ -132,6 +150,10 @@ class Binary(Model):
         area = numbers.sky_area_90 if numbers.sky_is_trusted else None
         return numbers.network_snr, numbers.log_bayes, *medians, area
 
+    def sentence(self, outcome: Outcome) -> str:
+        where = " and ".join(outcome.fits[self.name].glitches)
+        return super().sentence(outcome) + (f", beside a glitch in {where}" if where else "")
+
     def caveat(self, outcome: Outcome) -> str | None:
         numbers: Numbers = outcome.fits[self.name]
         return None if numbers.residual_is_noise else "What is left after the fit is not noise."
@@ -142,7 +164,8 @@ class Binary(Model):
         return draw(outcome.fits[self.name], outcome.products.get(self.name), outcome)
 
     def file_names(self, numbers: Any | None = None) -> list[str]:
-        return [SAMPLES, BILBY_RESULT, SKY_MAP]
+        glitches = numbers.glitches if numbers else ["*"] * self.glitches
+        return [SAMPLES, BILBY_RESULT, SKY_MAP, *map(DEGLITCHED.format, glitches)]
 
     def files(self, outcome: Outcome) -> FileMakers:
         numbers: Numbers = outcome.fits[self.name]
@@ -157,4 +180,7 @@ class Binary(Model):
         if products := outcome.products.get(self.name):
             header = MapHeader(list(numbers.detectors), numbers.log_bayes, None, numbers.sky_is_trusted)
             makers[SKY_MAP] = lambda: sky_map_fits(products.sky_map, header, outcome, products.distances)
+            for source in products.cleaned:
+                name = DEGLITCHED.format(source.detector)
+                makers[name] = partial(source.as_file, name, outcome.gps)
         return makers

@@ -1,11 +1,11 @@
 """A binary's numbers. The fields' names are the keys of result.json, so none may be renamed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from numpy.typing import NDArray
 
-from ...fitting.records import Interval
+from ...fitting.records import Glitch, Interval
 
 
 class Quantity(NamedTuple):
@@ -45,6 +45,7 @@ class BinaryDetector:
     whitened_variance: float
     strain: str
     psd: str
+    glitch: Glitch | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,7 @@ class Numbers:
     nodes: int
     calls: int
     samples: dict[str, NDArray]
+    glitches: list[str] = field(default_factory=list)
 
     @property
     def shown(self) -> list[Quantity]:

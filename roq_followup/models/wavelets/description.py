@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from ...data.conditioning import Segment
 from ...fitting.posterior import energy_quantiles
-from ...fitting.records import Interval
+from ...fitting.records import Glitch, Interval
 from . import all_bins
 from .kernels.constants import SIGNAL_OWNER, SKY_INDEX
 from .posterior import WaveletPosterior
@@ -26,10 +26,11 @@ def shape(segment: Segment, draws: NDArray) -> list[Interval]:
     return [Interval(*column) for column in np.quantile(rows, [0.05, 0.5, 0.95], axis=0).T.tolist()]
 
 
-def peak_time(segment: Segment, spectrum: NDArray) -> float:
-    """When a whitened waveform is loudest, in seconds after the trigger."""
-    times, white = segment.whiten(spectrum)
-    return float(times[np.abs(white).argmax()])
+def glitch(segment: Segment, draws: NDArray, centre: float = 0.0) -> Glitch:
+    """From some of its waveforms, in a segment whose time zero is `centre` seconds after the trigger."""
+    times, white = segment.whiten(draws.mean(axis=0))
+    snr = np.median([np.sqrt(segment.inner(draw, draw)) for draw in draws])
+    return Glitch(float(snr), float(centre + times[np.abs(white).argmax()]))
 
 
 def hrss(posterior: WaveletPosterior) -> Interval:

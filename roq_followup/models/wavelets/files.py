@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ...data.conditioning import Segment
 from ...fitting.interface import FileMakers
 from ...fitting.outcome import Outcome
-from ...outputs.hdf5 import marked_file, strain_hdf5
+from ...outputs.hdf5 import marked_file
 from ...outputs.sky_file import SKY_MAP, MapHeader, sky_map_fits
 from .kernels.constants import SIGNAL_OWNER
 from .model import RECONSTRUCTION, WAVELET_SAMPLES
@@ -32,9 +32,7 @@ def makers(findings: "Findings", outcome: Outcome) -> FileMakers:
         RECONSTRUCTION: partial(reconstruction_h5, findings, outcome.gps),
         WAVELET_SAMPLES: partial(samples_h5, findings, outcome.gps),
     }
-    for name, (samples, start, rate, detector) in findings.cleaned.items():
-        channel = f"{detector}:STRAIN_{name.partition('_')[0].upper()}"
-        makers[name] = partial(strain_hdf5, channel, samples, start, rate, outcome.gps)
+    makers |= {name: partial(strain.as_file, name, outcome.gps) for name, strain in findings.cleaned.items()}
     return makers
 
 

@@ -21,7 +21,7 @@ from . import checks, description, subtraction
 from .comparison import WaveletComparison, WaveletFit, WaveletFitter
 from .hypotheses import Hypothesis
 from .model import DEGLITCHED, SUBTRACTED, Wavelets
-from .numbers import EvidenceRow, Glitch, WaveletDetector, WaveletSummary
+from .numbers import EvidenceRow, WaveletDetector, WaveletSummary
 from .posterior import WaveletSampler
 from .prior import WaveletPrior
 
@@ -38,7 +38,7 @@ class Findings:
     segments: Sequence[Segment]
     summary: WaveletSummary
     sky_map: SkyMap
-    cleaned: dict[str, subtraction.Subtracted] = field(default_factory=dict)
+    cleaned: dict[str, subtraction.Cleaned] = field(default_factory=dict)
 
     @property
     def reconstruction(self) -> Reconstruction:
@@ -85,17 +85,17 @@ def _clean_strain(model: Wavelets, context: Context, findings: Findings) -> Iter
     verdict = comparison.decision.verdict
     for source in context.job.sources:
         detector = source.detector
-        own = subtraction.Part(comparison.alone[detector].posterior, detector, is_glitch=False)
+        own = subtraction.Part.of(comparison.alone[detector].posterior, detector, is_glitch=False)
         parts = {}
         if detector in model.subtract:
             parts[SUBTRACTED.format(detector)] = own
             if verdict in SIGNAL_VERDICTS:
                 yield f"The verdict is a signal, and {option('subtract', detector)} has taken it out of that strain."
         if model.deglitch and detector in comparison.glitches:
-            beside_signal = subtraction.Part(comparison.signal.posterior, detector, is_glitch=True)
+            beside_signal = subtraction.Part.of(comparison.signal.posterior, detector, is_glitch=True)
             parts[DEGLITCHED.format(detector)] = own if comparison.decision.shows_glitches else beside_signal
         for name, part in parts.items():
-            findings.cleaned[name] = subtraction.subtract(source, part, context.gps)
+            findings.cleaned[name] = subtraction.Cleaned.of(source, part, context.gps)
             yield from subtraction.warnings(source, part, context.gps)
     if model.deglitch and not comparison.glitches:
         cure = f" If the burst is one, use {option('subtract')}." if verdict in ("single", "undecided") else ""
@@ -174,11 +174,7 @@ def _row(hypothesis: Hypothesis, log_bayes: float, error: float) -> EvidenceRow:
 def _detector(comparison: WaveletComparison, segment: Segment, loudest: str) -> WaveletDetector:
     detector = segment.detector
     signal, own = comparison.signal, comparison.alone[detector]
-    glitch = None
-    if detector in comparison.glitches:
-        draws = glitch_draws(comparison, detector)
-        snr = float(np.median([np.sqrt(segment.inner(draw, draw)) for draw in draws]))
-        glitch = Glitch(snr, description.peak_time(segment, draws.mean(axis=0)))
+    has_glitch = detector in comparison.glitches
     samples = signal.posterior.samples
     return WaveletDetector(
         snr=signal.posterior.snrs[detector],
@@ -189,5 +185,5 @@ def _detector(comparison: WaveletComparison, segment: Segment, loudest: str) -> 
         glitch_log_bayes_error=own.posterior.log_bayes_error,
         glitch_count=own.posterior.quantiles("count"),
         glitch_residual=own.residuals[detector],
-        glitch=glitch,
+        glitch=description.glitch(segment, glitch_draws(comparison, detector)) if has_glitch else None,
     )

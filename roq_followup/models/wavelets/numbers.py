@@ -2,17 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from ...fitting.records import Interval, Residual
+from ...fitting.records import Glitch, Interval, Residual
 
 BESIDE = ("sky_area_50", "sky_area_90")  # result.json has these at its top, and the rest under "wavelets".
-
-
-@dataclass(frozen=True)
-class Glitch:
-    """Its median SNR, and the seconds after the trigger at which it is loudest."""
-
-    snr: float
-    time: float
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,7 @@ QUICK_CHAINS = 2
 QUICK_COLD_SHARE = 2
 QUICK_WORK = 25.0
 CHECKED_SAMPLES = 12  # Evaluated on all bins, beside those of the highest likelihood and the highest count.
+FURTHER_SAMPLES, FURTHER_THIN, FURTHER_TURNS = 10, 20, 20  # In `go_on`.
 HELD_SAMPLES = 4  # Of a glitch, in `sample_about`...
 HELD_WORK = 12.0  # ...and the most that they may cost.
 
@@ -80,11 +81,11 @@ class WaveletSampler:
         with _refusing_wide_ranges():
             self.rule = quadrature.build_rule(context.build_rule, context.job.layout.frequencies, prior)
 
-    def prepare(self, segment: Segment) -> WeightedSegment:
+    def prepare(self, segment: Segment, same_noise: WeightedSegment | None = None) -> WeightedSegment:
         if reason := too_loud([segment]):
             raise InputError(reason)
         with _refusing_wide_ranges():
-            return quadrature.weigh(self.rule, segment, self.prior)
+            return quadrature.weigh(self.rule, segment, self.prior, same_noise)
 
     def problem(
         self, prepared: Mapping[str, WeightedSegment], snrs: Mapping[str, float], kind: Kind = Kind.POLARISED
@@ -131,6 +132,14 @@ class WaveletSampler:
         run = run_held(Sampler(problem, len(held), rng, self.threads, fixed=held), shared["log_marginal"], HELD_WORK)
         evidence = rb.Evidence(glitch.log_bayes + run.evidence.log_z, run.evidence.error)
         return self._posterior(problem, run._replace(evidence=evidence), kind)
+
+    def go_on(self, weighted: WeightedSegment, wavelets: NDArray, rng: np.random.Generator) -> Samples:
+        """A few more samples in one detector, from a chain without tempering that starts at these wavelets."""
+        sampler = Sampler(self.problem({weighted.segment.detector: weighted}, {}), 1, rng, threads=1)
+        sampler.chains[0].place(wavelets)
+        sampler.betas = np.ones(1)
+        sampler.turns[0] = (0, FURTHER_TURNS)
+        return Samples(*(array[0] for array in sampler.run(FURTHER_SAMPLES, FURTHER_THIN).samples))
 
     def _posterior(self, problem: Problem, run: Run, kind: Kind) -> WaveletPosterior:
         return WaveletPosterior(

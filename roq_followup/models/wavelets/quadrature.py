@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,7 +40,10 @@ def build_rule(builder: Callable[..., rb.Rule], f: NDArray, prior: WaveletPrior)
         return builder(envelope, f, bounds, **options)
 
 
-def weigh(rule: rb.Rule, segment: Segment, prior: WaveletPrior) -> WeightedSegment:
+def weigh(
+    rule: rb.Rule, segment: Segment, prior: WaveletPrior, same_noise: WeightedSegment | None = None
+) -> WeightedSegment:
+    """The weights of the products are taken from `same_noise`, if that is given."""
     quiet = silenced(segment)
     data, psd = quiet.data, quiet.psd
     latest = prior.window + 2 * MAX_DELAY
@@ -47,6 +51,8 @@ def weigh(rule: rb.Rule, segment: Segment, prior: WaveletPrior) -> WeightedSegme
         warnings.simplefilter("ignore", UserWarning)
         # No part is refused for its estimated error: each fit measures the true one.
         of_data = rb.ROQLikelihood(rule, data, psd, (-latest, latest), accuracy=math.inf)
+        if same_noise:
+            return replace(same_noise, segment=segment, of_data=of_data)
         # The tables' spacing keeps an absolute error small, so larger data get a smaller relative one.
         level = max(excess_energy(segment) / ORDINARY_ENERGY, 1.0)
         ones = np.full(psd.size, level, complex)

@@ -1,8 +1,8 @@
 """A detector's whole strain, less a fit of wavelets."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +11,10 @@ from ...data.conditioning import Segment, Source, condition
 from ...errors import InputError, option
 from ...judge.residual import MIN_SPAN
 from ...judge.scan import loudest_tile
+from ...outputs.hdf5 import strain_hdf5
 from . import all_bins
 from .comparison import DRAWS
+from .kernels.state import Samples
 from .posterior import WaveletPosterior
 
 PADDING = 2  # The fit is made over this many lengths of the segment, so that its tails do not wrap round.
@@ -21,39 +23,61 @@ MAX_SNR_BELOW_BAND = 10.0  # Noise there is far from Gaussian, so less than this
 
 
 class Part(NamedTuple):
-    """What is taken from a detector: a joint fit's glitch, or else all of a fit."""
+    """What is taken from the detector at this `place` in the samples: a joint fit's glitch, or else all of a fit."""
 
-    posterior: WaveletPosterior
-    detector: str
-    is_glitch: bool
+    segment: Segment
+    samples: Samples
+    place: int = 0
+    is_glitch: bool = False
 
-    @property
-    def segment(self) -> Segment:
-        return self.posterior.segments[self.posterior.detectors.index(self.detector)]
+    @classmethod
+    def of(cls, posterior: WaveletPosterior, detector: str, is_glitch: bool) -> "Part":
+        place = posterior.detectors.index(detector)
+        return cls(posterior.segments[place], posterior.wavelets, place, is_glitch)
+
+    def draws(self, f: NDArray) -> NDArray:
+        rows = np.linspace(0, len(self.samples.shared) - 1, DRAWS).astype(int)
+        return all_bins.waveforms(f, self.samples, rows, self.is_glitch)[:, self.place]
 
 
-class Subtracted(NamedTuple):
-    samples: NDArray
-    start: float
-    rate: float
-    detector: str
+@dataclass(frozen=True)
+class Cleaned:
+    """A `Source` less a fit, whose first sample is at GPS `fit_start`. Samples far from it stay as they were."""
 
+    source: Source
+    fit: NDArray
+    fit_start: float
 
-def subtract(source: Source, part: Part, gps: float) -> Subtracted:
-    """The input's every sample, less the posterior mean. Those far from the trigger stay as they were."""
-    segment = part.segment
-    samples, start = source.read_all()
-    size = round(PADDING * segment.layout.duration * source.rate)
-    first = round((gps - start) * source.rate) - size // 2
-    f = np.fft.rfftfreq(size, 1 / source.rate)
+    @classmethod
+    def of(cls, source: Source, part: Part, gps: float) -> "Cleaned":
+        """Less the posterior mean of a part whose time zero is `gps`."""
+        size = round(PADDING * part.segment.layout.duration * source.rate)
+        first = round((gps - source.start) * source.rate) - size // 2
+        f = np.fft.rfftfreq(size, 1 / source.rate)
+        trigger = gps - source.start - first / source.rate
+        fit = source.rate * np.fft.irfft(_faded_mean(part, f) * np.exp(-2j * np.pi * f * trigger), size)
+        return cls(source, fit, source.start + first / source.rate)
 
-    trigger = gps - start - first / source.rate
-    fit = source.rate * np.fft.irfft(_faded_mean(part, f) * np.exp(-2j * np.pi * f * trigger), size)
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "source"), name)  # It has none while it is unpickled.
 
-    begin, end = max(first, 0), min(first + size, samples.size)
-    cleaned = samples.copy()
-    cleaned[begin:end] -= fit[begin - first : end - first]
-    return Subtracted(cleaned, start, source.rate, source.detector)
+    def read(self, t0: float, t1: float) -> tuple[NDArray, float]:
+        return self._less_fit(*self.source.read(t0, t1))
+
+    def read_all(self) -> tuple[NDArray, float]:
+        return self._less_fit(*self.source.read_all())
+
+    def _less_fit(self, samples: NDArray, start: float) -> tuple[NDArray, float]:
+        first = round((self.fit_start - start) * self.source.rate)
+        begin, end = np.clip([first, first + self.fit.size], 0, samples.size)
+        cleaned = samples.copy()
+        cleaned[begin:end] -= self.fit[begin - first : end - first]
+        return cleaned, start
+
+    def as_file(self, name: str, gps: float) -> bytes:
+        """The first word of the file's name goes into its channel's."""
+        channel = f"{self.source.detector}:STRAIN_{name.partition('_')[0].upper()}"
+        return strain_hdf5(channel, *self.read_all(), self.source.rate, gps)
 
 
 def warnings(source: Source, part: Part, gps: float) -> Iterator[str]:
@@ -78,7 +102,5 @@ def _faded_mean(part: Part, f: NDArray) -> NDArray:
     gain = np.sin(np.pi / 2 * np.interp(f, corners, [0, 1, 1, 0])) ** 2
     passed = gain > 0
     mean = np.zeros(f.size, complex)
-    posterior = part.posterior
-    draws = all_bins.waveforms(f[passed], posterior.wavelets, posterior.spread(DRAWS), part.is_glitch)
-    mean[passed] = draws.mean(axis=0)[posterior.detectors.index(part.detector)]
+    mean[passed] = part.draws(f[passed]).mean(axis=0)
     return gain * mean

@@ -1,0 +1,63 @@
+"""The files of `--calibration`. `roq_network.calibration` has the model."""
+
+import hashlib
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import InputError, option
+from ...options import Option
+
+Envelopes = tuple[tuple[str, ...], ...]  # For each, its detector, its path and a digest of its numbers.
+COLUMNS = "the frequency, and the median, -1σ and +1σ of the amplitude's factor and the phase, in pairs"
+
+
+def read_envelope(path: Path) -> NDArray:
+    from ...data.tables import read_table
+
+    table = read_table(path, one_column=False)
+    rows = table.rows(0, table.size)
+    if rows.shape[1] != 7 or len(rows) < 2 or not np.isfinite(rows).all():
+        raise InputError(f"{path} is not a calibration envelope; give rows of seven numbers: {COLUMNS}")
+    return rows
+
+
+def tables(envelopes: Envelopes) -> dict[str, NDArray]:
+    return {detector: read_envelope(Path(path)) for detector, path, _ in envelopes}
+
+
+def check_detectors(envelopes: Envelopes, detectors: Sequence[str]) -> None:
+    for detector, path, _ in envelopes:
+        if detector not in detectors:
+            given = option("calibration", path, detector)
+            raise InputError(f"{given} names no strain here; choose from {', '.join(detectors)}")
+
+
+def _checked(name: str, given: Any) -> Envelopes:
+    """From the call's mapping, or the command's list of DET:FILE."""
+    texts = given if isinstance(given, list) else [given]
+    matches = [re.fullmatch(r"([A-Za-z]\d)[:=](.*)", str(text), re.DOTALL) for text in texts]
+    pairs = list(given.items()) if isinstance(given, Mapping) else [match.groups() for match in matches if match]
+    is_aimed = isinstance(given, Mapping) or all(matches)
+    if not is_aimed or not all(isinstance(path, str | os.PathLike) for _, path in pairs):
+        raise InputError(f"{option(name)} needs a detector and a path, as in {option(name, 'FILE', 'H1')}")
+    paths = {str(detector).upper(): Path(path).expanduser().absolute() for detector, path in pairs}
+    if len(paths) < len(pairs):
+        raise InputError(f"{option(name)} is given twice for one detector; keep one")
+    return tuple(
+        (detector, str(path), hashlib.sha256(read_envelope(path).tobytes()).hexdigest()[:16])
+        for detector, path in paths.items()
+    )
+
+
+OPTION = Option(
+    "calibration",
+    _checked,
+    "marginalise over this detector's published envelope of calibration errors",
+    {"action": "append", "metavar": "DET:FILE"},
+)

@@ -1,0 +1,1 @@
+"""What the best binary leaves, as wavelets see it."""

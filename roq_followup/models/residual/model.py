@@ -1,0 +1,91 @@
+"""The residual test behind the models' interface."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+from ...data.layout import MAX_DELAY
+from ...errors import InputError, option
+from ...fitting.interface import Fit, Model, Search
+from ...fitting.outcome import Outcome
+from ...options import switch_option
+from ..wavelets.model import Wavelets
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ...fitting.job import Context
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """The fields' names are keys of result.json.
+
+    `snr_90` is the 90 % upper limit on the network SNR of a coherent signal in the residual, and `log_bayes` is for
+    that signal. `background` has the same limit at other times, and `p_value` is the share of all that are as high.
+    `overlap` is that of the best binary with the wavelets' mean for the data.
+    """
+
+    snr_90: float
+    log_bayes: float
+    overlap: float
+    p_value: float | None
+    background: list[float]
+
+
+@dataclass(frozen=True)
+class ResidualTest(Model):
+    residual: bool = False
+
+    name = "residual"
+    title = "the residual test"
+    numbers = Numbers
+    options = (switch_option("residual", "fit wavelets to what the best binary leaves, and limit their coherent SNR"),)
+    columns = ("residual_snr_90", "residual_p_value")
+
+    @classmethod
+    def from_options(cls, given: Mapping[str, Any], rates: Sequence[float]) -> Self:
+        if given.get("background") and not given.get("residual"):
+            raise InputError(f"{option('background')} ranks what a binary leaves; add {option('residual', True)}")
+        return super().from_options(given, rates)
+
+    @property
+    def is_wanted(self) -> bool:
+        return self.residual
+
+    @property
+    def section(self) -> str:
+        return "The residual test"
+
+    @property
+    def warning_prefix(self) -> str:
+        return ""  # Its warnings bear on the binary.
+
+    def search(self) -> Search:
+        return Search(None, Wavelets.wavelet_window, reach=Wavelets.wavelet_window + MAX_DELAY)
+
+    def fit(self, context: "Context") -> Fit:
+        from .findings import fit
+
+        return fit(context)
+
+    def rows(self, outcome: Outcome) -> dict[str, str]:
+        numbers: Numbers = outcome.fits[self.name]
+        rows = {
+            "coherent SNR left": f"under {numbers.snr_90:.1f}, at 90 %",
+            "ln B for what is left": f"{numbers.log_bayes:.1f}",
+            "overlap with wavelets": f"{numbers.overlap:.3f}",
+        }
+        if numbers.p_value is not None:
+            rows["p-value"] = f"{numbers.p_value:.2g}, from {len(numbers.background)} other times"
+        return rows
+
+    def cells(self, outcome: Outcome) -> Sequence[Any]:
+        numbers: Numbers = outcome.fits[self.name]
+        return numbers.snr_90, numbers.p_value
+
+    def figures(self, outcome: Outcome) -> dict[str, "Figure"]:
+        from .findings import draw
+
+        products = outcome.products.get(self.name)
+        return {"overlay": draw(products)} if products else {}
