@@ -18,12 +18,10 @@ BENDING = 0.15  # The r.m.s. of the coefficients' second differences that the pe
 NEWTON_STEPS = 6
 LINE = 9.0  # Times the curve: one bin of noise in 8,000 has more.
 SHOULDER = 2.5  # A line reaches as far as the mean of five bins is so many times the curve.
-ROUNDS = 6  # Each takes out the loudest part of what is left of a transient.
-FRAME = 0.125  # s: of the spectrogram.
+ROUNDS = 5  # Each takes out the loudest part of what is left of a transient.
+FRAMES = (0.125, 0.5)  # s: of the spectrograms. The second resolves a slow inspiral.
 LOUD_PIXEL = 11.0  # Times the noise's mean: one pixel in 60,000 has more.
 FAINT_PIXEL = 3.0  # A transient reaches as far as its pixels have so much.
-LEVEL_SCATTER = 0.8  # Noise alone often has so low a median over time.
-LEAST_LEVEL = 0.2
 MOST_MASKED = 0.8  # Of the time at one frequency.
 
 
@@ -34,11 +32,14 @@ def fit_psd(data: NDArray, layout: Layout, used: NDArray, window: NDArray) -> ND
     psd = np.full(data.size, np.inf)
     psd[used] = _curve_and_lines(f, np.abs(scaled[used]) ** 2)
     for _ in range(ROUNDS):
-        transient, masked = _loud_part(scaled / np.sqrt(psd), layout, window)
-        rest = scaled[used] - transient[used] * np.sqrt(psd[used])
-        psd[used] = _curve_and_lines(f, np.abs(rest) ** 2 / (1 - masked[used]))
-        if not masked.any():
+        white, kept = scaled / np.sqrt(psd), np.ones(data.size)
+        for frame in FRAMES:
+            loud, masked = _loud_part(white, frame / layout.duration, window)
+            white = white - loud
+            kept *= 1 - masked
+        if kept.min() == 1:
             break
+        psd[used] = _curve_and_lines(f, (np.abs(white) ** 2 / kept)[used] * psd[used])
     return psd
 
 
@@ -58,20 +59,20 @@ def _curve_and_lines(f: NDArray, power: NDArray) -> NDArray:
     return np.where(lines, np.maximum(ndimage.convolve1d(power, [0.25, 0.5, 0.25]), curve), curve)
 
 
-def _loud_part(white: NDArray, layout: Layout, window: NDArray) -> tuple[NDArray, NDArray]:
-    """The spectrum of the loud pixels, and the share of the noise's power at each frequency that goes with them."""
-    size = 4 * max(round(FRAME * white.size / layout.duration / 4), 2)
+def _loud_part(white: NDArray, frame: float, window: NDArray) -> tuple[NDArray, NDArray]:
+    """The spectrum of the loud pixels, and the share of the noise's power at each frequency that goes with them.
+
+    `frame` is a share of the segment.
+    """
+    size = 4 * max(round(frame * white.size / 4), 2)
     frames = signal.ShortTimeFFT(signal.windows.hann(size, sym=False), size // 4, 1, fft_mode="twosided")
     series = fft.fftshift(fft.ifft(white, norm="ortho"))
     pixels = frames.stft(series)
     power = np.abs(pixels) ** 2 * np.mean(window**2) / np.sum(frames.win**2)
-    weights = np.interp(frames.t(white.size), np.arange(white.size), window**2)
-    # A long transient has raised the curve. The median over time shows by how much.
-    level = ndimage.uniform_filter1d(np.median(power[:, weights > 0.8], axis=1), 3, mode="nearest") / math.log(2)
-    power /= np.clip(level / LEVEL_SCATTER, LEAST_LEVEL, 1)[:, None]
     is_loud = ndimage.binary_dilation(_grown(power > LOUD_PIXEL, power > FAINT_PIXEL), np.ones((3, 5)))
     loud = fft.fft(fft.ifftshift(frames.istft(pixels * is_loud, k1=white.size)), norm="ortho")
 
+    weights = np.interp(frames.t(white.size), np.arange(white.size), window**2)
     masked = np.minimum(is_loud @ weights / weights.sum(), MOST_MASKED)
     return loud, np.interp(np.arange(white.size) / white.size, np.arange(size) / size, masked)
 

@@ -75,6 +75,11 @@ class Glitch(NamedTuple):
         delayed = all_bins.shapes(f, wavelets) * np.exp(-2j * np.pi * f * (self.centre - inspiral.start))
         return delayed * (wavelets["snr"] / np.sqrt(2 * norms))[:, None]
 
+    def snr_above(self, lowest: float) -> float:
+        f = self.segment.layout.frequencies
+        mean = self.part.draws(f).mean(axis=0) * (f >= lowest)
+        return math.sqrt(self.segment.inner(mean, mean))
+
     def described(self) -> records.Glitch:
         return description.glitch(self.segment, self.part.draws(self.segment.layout.frequencies), self.centre)
 
@@ -156,7 +161,8 @@ class GlitchSampler:
             tile = loudest_tile(segment, signal, track)
             if tile.snr > FAINT_TILE and segment.detector not in loud:
                 glitch = self._fit(context, inspiral, segment.detector, tile.time + inspiral.centre, signal)
-                if glitch.log_bayes > CLAIMED:
+                touches_binary = glitch.snr_above(inspiral.layout.of(segment.detector).low) > FAINT_TILE
+                if glitch.log_bayes > CLAIMED and touches_binary:
                     glitches[segment.detector] = glitch
                     score += glitch.log_bayes + math.log(GLITCH_ODDS)
         snrs = {name: best[f"snr_{name}"] for name in inspiral.room}
