@@ -20,6 +20,8 @@ from scipy import stats
 from benchmarks.followup_calibration import plot
 from roq_followup.outputs.sky_map import SkyMap
 
+DATA = Path(os.environ.get("ROQ_BURST_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+
 Case = dict[str, Any]
 Campaigns = Mapping[str, tuple[int, Callable[[int], Case]]]  # Each one's size, and its case for a seed.
 

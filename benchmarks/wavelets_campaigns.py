@@ -7,7 +7,6 @@ docs/validation.md, and drawing FOLDER/pp.png.
 """
 
 import math
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -19,7 +18,7 @@ from numpy.typing import NDArray
 
 from benchmarks import campaign
 from benchmarks import wavelets_injections as injections
-from benchmarks.campaign import Campaigns, Case
+from benchmarks.campaign import DATA, Campaigns, Case
 from benchmarks.timing import table
 from benchmarks.wavelets_injections import GPS
 from roq_followup.data.conditioning import Segment
@@ -33,7 +32,6 @@ from roq_followup.models.wavelets.posterior import WaveletSampler
 from roq_followup.models.wavelets.run import weighted_mean
 from roq_followup.outputs.sky_map import make_sky_map
 
-DATA = Path(os.environ.get("ROQ_BURST_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 NETWORKS = (("H1", "L1"), ("H1", "L1", "V1"))
 POLARISED = ("binary", "ringdown", "cusp", "pulse")
 SNR = 20

@@ -339,3 +339,8 @@ def test_gw150914_has_the_published_intervals(gw150914, shared_data):
 def test_gw150914_is_not_passed_as_a_lighter_binary(gw150914):
     result = gw150914(chirp_mass=(15, 19), effective_samples=100)
     assert said(result, "more of the signal") and not result.to_dict()["residual_is_noise"]
+
+
+@pytest.mark.slow
+def test_a_handful_of_samples_still_make_a_map():
+    assert measured(simulated(EXAMPLE), effective_samples=2).sky_area_90 > 0

@@ -40,7 +40,10 @@ def draw(numbers: Numbers, products: "Products | None", outcome: Outcome) -> dic
         extent = extent_of(products.reconstruction, numbers.best_fit["time_offset"])
         drawn["fits"] = figures.fits(products.reconstruction, extent)
         drawn["spectrograms"] = figures.spectrograms(products.reconstruction, extent)
-        drawn |= {f"glitch in {name}": figures.fits(*view, "glitch") for name, view in products.glitches.items()}
+        for name, (reconstruction, around, centre) in products.glitches.items():
+            drawn[f"glitch in {name}"] = figure = figures.fits(reconstruction, around, "glitch")
+            if centre:
+                figure.axes[0].set_xlabel(f"time (s), from {centre:+.3f} s after the trigger")
         drawn["noise"] = figures.noise_curves(products.reconstruction.segments)
     return drawn
 

@@ -41,7 +41,7 @@ class Products:
     reconstruction: Reconstruction
     sky_map: SkyMap
     distances: Distances
-    glitches: dict[str, tuple[Reconstruction, Extent]]
+    glitches: dict[str, tuple[Reconstruction, Extent, float]]
     cleaned: list["Cleaned"]
 
 

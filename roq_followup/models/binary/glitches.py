@@ -83,14 +83,14 @@ class Glitch(NamedTuple):
     def described(self) -> records.Glitch:
         return description.glitch(self.segment, self.part.draws(self.segment.layout.frequencies), self.centre)
 
-    def beside(self, inspiral: Inspiral, signal: NDArray) -> tuple[Reconstruction, Extent]:
-        """What to draw: the wavelets over the data less this signal."""
+    def beside(self, inspiral: Inspiral, signal: NDArray) -> tuple[Reconstruction, Extent, float]:
+        """What to draw: the wavelets over the data less this signal, where to look, and the `centre`."""
         layout = self.segment.layout
         rest = replace(self.segment, data=self.segment.data - inspiral.about(signal, self.centre, layout))
         draws = self.part.draws(layout.frequencies)
         time, _, frequency, bandwidth = (each.median for each in description.shape(rest, draws[::10]))
         extent = Extent(time - VIEW, time + VIEW, frequency, top=frequency + 1.5 * bandwidth, q=8.0)
-        return Reconstruction([rest], draws.mean(axis=0)[None], draws[:, None]), extent
+        return Reconstruction([rest], draws.mean(axis=0)[None], draws[:, None]), extent, self.centre
 
 
 Glitches = dict[str, Glitch]
