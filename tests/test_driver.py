@@ -221,5 +221,6 @@ def test_a_users_matplotlibrc_counts(tmp_path, monkeypatch, capsys):
         paper.main(["--only", "fig02", "--format", "svg"])
     figure = Path("figures/fig02_greedy_error.svg").read_text(encoding="utf-8")
     assert "#123456" in figure and f'width="{12.8 * 72:g}pt"' in figure
-    assert "font-size: 10px" in figure and "font-size: 11px" not in figure
+    sizes = re.findall(r"font(?:-size)?: (\d+)px", figure)  # Matplotlib's releases spell it both ways.
+    assert "10" in sizes and "11" not in sizes
     assert "LaTeX is not installed" in capsys.readouterr().err

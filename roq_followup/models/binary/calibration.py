@@ -1,4 +1,4 @@
-"""The files of `--calibration`. `roq_network.calibration` has the model."""
+"""The files of calibration envelopes. `roq_network.calibration` has the model."""
 
 import hashlib
 import os
