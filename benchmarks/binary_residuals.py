@@ -47,9 +47,8 @@ def main() -> None:
     for name, group in groups.items():
         p_values = np.array([(1 + np.sum(noise >= case["snr_90"])) / (1 + noise.size) for case in group])
         uniform = stats.ks_2samp([case["snr_90"] for case in group], noise).pvalue
-        print(
-            f"{name}: {np.sum(p_values < 0.05)} of {len(group)} have p < 0.05; the KS test against noise gives {uniform:.2g}"
-        )
+        caught = np.sum(p_values < 0.05)
+        print(f"{name}: {caught} of {len(group)} have p < 0.05; the KS test against noise gives {uniform:.2g}")
 
 
 if __name__ == "__main__":
