@@ -1,4 +1,4 @@
-"""The wavelets on public strain: each merger, GW170814's background, and GW170817's glitch.
+"""The wavelets on public strain: six mergers, the catalogue's, and GW170817's glitch.
 
 python -m benchmarks.wavelets DATA_DIR
 """
@@ -6,6 +6,7 @@ python -m benchmarks.wavelets DATA_DIR
 import argparse
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ import h5py
 import numpy as np
 from scipy import signal
 
+from benchmarks.binary_catalogue import run_all
 from benchmarks.timing import table
 from roq_followup import Result, follow_up
 from roq_followup.data.conditioning import condition
@@ -30,14 +32,11 @@ TIMES = {
     "GW190521_074359": 1242459857.46,
     "GW170817": 1187008881.39,  # The glitch in L1, a second before the merger.
 }
-AT_1024_HZ = ("GW190421_213856", "GW190503_185404", "GW190521_074359")
-TRIALS = 19
 
 
 def run_event(data: Path, event: str, **options: Any) -> Result:
     paths = {name: list((data / "strain" / event).glob(f"*{name}*5")) for name in ("H1", "L1", "V1")}
-    ranges = {"f0": (32, 400)} if event in AT_1024_HZ else {}
-    return follow_up({name: found[0] for name, found in paths.items() if found}, TIMES[event], **ranges | options)
+    return follow_up({name: found[0] for name, found in paths.items() if found}, TIMES[event], **options)
 
 
 def template_matches(data: Path, result: Result) -> dict[str, float]:
@@ -65,7 +64,8 @@ def mergers(data: Path) -> Iterator[str]:
         assert found is not None
         numbers = [found.network_snr, found.log_bayes, found.log_bayes_coherent]
         row = [event, " ".join(result.detectors), f"{found.count.median:.0f}", *(f"{x:.1f}" for x in numbers)]
-        rows.append([*row, f"{result.sky_area_90:,.0f}", f"`{result.verdict}`"])
+        area = "–" if result.sky_area_90 is None else f"{result.sky_area_90:,.0f}"
+        rows.append([*row, area, f"`{result.verdict}`"])
         yield from (f"{event}: {warning}" for warning in result.warnings)
         if event == "GW150914":
             yield f"GW150914's matches with its template: {template_matches(data, result)}"
@@ -73,31 +73,30 @@ def mergers(data: Path) -> Iterator[str]:
     yield table(heads, rows)
 
 
-def background(data: Path) -> Iterator[str]:
-    ranking = run_event(data, "GW170814", background=TRIALS).background
-    assert ranking is not None
-    highest = max(trial.statistic for trial in ranking.trials)
-    yield (
-        f"GW170814 ranks {ranking.rank} of {len(ranking.trials) + 1}, with a statistic of {ranking.statistic:.1f} "
-        f"where the trials reach {highest:.1f}."
-    )
+def catalogue(data: Path) -> Iterator[str]:
+    with tempfile.TemporaryDirectory() as folder:
+        runs, _ = run_all("roq_followup", data, Path(folder))
+    for row, result in runs:
+        trust = "" if result.sky_area_90 is None else ", and its map is trusted"
+        yield f"{row['Name']}, of SNR {row['snr']}: {result.summary().splitlines()[0]}{trust}"
+    yield str(dict(Counter(result.verdict for _, result in runs)))
 
 
 def glitch(data: Path) -> Iterator[str]:
     gps = TIMES["GW170817"]
     began = time.perf_counter()
-    result = run_event(data, "GW170817", allow_flagged=True, subtract="L1")
+    result = run_event(data, "GW170817", allow_flagged=True, deglitch=True)
     with tempfile.TemporaryDirectory() as folder:
         result.save(folder)
         seconds = time.perf_counter() - began
-        (cleaned,) = open_strain([Path(folder) / "subtracted_L1.hdf5"])
+        (cleaned,) = open_strain([Path(folder) / "deglitched_L1.hdf5"])
         tile = loudest_tile(condition(cleaned, gps, Layout(4, 20.0, 1024.0)), within=0.5)
     yield result.summary()
-    yield f"In {seconds:.0f} s. The loudest tile within 0.5 s in the subtracted strain has SNR {tile.snr:.1f}."
+    yield f"In {seconds:.0f} s. The loudest tile within 0.5 s in the deglitched strain has SNR {tile.snr:.1f}."
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (mergers, background, glitch)}
+    parts = {part.__name__: part for part in (mergers, catalogue, glitch)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path, metavar="DATA_DIR", help="the folder that holds strain/GW150914 and so on")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

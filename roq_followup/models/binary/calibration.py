@@ -22,6 +22,7 @@ def read_envelope(path: Path) -> NDArray:
 
     table = read_table(path, one_column=False)
     rows = table.rows(0, table.size)
+    rows = rows[:, ~np.isnan(rows).all(axis=0)]  # Without a column that is empty, or holds remarks.
     if rows.shape[1] != 7 or len(rows) < 2 or not np.isfinite(rows).all():
         raise InputError(f"{path} is not a calibration envelope; give rows of seven numbers: {COLUMNS}")
     return rows
