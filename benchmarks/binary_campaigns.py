@@ -88,7 +88,7 @@ def injected(options: Mapping[str, Any], stream: int, seed: int, has_glitch: boo
 
 def add_glitch(sources: Sequence[SimulatedStrain], merger: float, rng: np.random.Generator) -> str:
     """One of a real glitch's shape, in any detector, whose name is returned."""
-    source = sources[rng.integers(len(sources))]
+    source = sources[int(rng.integers(len(sources)))]
     time = GPS - source.start + merger - rng.uniform(0, GLITCH_LEAD)
     spectrum = bursts.real_glitch(rng, campaign.DATA) * np.exp(-2j * np.pi * bursts.F * time)
     (scaled,) = bursts.scaled({source.detector: spectrum}, rng.uniform(*GLITCH_SNRS)).values()
