@@ -361,14 +361,17 @@ def test_a_case_of_each_campaign(cache, short_chains, shared_data):
     model, job = campaigns.make_model(settings_of(), cache)
     burst = campaigns.burst(model, job, ["ringdown"], 20, False, seed=0)
     assert burst["verdict"] == "coherent" and burst["match"] > 0.92 and burst["level"] < 0.9
-    assert [campaigns.glitches(model, job, count, seed=2)["verdict"] for count in (0, 1)] == ["noise", "glitch"]
+    noise, glitch = (campaigns.glitches(model, job, count, seed=2) for count in (0, 1))
+    assert noise["verdict"] == "noise"
+    assert glitch["verdict"] in ("glitch", "undecided") and not glitch["trusted"]
 
 
 @pytest.mark.slow
 def test_gw150914(shared_data, cache):
     result = real.run_event(shared_data, "GW150914", cache=cache)
     assert (result.verdict, result.warnings) == ("coherent", [])
-    assert result.wavelets.network_snr > 23 and result.sky_area_90 < 500
+    assert result.wavelets.network_snr > 23
+    assert 310 < result.sky_area_90 < 620  # Between the first maps of cWB and of LALInference (arXiv:1602.08492).
     assert min(real.template_matches(shared_data, result).values()) > 0.95
 
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from .glitches import Glitches
     from .model import Binary
 
-ACCURACY = {False: 0.02, True: 0.05}  # In log L, without precession and with it.
+ACCURACY = {False: 0.005, True: 0.05}  # In log L, without precession and with it.
 OUTERMOST = 0.04  # The share of the sampled range, in ln M, at an end that the search chose...
 MOST_OUTERMOST = 0.004  # ...and the share of the samples there that shows that it cuts the posterior off.
 MOST_WIDENINGS = 3
