@@ -279,6 +279,19 @@ def test_strain_that_is_too_short_raises_the_lowest_frequency_and_biases_nothing
 
 
 @pytest.mark.slow
+def test_four_seconds_of_gw150914_keep_the_band_that_its_own_mass_allows(shared_data):
+    """The search cannot rule out binaries that last far longer than the strain, and would start at 40 Hz."""
+    strain = {}
+    for path in (shared_data / "strain" / "GW150914").glob("*.hdf5"):
+        with h5py.File(path) as file:
+            samples = file["strain/Strain"][14 * 4096 : 18 * 4096]
+            strain[file["meta/Detector"][()].decode()] = Strain(samples, 1126259460, 4096)
+    result = measure_binary(strain, 1126259462.42, fit_psd=True, effective_samples=200)
+    assert result.detectors["H1"].lowest < 30 and not said(result, "not noise")
+    assert result.quantiles["chirp_mass"].median == pytest.approx(30.9, abs=0.5)  # cogwheel's, from 32 s.
+
+
+@pytest.mark.slow
 def test_a_batch_measures_each_time_and_outlives_a_bad_one(tmp_path):
     sources = simulated(EXAMPLE)
     inject(sources, HEAVIER, GPS + LATER)

@@ -230,7 +230,7 @@ def test_a_glitch_on_top_of_a_signal_is_named_and_parted_from_it(deglitched):
     header = fits.getheader(out / "skymap.fits", 1)
     assert header["LOGBSN"] < found.network_snr**2 / 2 < found.log_bayes  # The first is without the glitch.
     assert header["LOGBCI"] == pytest.approx(found.log_bayes_coherent_without)
-    assert f"{header['LOGBSN']:.1f} beside the glitch" in result.summary()
+    assert f"{header['LOGBSN']:.1f}, for the signal beside the glitch" in result.summary()
 
 
 @pytest.mark.slow

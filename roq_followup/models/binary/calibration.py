@@ -14,7 +14,7 @@ from ...errors import InputError, option
 from ...options import Option
 
 Envelopes = tuple[tuple[str, ...], ...]  # For each, its detector, its path and a digest of its numbers.
-COLUMNS = "the frequency, and the median, -1σ and +1σ of the amplitude's factor and the phase, in pairs"
+COLUMNS = "the frequency, the median amplitude factor and phase, both of those at -1σ, and both at +1σ"
 
 
 def read_envelope(path: Path) -> NDArray:

@@ -158,9 +158,8 @@ def edge_warnings(model: "Binary", columns: Mapping[str, NDArray]) -> Iterator[s
 
 
 def band_warnings(context: Context, inspiral: Inspiral, chirp_mass: float) -> Iterator[str]:
-    wanted, used = context.job.layout, inspiral.layout
-    raised = [name for name in inspiral.room if used.of(name).low > wanted.of(name).low]
-    if raised:
+    used = inspiral.layout
+    if raised := inspiral.raised_from(context.job.layout):
         starts = ", ".join(f"{used.of(name).low:g} Hz in {name}" for name in raised)
         cause = f"A segment is {LONGEST} s at most" if used.duration >= LONGEST else "The strain is too short"
         yield (

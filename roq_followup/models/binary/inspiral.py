@@ -50,6 +50,10 @@ class Inspiral:
         """In seconds after the trigger."""
         return self.centre - self.layout.duration / 2
 
+    def raised_from(self, wanted: Layout) -> list[str]:
+        """The detectors whose strain is too short to start at the lowest frequency that was wanted."""
+        return [name for name in self.room if self.layout.of(name).low > wanted.of(name).low]
+
     def from_start(self, spectrum: NDArray) -> NDArray:
         """Move time zero between the segment's centre and its start, either way."""
         return spectrum * (-1.0) ** self.layout.bins

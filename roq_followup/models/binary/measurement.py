@@ -29,7 +29,8 @@ if TYPE_CHECKING:
 ACCURACY = {False: 0.005, True: 0.05}  # In log L, without precession and with it.
 OUTERMOST = 0.04  # The share of the sampled range, in ln M, at an end that the search chose...
 MOST_OUTERMOST = 0.004  # ...and the share of the samples there that shows that it cuts the posterior off.
-MOST_WIDENINGS = 3
+MOST_CHANGES = 3  # Of the sampled range.
+WORTH_NARROWING = 1.2  # So much more for the least chirp mass lowers a short strain's lowest frequency by a tenth.
 
 
 @dataclass(frozen=True)
@@ -61,19 +62,22 @@ class Measurement:
 def measure(
     model: "Binary", waveform: Waveform, context: Context, found: Found, goal: int, glitches: "Glitches | None" = None
 ) -> Measurement:
-    """If the posterior reaches an end that the search chose, that end is moved and the run is made again."""
+    """The run is made again if an end that the search chose cuts the posterior off, or costs a part of the band."""
     chirp_mass = found.chirp_mass
     layout = context.job.layout
-    for _ in range(MOST_WIDENINGS + 1):
+    for _ in range(MOST_CHANGES + 1):
         inspiral = cut_inspiral(context, chirp_mass[0], model.window, layout.low, layout.high)
         like = likelihood(model, waveform, context, inspiral, chirp_mass)
         if glitches:
             like = like._beside({name: glitch.directions(inspiral) for name, glitch in glitches.items()})
-        measurement = sample(model, waveform, context, inspiral, like, found.regions, goal)
-        wider = widened(model, measurement)
-        if wider == chirp_mass or measurement.log_bayes < SIGNAL:
+        regions = [region for region in found.regions if region[1] > chirp_mass[0]]
+        measurement = sample(model, waveform, context, inspiral, like, regions, goal)
+        better = widened(model, measurement)
+        if better == chirp_mass and inspiral.raised_from(layout):
+            better = narrowed(measurement)
+        if better == chirp_mass or measurement.log_bayes < SIGNAL:
             break
-        chirp_mass = wider
+        chirp_mass = better
     return measurement
 
 
@@ -131,3 +135,11 @@ def widened(model: "Binary", measurement: Measurement) -> tuple[float, float]:
     if np.mean(places > 1 - OUTERMOST) > MOST_OUTERMOST:
         high = min(high * factor, model.chirp_mass[1])
     return low, high
+
+
+def narrowed(measurement: Measurement) -> tuple[float, float]:
+    """Without the binaries that are far lighter than any sample, whose inspiral is what the strain is too short for."""
+    low, high = measurement.chirp_mass
+    least, median = np.quantile(measurement.posterior.samples["chirp_mass"], [0, 0.5]).tolist()
+    as_far_again = least**2 / median
+    return (as_far_again if as_far_again > WORTH_NARROWING * low else low), high

@@ -64,7 +64,7 @@ class Wavelets(Model):
         ranges = {f"wavelet_{name}": given[name] for name in ("f0", "q", "window") if name in given}
         model = super().from_options({"wavelet_f0": (low, high), **given, **ranges}, rates)
         if model._taking_away and not model.wavelets:
-            raise InputError(f"{model._taking_away} takes away a fit of wavelets; drop it or {option('wavelets', 0)}")
+            raise InputError(f"{model._taking_away} needs the wavelets, and {option('wavelets', 0)} leaves them out")
         return model
 
     @classmethod
@@ -128,8 +128,7 @@ class Wavelets(Model):
             without = {"noise": numbers.log_bayes_without, "glitches": numbers.log_bayes_coherent_without}
             for rival, log_bayes in without.items():
                 if log_bayes is not None:
-                    label = f"ln B against {rival}"
-                    rows[label] = f"{log_bayes:.1f} beside the glitch; {rows[label]} if all were a signal"
+                    rows[f"ln B against {rival}"] = f"{log_bayes:.1f}, for the signal beside the glitch"
         for name, each in numbers.detectors.items():
             if each.glitch:
                 rows[f"glitch in {name}"] = f"SNR {each.glitch.snr:.1f} at {each.glitch.time:+.3f} s"
