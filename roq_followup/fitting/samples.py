@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..data.files import damaged
 from ..data.tables import read_table
+from ..errors import InputError
 from .outcome import FORMAT_VERSION
 from .records import Interval
 
@@ -25,8 +26,13 @@ def samples_csv(samples: Mapping[str, NDArray]) -> str:
 def read_samples(folder: Path, quantiles: Mapping[str, Interval]) -> dict[str, NDArray]:
     """The samples, which must have the `quantiles` that result.json has. Otherwise rows are lost, or another run's."""
     path = folder / SAMPLES
-    table = read_table(path, one_column=False)
-    columns = dict(zip(table.names, table.rows(0, table.size).T, strict=True))
+    try:
+        table = read_table(path, one_column=False)
+        columns = dict(zip(table.names, table.rows(0, table.size).T, strict=True))
+    except InputError as error:
+        if not path.is_file():
+            raise
+        raise damaged(path, "it is not a whole table of numbers") from error
     versions = columns.pop("format_version", None)
     if versions is None or np.any(versions != FORMAT_VERSION):
         raise damaged(path, f"not every row has the format version {FORMAT_VERSION}")

@@ -178,8 +178,8 @@ def test_a_batch_writes_the_wavelets_files(files, flags, short_chains, tmp_path)
     [
         ({"subtract": "V1"}, "names no strain"),
         ({"subtract": 1}, "needs a detector"),
-        ({"subtract": ["H1"], "wavelets": 0}, "drop it"),
-        ({"deglitch": True, "wavelets": 0}, "drop it"),
+        ({"subtract": ["H1"], "wavelets": 0}, "needs the wavelets"),
+        ({"deglitch": True, "wavelets": 0}, "needs the wavelets"),
         ({"wavelets": 121}, "within 0 to 120"),
         ({"wavelets": 2.5}, "whole number"),
         ({"wavelet_f0": (30, 40)}, "not an option"),
