@@ -29,6 +29,7 @@ COMPARED = {
     "chi_eff": ("chi_eff", "effective spin"),
     "luminosity_distance": ("luminosity_distance", "distance (Mpc)"),
 }
+MASS_TICKS = (10, 20, 40)
 NORMAL_90 = 1.645  # The half-width of a 90 % interval, in σ.
 
 Published = dict[str, str]
@@ -83,6 +84,8 @@ def plot(runs: list[tuple[Published, Result]]) -> Figure:
             colour = BLUE if result.verdict == "binary" else ORANGE
             axes.errorbar(median, n - 0.17, xerr=[[median - low], [high - median]], fmt="o", ms=3, color=colour)
         axes.set(xlabel=label, xscale="linear" if name == "chi_eff" else "log")
+    panels[0].set_xticks(MASS_TICKS, map(str, MASS_TICKS))
+    panels[0].minorticks_off()
     panels[0].set_yticks(range(len(runs)), [row["Name"] for row, _ in runs])
     panels[0].invert_yaxis()
     ours = [panels[0].errorbar([], [], xerr=[], fmt="o", ms=3, color=colour) for colour in (BLUE, ORANGE)]
