@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.transforms import Transform
 from numpy.typing import NDArray
 
 from ..errors import rounded
@@ -22,17 +23,21 @@ CLOSE_AREA = 150.0  # deg². A smaller 90 % region gets a close view...
 CLOSE_RADIUS = math.radians(20)  # ...of what lies this near its peak.
 
 
-def draw_regions(axes: Axes, sky: SkyMap, x: NDArray, y: NDArray, ra: NDArray, dec: NDArray, colour: str) -> None:
-    """The credible regions, at the points (x, y) of the axes that stand for (ra, dec)."""
+def draw_regions(
+    axes: Axes, sky: SkyMap, x: NDArray, y: NDArray, ra: NDArray, dec: NDArray, colour: str, transform: Transform
+) -> None:
+    """The credible regions, at the points (x, y) that stand for (ra, dec)."""
     levels = sky.levels()[sky.pixels_at(ra.ravel(), dec.ravel())].reshape(ra.shape)
-    axes.contourf(x, y, levels, [0, *LEVELS], colors=[(colour, 0.6), (colour, 0.25)])
-    axes.contour(x, y, levels, LEVELS, colors=colour, linestyles=STYLES, linewidths=0.8)
+    axes.contourf(x, y, levels, [0, *LEVELS], colors=[(colour, 0.6), (colour, 0.25)], transform=transform)
+    axes.contour(x, y, levels, LEVELS, colors=colour, linestyles=STYLES, linewidths=0.8, transform=transform)
 
 
 def draw_whole_sky(axes: Axes, sky: SkyMap, colour: str = BLUE, step: int = 4) -> None:
-    """On Mollweide axes."""
-    x, dec = np.meshgrid(np.linspace(-np.pi, np.pi, GRID[0]), np.linspace(-np.pi / 2, np.pi / 2, GRID[1]))
-    draw_regions(axes, sky, x, dec, np.pi - x, dec, colour)
+    """On Mollweide axes. The grid is projected first, since Matplotlib 3.9 joins a projected contour's islands."""
+    longitude, dec = np.meshgrid(np.linspace(-np.pi, np.pi, GRID[0]), np.linspace(-np.pi / 2, np.pi / 2, GRID[1]))
+    projected = (axes.transData - axes.transAxes).transform(np.column_stack([longitude.ravel(), dec.ravel()]))
+    x, y = projected.T.reshape(2, *dec.shape)
+    draw_regions(axes, sky, x, y, np.pi - longitude, dec, colour, axes.transAxes)
     label_sky(axes, step)
 
 
@@ -73,7 +78,7 @@ def _draw_close_view(
     bottom, top = max(centre[1] - radius, -math.pi / 2), min(centre[1] + radius, math.pi / 2)
     along = np.linspace(centre[0] - half_width, centre[0] + half_width, CLOSE_GRID)
     ra, dec = np.meshgrid(along, np.linspace(bottom, top, CLOSE_GRID))
-    draw_regions(axes, sky, np.degrees(ra), np.degrees(dec), ra, dec, colour)
+    draw_regions(axes, sky, np.degrees(ra), np.degrees(dec), ra, dec, colour, axes.transData)
     if truth:
         nearest = centre[0] + (truth["ra"] - centre[0] + math.pi) % (2 * math.pi) - math.pi
         axes.plot(np.degrees(nearest), np.degrees(truth["dec"]), "+", color=ORANGE, ms=12)

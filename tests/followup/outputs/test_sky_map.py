@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from astropy_healpix import uniq_to_level_ipix
 from followup_cases import GPS
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from scipy import stats
 
 import roq_network as rn
+from roq_followup.outputs import sky_figure
 from roq_followup.outputs.sky_map import SQUARE_DEGREES, _Mixture, make_sky_map
 
 DETECTORS = ["H1", "L1", "V1"]
@@ -73,3 +75,19 @@ def test_each_smoothing_is_a_density_of_unit_mass_with_scipys_values(scale):
     expected = stats.multivariate_normal([0.1, 3.0], scale**2 * factors[0] @ factors[0].T).pdf(points) / 2
     near = expected > 0.1
     np.testing.assert_allclose(density[near], expected[near], rtol=3e-3)
+
+
+def test_two_islands_are_drawn_where_they_lie_with_nothing_between():
+    rng = np.random.default_rng(0)
+    ra = np.repeat([np.pi - 1, np.pi + 1], 500) + rng.normal(0, 0.08, 1000)
+    sky = make_sky_map(ra, rng.normal(0.3, 0.08, 1000), ["H1", "L1", "V1"], 1.4e9)
+    figure = sky_figure.sky_map(sky, True, None)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    red, _, blue, _ = np.moveaxis(np.asarray(canvas.buffer_rgba(), int)[::-1], -1, 0)
+
+    def is_blue(longitude):
+        x, y = figure.axes[0].transData.transform((longitude, 0.3)).astype(int)
+        return (blue - red)[y - 40 : y + 40, x - 10 : x + 10].max() > 30
+
+    assert [is_blue(longitude) for longitude in (-1, 0, 1)] == [True, False, True]
