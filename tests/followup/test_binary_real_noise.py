@@ -1,5 +1,7 @@
 """A binary with a glitch on it, with errors of calibration, and the test of what it leaves."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from followup_cases import GPS, result_in
@@ -9,6 +11,7 @@ from benchmarks import wavelets_injections as bursts
 from roq_followup import InputError, Result, Strain, measure_binary
 from roq_followup.binary import main
 from roq_followup.data.strain import open_strain
+from roq_followup.models.binary.glitches import pooled_warnings
 from roq_followup.models.binary.injection import EXAMPLE, simulate
 
 OPTIONS = {"chirp_mass": (20, 32), "effective_samples": 100, "band": (20, 256)}
@@ -134,3 +137,12 @@ def test_bad_flags_are_refused_before_the_work(flags, message, tmp_path, monkeyp
     np.savetxt("narrow", np.loadtxt(envelope("good"))[:, :3])
     assert main(["--demo", "--out", "out", *flags]) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("size", "error", "words"), [(400, 0.01, []), (60, 0.01, ["60 effective samples of 500"]), (400, 7.3, ["7.3"])]
+)
+def test_rounds_that_mix_slowly_or_one_that_is_far_off_are_warned_of(size, error, words):
+    rounds = [SimpleNamespace(warnings=[], likelihood_error=each) for each in (0.01, error, 0.01)]
+    warnings = pooled_warnings(rounds, size, 500)
+    assert all(word in warning for word, warning in zip(words, warnings, strict=True))

@@ -16,6 +16,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+import roq_network as rn
+
 from ...data.conditioning import Segment, lengthened
 from ...data.layout import TAPER
 from ...fitting import records
@@ -45,6 +47,8 @@ START_SAMPLES = 50  # Effective ones.
 SAMPLES_PER_ROUND = 50
 LEAST_ROUNDS = 10
 BURN_ROUNDS = 2
+FAR_SHORT = 4  # A run with so many times too few effective samples warns.
+LARGEST_ERROR = 1.0  # In log L. One round with more is enough for a warning.
 SAID_ROUNDS = 5
 JUDGED = ("chirp_mass", "mass_ratio", "luminosity_distance", "tc", "dec")
 VIEW = 0.15  # s on each side of a glitch, in its figure.
@@ -202,7 +206,7 @@ class GlitchSampler:
         for name, glitch in glitches.items():
             arrays = zip(*(each[name].samples for each in drawn), strict=True)
             glitches[name] = glitch._replace(samples=Samples(*map(np.concatenate, arrays)))
-        return _pooled(measurements), glitches
+        return _pooled(measurements, goal), glitches
 
     def _step(self, glitch: Glitch, inspiral: Inspiral, signal: NDArray) -> Glitch:
         rest = glitch.segment.data - inspiral.about(signal, glitch.centre, self.layout)
@@ -227,7 +231,7 @@ def deglitched(context: Context, glitches: Mapping[str, Glitch]) -> Context:
     return cleaned
 
 
-def _pooled(rounds: Sequence[Measurement]) -> Measurement:
+def _pooled(rounds: Sequence[Measurement], goal: int) -> Measurement:
     """The effective size follows from the scatter of the rounds' means. ln B is the harmonic mean of theirs."""
     posteriors = [each.posterior for each in rounds]
     samples = {name: np.concatenate([each.samples[name] for each in posteriors]) for name in posteriors[0].samples}
@@ -236,14 +240,28 @@ def _pooled(rounds: Sequence[Measurement]) -> Measurement:
         means = [each.samples[name].mean() for each in posteriors]
         size = min(size, len(rounds) * samples[name].var() / np.var(means, ddof=1))
     log_z = np.array([each.log_evidence for each in posteriors])
-    doubting = [each.warnings for each in posteriors if each.warnings]
     pooled = replace(
         posteriors[-1],
         samples=samples,
         log_evidence=float(math.log(len(rounds)) - np.logaddexp.reduce(-log_z)),
         log_evidence_error=float(log_z.std(ddof=1)),
         ess=dict.fromkeys(posteriors[-1].ess, float(size)),
-        warnings=doubting[-1] if 2 * len(doubting) > len(rounds) else [],
+        warnings=pooled_warnings(posteriors, size, goal),
         likelihood_error=max(each.likelihood_error or 0.0 for each in posteriors),
     )
     return replace(rounds[-1], posterior=pooled)
+
+
+def pooled_warnings(rounds: Sequence[rn.Posterior], size: float, goal: int) -> list[str]:
+    """A round is short, so its own doubts count only if most rounds have some."""
+    doubting = [each.warnings for each in rounds if each.warnings]
+    warnings = list(doubting[-1]) if 2 * len(doubting) > len(rounds) else []
+    error = max(each.likelihood_error or 0.0 for each in rounds)
+    if error > LARGEST_ERROR:
+        warnings.append(f"log L is off at the samples of one round, by up to {error:.2g}; narrow the ranges")
+    if FAR_SHORT * size < goal:
+        warnings.append(
+            f"the run stopped short, at {size:.0f} effective samples of {goal}, since the binary and the glitch are "
+            "hard to tell apart; ask for more"
+        )
+    return warnings
