@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 import roq_burst as rb
 
 # The error in log L at the samples that is allowed: its mean, which bounds that of any probability, and its largest.
-_MEAN_ERROR, _LARGEST_ERROR = 0.03, 1.0
+_MEAN_ERROR, LARGEST_ERROR = 0.03, 1.0
 
 
 def is_too_large(errors: NDArray) -> bool:
-    return not (np.abs(errors).mean() <= _MEAN_ERROR and np.abs(errors).max() <= _LARGEST_ERROR)
+    return not (np.abs(errors).mean() <= _MEAN_ERROR and np.abs(errors).max() <= LARGEST_ERROR)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-import roq_network as rn
+from roq_network.posterior import LARGEST_ERROR, Posterior
 
 from ...data.conditioning import Segment, lengthened
 from ...data.layout import TAPER
@@ -48,7 +48,6 @@ SAMPLES_PER_ROUND = 50
 LEAST_ROUNDS = 10
 BURN_ROUNDS = 2
 FAR_SHORT = 4  # A run with so many times too few effective samples warns.
-LARGEST_ERROR = 1.0  # In log L. One round with more is enough for a warning.
 SAID_ROUNDS = 5
 JUDGED = ("chirp_mass", "mass_ratio", "luminosity_distance", "tc", "dec")
 VIEW = 0.15  # s on each side of a glitch, in its figure.
@@ -252,7 +251,7 @@ def _pooled(rounds: Sequence[Measurement], goal: int) -> Measurement:
     return replace(rounds[-1], posterior=pooled)
 
 
-def pooled_warnings(rounds: Sequence[rn.Posterior], size: float, goal: int) -> list[str]:
+def pooled_warnings(rounds: Sequence[Posterior], size: float, goal: int) -> list[str]:
     """A round is short, so its own doubts count only if most rounds have some."""
     doubting = [each.warnings for each in rounds if each.warnings]
     warnings = list(doubting[-1]) if 2 * len(doubting) > len(rounds) else []
