@@ -11,6 +11,10 @@ HOPELESS = 5.0  # In ln B, beyond three times its error, below which a fit that 
 QUICK_SAMPLES = 100  # Enough for the evidence and the burst's shape.
 
 
+def allowed_error(log_bayes: float) -> float:
+    return max(LOG_BAYES_ERROR, RELATIVE_LOG_BAYES_ERROR * log_bayes)
+
+
 class Goal(NamedTuple):
     """The effective samples that are wanted, and the ln B under which a rival has won, so that few are needed."""
 
@@ -35,7 +39,7 @@ class Goal(NamedTuple):
     def shortfalls(self, ess: float, rhat: float, evidence: rb.Evidence) -> dict[str, float]:
         """Each measure in words, and how many times too short the chains are by it."""
         goal = self.given(evidence)
-        error = max(LOG_BAYES_ERROR, RELATIVE_LOG_BAYES_ERROR * evidence.log_z)
+        error = allowed_error(evidence.log_z)
         return {
             f"{ess:.0f} effective samples, not {goal.samples}": goal.samples / max(ess, 1e-9),
             f"R-hat {rhat:.3f}, above {goal.rhat:.3f}": (rhat - 1) / (goal.rhat - 1),

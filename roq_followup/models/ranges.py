@@ -27,7 +27,7 @@ RANGE_OPTIONS = (
     range_option(
         "f0",
         "the range of the central frequency, in Hz, which ends lower for slow strain "
-        "(default: 32 512, and 24 512 for the wavelets)",
+        "(default: 32 512, and 20 512 for the wavelets)",
         "Hz",
         F0_LIMITS,
     ),

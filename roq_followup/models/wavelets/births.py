@@ -15,26 +15,28 @@ from .quadrature import envelope
 CELLS = (6, 24, 256)  # In ln Q, ln f0 and time. All have the same share of the prior.
 PRIOR_SHARE = 0.2  # So that every place can be reached, and any wavelet can die.
 VISITED_SHARE = 0.55  # Once the chains have been somewhere. The rest follows the data's power.
+SIGNAL_SHARE = 0.6  # Of the births that do not follow the visits, if there may be glitches.
 NOISE_POWER = 4.0  # A tile's SNR² counts from here up. Noise has a mean of 2.
 
 
 class BirthMap(NamedTuple):
     """Each array has a row for each owner."""
 
-    sums: NDArray  # The cumulative probability, cell by cell.
-    densities: NDArray  # Shaped CELLS: the density over the prior's.
+    sums: NDArray  # The cumulative probability, cell by cell, up to the owner's share of the births.
+    densities: NDArray  # Shaped CELLS: that share times the density over the prior's.
 
 
 def birth_map(powers: NDArray, visits: NDArray | None = None) -> BirthMap:
-    """For each owner, a mixture of the prior, the data's `excess_power`, and the chains' `count_visits` so far."""
-    rows = []
-    for owner, power in enumerate(powers):
-        densities = PRIOR_SHARE + (1 - PRIOR_SHARE) * power / power.mean()
-        if visits is not None and visits[owner].any():
-            smooth = ndimage.gaussian_filter(visits[owner], (0.5, 0.5, 0.7))
-            densities += VISITED_SHARE * (smooth / smooth.mean() - power / power.mean())
-        rows.append(densities)
-    return BirthMap(np.array([np.cumsum(row) / row.size for row in rows]), np.array(rows))
+    """A mixture of the prior, each owner's `excess_power`, and the chains' `count_visits` so far."""
+    glitches = len(powers) - 1
+    shares = np.array([SIGNAL_SHARE, *[(1 - SIGNAL_SHARE) / glitches] * glitches] if glitches else [1.0])
+    visited = 0.0 if visits is None else VISITED_SHARE
+    loudness = powers / powers.mean(axis=(1, 2, 3), keepdims=True)
+    densities = shares[:, None, None, None] * (PRIOR_SHARE + (1 - PRIOR_SHARE - visited) * loudness)
+    if visits is not None:
+        smooth = ndimage.gaussian_filter(visits, (0, 0.5, 0.5, 0.7))
+        densities += visited * math.prod(CELLS) * smooth / smooth.sum()
+    return BirthMap(np.cumsum(densities.reshape(len(powers), -1), axis=1) / math.prod(CELLS), densities)
 
 
 def tile_power(segment: Segment, prior: WaveletPrior) -> NDArray:

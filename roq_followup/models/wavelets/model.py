@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from ...data.layout import MAX_DELAY
+from ...data.layout import MAX_DELAY, SEISMIC_WALL
 from ...errors import InputError, option, rounded
 from ...fitting.interface import FileMakers, Fit, Model, Search
 from ...fitting.outcome import Outcome
@@ -13,7 +13,7 @@ from ...fitting.records import from_stored, to_stored
 from ...options import count_option, detectors_option, switch_option
 from ...outputs.rows import evidence_rows
 from ...outputs.sky_file import SKY_MAP
-from ..ranges import BAND_CLEARANCE, RANGE_OPTIONS, fitted_to_rates
+from ..ranges import RANGE_OPTIONS, fitted_to_rates
 from .kernels.constants import MAX_DETECTORS, MAX_WAVELETS
 from .numbers import BESIDE, WaveletSummary
 from .prior import WaveletPrior
@@ -38,7 +38,7 @@ class Wavelets(Model):
     wavelets: int = 60
     subtract: tuple[str, ...] = ()
     deglitch: bool = False
-    wavelet_f0: tuple[float, float] = (24.0, 512.0)
+    wavelet_f0: tuple[float, float] = (SEISMIC_WALL, 512.0)
     wavelet_q: tuple[float, float] = (1.5, 30.0)
     wavelet_window: float = 0.5
 
@@ -60,7 +60,7 @@ class Wavelets(Model):
     def from_options(cls, given: Mapping[str, Any], rates: Sequence[float]) -> Self:
         low, high = fitted_to_rates(cls.wavelet_f0, rates)
         if "band" in given:
-            low = min(max(low, BAND_CLEARANCE * given["band"][0]), fitted_to_rates((HIGHEST_BOTTOM, high), rates)[0])
+            low = min(max(low, given["band"][0]), fitted_to_rates((HIGHEST_BOTTOM, high), rates)[0])
         ranges = {f"wavelet_{name}": given[name] for name in ("f0", "q", "window") if name in given}
         model = super().from_options({"wavelet_f0": (low, high), **given, **ranges}, rates)
         if model._taking_away and not model.wavelets:

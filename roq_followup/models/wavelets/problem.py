@@ -16,6 +16,7 @@ from ...data.conditioning import Segment
 from ...fitting.weights import WeightedSegment
 from . import births, quadrature
 from .kernels.state import PROBLEM
+from .kernels.tempering import log_tilt_norm
 from .loudness import excess_energy
 from .prior import WaveletPrior
 
@@ -70,7 +71,8 @@ def make_problem(rule: rb.Rule, weighted: Sequence[WeightedSegment], prior: Wave
     record["window"] = prior.window
     record["f0"] = prior.f0
     record["q"] = prior.q
-    record["max_snr"] = max(MAX_SNR, 2 * snr)
+    record["max_snr"] = max_snr = max(MAX_SNR, 2 * snr)
+    record["log_tilt_norm"] = log_tilt_norm(max_snr)
     record["peak_weights"][0, :count] = [1 / segment.psd.min() for segment in segments]
     record["product_units"][0, :count] = [each.unit for each in weighted]
     record["sensitivities"][0, :count] = sensitivities(segments, prior)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 import roq_burst as rb
 
+from ...fitting.convergence import LOG_BAYES_ERROR, allowed_error
 from . import births
 from .kernels.constants import MIN_SNR
 from .kernels.state import FACTOR, SAMPLE, VIEW, WALKER, WAVELET, Samples, Walkers
@@ -21,10 +22,9 @@ FIRST_RATIO = 2.5  # Between neighbouring temperatures, before they are tuned.
 FIRST_ROUND = 32  # Sweeps in the first round of the burn-in. Each later one is longer...
 GROWTH = 1.5  # ...by this factor.
 MIN_ROUNDS = 5
-THIN = 4  # Sweeps for each sample that is kept, in the burn-in and at first.
+THIN = 4  # Sweeps for each sample that is kept, in the burn-in and with fixed wavelets.
 SKY_MOVES = 3  # For each rung in a sweep.
-TURNS_PER_WAVELET = 0.3  # Likewise...
-MAX_TURNS = 5  # ...up to so many.
+TURNS_PER_WAVELET = 0.3  # Likewise, for an evidence that must be precise.
 
 
 class Stretch(NamedTuple):
@@ -91,9 +91,9 @@ class Chain:
 class Sampler:
     """Independent chains that share a ladder of temperatures and a map of births. Both are fixed after the burn-in.
 
-    The coldest rung, which gives the samples, has `cold_share` times the moves of another. With `fixed`, which has
+    From then on the coldest rung, which gives the samples, has `cold_share` times its moves. With `fixed`, which has
     wavelets for each chain, only the sky and the polarisation move. `work` counts what has been spent, in units of
-    about a second of one core. Limits are set on it, and not on the clock, so that a seed decides the result.
+    a few seconds of one core. Limits are set on it, and not on the clock, so that a seed decides the result.
     """
 
     def __init__(
@@ -139,22 +139,27 @@ class Sampler:
             self._set_turns()
             sweeps = round(sweeps * GROWTH)
             if (settled and number >= MIN_ROUNDS) or self.work + sweeps * self.sweep_work > max_work:
-                return
+                break
+        self._set_turns(self.cold_share)
 
-    def _set_turns(self) -> None:
-        """Give each rung moves in proportion to its wavelets, and estimate what a sweep of all chains costs."""
+    def _set_turns(self, cold_share: int = 1) -> None:
+        """Give each rung moves in proportion to its wavelets, and estimate what a sweep of all chains costs.
+
+        A loud burst's evidence may be less precise, and its many shapes mix on the cooler rungs. So the turns go there.
+        """
         counts = np.mean([chain.counts for chain in self.chains], axis=0)
         detectors = len(self.problem.segments)
         sky_moves = np.full(counts.size, SKY_MOVES if detectors > 1 else 0)
-        wavelet_turns = np.minimum(np.ceil(TURNS_PER_WAVELET * counts), 0 if self.fixed else MAX_TURNS)
+        precision = LOG_BAYES_ERROR / allowed_error(self.problem.snr**2 / 2)
+        per_wavelet = precision * TURNS_PER_WAVELET + (1 - precision) * self.betas
+        wavelet_turns = np.ceil(per_wavelet * counts) * (not self.fixed)
         self.turns = np.column_stack([sky_moves, wavelet_turns]).astype(int)
-        self.turns[0] = np.maximum(self.cold_share * self.turns[0], [1, 0])
-        if self.betas.size == MAX_RUNGS:  # Walkers then hardly cross the ladder, and the coldest must mix by itself.
-            self.turns[0, 1] = max(self.turns[0, 1], self.turns[1:, 1].sum())
+        self.turns[0] = np.maximum(np.ceil(self.turns[0] * max(precision * cold_share, 1)), [1, 0])
         rows = self.problem.modes * counts
         factoring = 1e-9 * (15 * counts**2 * detectors / 2 + 0.2 * rows**3)
+        rotating = 1e-9 * 6 * rows**2
         lookups = 1e-9 * (300 + 70 * detectors * (counts + 2))
-        cost = self.turns[:, 0] * (factoring + lookups / 2) + self.turns[:, 1] * (factoring + 4 * lookups)
+        cost = factoring + self.turns[:, 0] * (factoring + lookups / 2) + self.turns[:, 1] * (rotating + 4 * lookups)
         self.sweep_work = float(len(self.chains) * cost.sum())
 
     def run(self, kept: int, thin: int) -> Stretch:

@@ -58,7 +58,7 @@ def project(problem: Record, view: Record) -> None:
         view.delays[d] = rn.delay(problem.baselines[d], (view.direction[0], view.direction[1], view.direction[2]))
         view.responses[d, 0] = plus * u + cross * v
         view.responses[d, 1] = view.eta * (cross * u - plus * v).conjugate()
-        power += problem.sensitivities[d] * (_squared(view.responses[d, 0]) + _squared(view.responses[d, 1]))
+        power += problem.sensitivities[d] * (squared(view.responses[d, 0]) + squared(view.responses[d, 1]))
     view.log_prior = SKY_INDEX / 2 * math.log(power / (1 + view.eta**2))
     for d in range(problem.detectors):
         for p in range(2):
@@ -69,7 +69,7 @@ def project(problem: Record, view: Record) -> None:
 
 
 @step(inline=True)
-def _squared(z: complex) -> float:
+def squared(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
 
 
@@ -94,24 +94,36 @@ def log_likelihood(state: State, view: Record, count: int) -> float:
         for d in range(begin, end):
             # Where the PSD all but hides a wavelet, scaling it up to ρ would scale up the quadrature's error too.
             least = MIN_NORM * 4 * math.sqrt(math.pi) * problem.peak_weights[d] * wavelet.f0 / wavelet.q
-            power = _squared(_response(view, owner, d, 0)) + _squared(_response(view, owner, d, 1))
+            power = squared(_response(view, owner, d, 0)) + squared(_response(view, owner, d, 1))
             norm += power * max(state.gram[slot, slot, d].real, least)
         scale = factor.scales[k] = wavelet.snr / math.sqrt(2 * norm)
         if problem.modes == 1:
             _fill_row(state, view, k)
         else:
             _fill_two_rows(state, view, k)
-        power = 0.0
-        volume = 1.0
+        is_sound = True
         for p in range(problem.modes):
             overlap = 0j
             for d in range(begin, end):
                 overlap += _response(view, owner, d, p).conjugate() * view.overlaps[slot, d]
-            volume *= _eliminate(state, first_row + p, scale * overlap)
-            power += _squared(factor.solution[first_row + p])
-        factor.log_l[k + 1] = factor.log_l[k] + power / 2 - math.log(volume)
+            is_sound &= _eliminate(state, first_row + p, scale * overlap)
+        add_log_likelihood(state, k)
+        if not is_sound:
+            factor.log_l[k + 1] = math.nan
     factor.factored = max(factor.factored, count)
     return factor.log_l[count]
+
+
+@step(inline=True)
+def add_log_likelihood(state: State, k: int) -> None:
+    """Write ln L of the wavelets up to the k-th, from that of those before it and from its own rows."""
+    factor, modes = state.factor, state.problem.modes
+    power = 0.0
+    inverse_root = 1.0
+    for row in range(modes * k, modes * (k + 1)):
+        power += squared(factor.solution[row])
+        inverse_root *= factor.inverse_pivots[row]
+    factor.log_l[k + 1] = factor.log_l[k] + power / 2 + 2 * math.log(inverse_root)
 
 
 @step(inline=True)
@@ -125,14 +137,14 @@ def _fill_row(state: State, view: Record, k: int) -> None:
         entry = 0j
         if owner == SIGNAL_OWNER and other == SIGNAL_OWNER:
             for d in range(state.problem.detectors):
-                entry += _times(_squared(view.responses[d, 0]), products[d])
+                entry += times(squared(view.responses[d, 0]), products[d])
         elif owner == SIGNAL_OWNER:
             entry = view.responses[other - 1, 0].conjugate() * products[view.number]
         elif other == SIGNAL_OWNER:
             entry = view.responses[owner - 1, 0] * products[view.number]
         elif owner == other:
             entry = products[owner - 1]
-        state.cholesky[k, j] = _times(factor.scales[k] * factor.scales[j], entry)
+        state.cholesky[k, j] = times(factor.scales[k] * factor.scales[j], entry)
 
 
 @step(inline=True)
@@ -151,21 +163,21 @@ def _fill_two_rows(state: State, view: Record, k: int) -> None:
             second_first += with_second * first
             second_second += with_second * second
         scale = factor.scales[k] * factor.scales[j]
-        matrix[2 * k, 2 * j] = _times(scale, first_first)
-        matrix[2 * k, 2 * j + 1] = _times(scale, first_second)
-        matrix[2 * k + 1, 2 * j] = _times(scale, second_first)
-        matrix[2 * k + 1, 2 * j + 1] = _times(scale, second_second)
+        matrix[2 * k, 2 * j] = times(scale, first_first)
+        matrix[2 * k, 2 * j + 1] = times(scale, first_second)
+        matrix[2 * k + 1, 2 * j] = times(scale, second_first)
+        matrix[2 * k + 1, 2 * j + 1] = times(scale, second_second)
 
 
 @step(inline=True)
-def _times(x: float, z: complex) -> complex:
+def times(x: float, z: complex) -> complex:
     """Numba would first make x complex."""
     return complex(x * z.real, x * z.imag)
 
 
 @step(inline=True)
-def _eliminate(state: State, row: int, overlap: complex) -> float:
-    """Turn a row of M into that of C, and solve for its y. Return the pivot C_rr², or NaN if it cannot be right."""
+def _eliminate(state: State, row: int, overlap: complex) -> bool:
+    """Turn a row of M into that of C, and solve for its y. Return whether the pivot C_rr² can be right."""
     factor = state.factor
     this = state.cholesky[row]
     pivot = 1 + this[row].real
@@ -174,15 +186,15 @@ def _eliminate(state: State, row: int, overlap: complex) -> float:
         total = 0j
         for n in range(column):
             total += this[n] * above[n].conjugate()
-        entry = _times(factor.inverse_pivots[column], this[column] - total)
+        entry = times(factor.inverse_pivots[column], this[column] - total)
         this[column] = entry
-        pivot -= _squared(entry)
+        pivot -= squared(entry)
         overlap -= entry * factor.solution[column]
     is_sound = pivot >= MIN_PIVOT
     # A state that was sound may not be once its wavelets are reordered, and must still give finite amplitudes.
     factor.inverse_pivots[row] = 1 / math.sqrt(pivot) if is_sound else 1.0
-    factor.solution[row] = _times(factor.inverse_pivots[row], overlap)
-    return pivot if is_sound else math.nan
+    factor.solution[row] = times(factor.inverse_pivots[row], overlap)
+    return is_sound
 
 
 @step()
@@ -224,13 +236,13 @@ def draw_amplitudes(state: State, rng: np.random.Generator, sample: Record, ampl
         total = factor.solution[row] + complex(rng.standard_normal(), rng.standard_normal())
         for below in range(row + 1, modes * walker.count):
             total -= state.cholesky[below, row].conjugate() * z[below]
-        z[row] = _times(factor.inverse_pivots[row], total)
+        z[row] = times(factor.inverse_pivots[row], total)
     for d in range(state.problem.detectors):
         for k in range(walker.count):
             seen = 0j
             for p in range(modes):
                 seen += _response(view, state.wavelets[walker.order[k]].owner, d, p) * z[modes * k + p]
-            amplitudes[k, d] = _times(factor.scales[k], seen)
+            amplitudes[k, d] = times(factor.scales[k], seen)
         overlap = signal = glitch = both = 0.0
         for k in range(walker.count):
             slot = walker.order[k]

@@ -26,6 +26,7 @@ PROBLEM = np.dtype(
         ("f0", float, 2),
         ("q", float, 2),
         ("max_snr", float),
+        ("log_tilt_norm", float),  # See `tempering`.
         ("peak_weights", float, MAX_DETECTORS),  # 1 / S where the PSD is lowest.
         ("product_units", float, MAX_DETECTORS),  # See `WeightedSegment`.
         ("sensitivities", float, MAX_DETECTORS),  # Relative, in power. They sum to 1.

@@ -12,11 +12,12 @@ from .likelihood import draw_amplitudes, log_likelihood, project
 from .products import find_overlaps, find_products
 from .sky_moves import move_sky
 from .state import Samples, State, Walkers
-from .wavelet_moves import accepts, birth, change, death, hand_over, shuffle
+from .tempering import log_tempered
+from .wavelet_moves import BIRTH_SHARE, accepts, birth, change, death, hand_over, shuffle
 
 CHANGES = 3  # Of a wavelet in each of its turns, among which the cost of bringing it to the end is shared.
-JUMPS = 2  # Births or deaths, likewise.
-HAND_OVER_SHARE = 0.5  # Of turns, if there may be glitches.
+JUMPS = 3  # Births or deaths, likewise.
+HAND_OVER_SHARE = 0.3  # Of turns, if there may be glitches.
 
 
 @kernel(sums=True)
@@ -36,6 +37,7 @@ def walk(
 
     In a sweep, rung r has `turns[r, 0]` moves of the sky and `turns[r, 1]` turns for a wavelet. Then neighbours may
     swap, the even pairs and the odd in turn (Syed et al. 2022). `rung_walkers` says which walker each rung has.
+    `log_l` gets all that is tempered, which is the ln L T of `tempering`.
     """
     problems, tables, nodes, node_counts, birth_sums, birth_densities = shared
     factors, cholesky = work
@@ -64,7 +66,7 @@ def walk(
             if sweep == 0:
                 _refresh(state)
             _advance(state, rng, betas[rung], turns[rung, 0], turns[rung, 1])
-            log_l[rung, sweep] = state.walker.log_l
+            log_l[rung, sweep] = log_tempered(state)
             if rung == 0 and sweep % thin == thin - 1:
                 _record(state, rng, samples, sweep // thin)
         for rung in range(sweep % 2, len(betas) - 1, 2):
@@ -79,12 +81,13 @@ def _advance(state: State, rng: np.random.Generator, beta: float, sky_moves: int
     for _ in range(sky_moves):
         move_sky(state, rng, beta)
     for _ in range(wavelet_turns):
-        shuffle(state, rng)
         for _ in range(JUMPS):
-            if rng.random() < 0.5:
+            if rng.random() < BIRTH_SHARE:
                 birth(state, rng, beta)
             else:
+                shuffle(state, rng)
                 death(state, rng, beta)
+        shuffle(state, rng)
         if state.problem.owners > 1 and rng.random() < HAND_OVER_SHARE:
             hand_over(state, rng, beta)
         for _ in range(CHANGES):

@@ -16,13 +16,15 @@ from roq_network.kernels.compiling import step
 from .constants import COUNT_RATIO, GLITCH_ODDS, MIN_SNR, SIGNAL_OWNER, SNR_INDEX
 from .likelihood import log_likelihood
 from .products import find_overlaps, find_products
+from .reorder import bring_to_end
 from .state import Record, State
+from .tempering import log_tilt
 
-REDRAW_SHARE = 0.15  # Of changes. The rest are steps of a random walk.
-STEP_RANGE = (0.7, 4.0)  # Of a step's length, in units of the Fisher matrix's for a wavelet on its own.
+BIRTH_SHARE = 1 / 3  # Of births and deaths. A death needs no quadrature, so more of them are tried.
+REDRAW_SHARE = 0.05  # Of changes. The rest are steps of a random walk.
+STEP_RANGE = (0.5, 3.0)  # Of a step's length, in units of the Fisher matrix's for a wavelet on its own.
 LONGEST_STEP = 0.25  # Or in units of the wavelet's own size, if that is more.
-SNR_STEP = 0.25  # In ln ρ.
-SIGNAL_SHARE = 0.6  # Of births, if there may be glitches.
+SNR_STEP = 0.4  # In ln ρ.
 
 
 @step(inline=True)
@@ -50,8 +52,17 @@ def _swap(state: State, j: int, k: int) -> None:
 
 @step(inline=True)
 def shuffle(state: State, rng: np.random.Generator) -> None:
-    count = state.walker.count
-    _swap(state, int(rng.random() * count), count - 1)
+    bring_to_end(state, int(rng.random() * state.walker.count))
+
+
+@step(inline=True)
+def _draw_owner(state: State, rng: np.random.Generator) -> int:
+    target = rng.random()
+    for owner in range(state.problem.owners - 1):
+        target -= state.birth_sums[owner, -1]
+        if target < 0:
+            return owner
+    return state.problem.owners - 1
 
 
 @step()
@@ -59,7 +70,7 @@ def _draw_place(state: State, rng: np.random.Generator, wavelet: Record) -> None
     """Draw a time, f0 and Q from its owner's map of births."""
     problem = state.problem
     sums = state.birth_sums[wavelet.owner]
-    target = rng.random()
+    target = rng.random() * sums[-1]
     cell, beyond = 0, len(sums) - 1
     while cell < beyond:
         middle = (cell + beyond) // 2
@@ -85,7 +96,7 @@ def _cell(place: float, cells: int) -> int:
 
 @step()
 def _log_birth_density(state: State, wavelet: Record) -> float:
-    """ln of the density with which `_draw_place` gives this wavelet, over the prior's."""
+    """ln of the density with which a birth has this owner and this place, over the prior's density of the place."""
     problem = state.problem
     _, qs, frequencies, times = state.birth_densities.shape
     q = _cell(math.log(wavelet.q / problem.q[0]) / math.log(problem.q[1] / problem.q[0]), qs)
@@ -137,13 +148,10 @@ def _log_prior_gain(state: State, owner: int, among: int) -> float:
 
 
 @step()
-def _log_birth_ratio(state: State, wavelet: Record, among: int) -> float:
-    """ln of the ratio of priors over the density of the proposal, for a birth after the first wavelets."""
-    owners = state.problem.owners
-    share = 1.0
-    if owners > 1:
-        share = SIGNAL_SHARE if wavelet.owner == SIGNAL_OWNER else (1 - SIGNAL_SHARE) / (owners - 1)
-    return _log_prior_gain(state, wavelet.owner, among) - math.log(share) - _log_birth_density(state, wavelet)
+def _log_birth_ratio(state: State, wavelet: Record, among: int, beta: float) -> float:
+    """ln of the ratios of priors and of proposals, for a birth after the first wavelets."""
+    log_prior = _log_prior_gain(state, wavelet.owner, among) + (beta - 1) * log_tilt(state.problem, wavelet.snr)
+    return log_prior + math.log((1 - BIRTH_SHARE) / BIRTH_SHARE) - _log_birth_density(state, wavelet)
 
 
 @step(inline=True)
@@ -154,15 +162,13 @@ def _may_lose_last(state: State) -> bool:
 
 @step(inline=True)
 def birth(state: State, rng: np.random.Generator, beta: float) -> None:
-    walker, owners = state.walker, state.problem.owners
+    walker = state.walker
     if walker.count < state.problem.max_count:
         born = state.wavelets[walker.order[walker.count]]
-        born.owner = SIGNAL_OWNER
-        if owners > 1 and rng.random() > SIGNAL_SHARE:
-            born.owner = 1 + int(rng.random() * (owners - 1))
+        born.owner = _draw_owner(state, rng)
         _draw_place(state, rng, born)
         born.snr = _draw_snr(state, rng)
-        _propose(state, rng, beta, walker.count, _log_birth_ratio(state, born, walker.count))
+        _propose(state, rng, beta, walker.count, _log_birth_ratio(state, born, walker.count, beta))
 
 
 @step(inline=True)
@@ -171,7 +177,7 @@ def death(state: State, rng: np.random.Generator, beta: float) -> None:
     if _may_lose_last(state):
         last = state.wavelets[walker.order[walker.count - 1]]
         log_l = log_likelihood(state, state.views[walker.current], walker.count - 1)
-        if accepts(rng, beta * (log_l - walker.log_l) - _log_birth_ratio(state, last, walker.count - 1)):
+        if accepts(rng, beta * (log_l - walker.log_l) - _log_birth_ratio(state, last, walker.count - 1, beta)):
             walker.count -= 1
             walker.log_l = log_l
 
@@ -206,6 +212,7 @@ def change(state: State, rng: np.random.Generator, beta: float) -> None:
     log_snr_ratio = SNR_STEP * normal(rng)
     new.snr = old.snr * rb.fast_exp(log_snr_ratio)
     log_hastings = (1 - SNR_INDEX) * log_snr_ratio
+    log_hastings += (beta - 1) * (log_tilt(problem, new.snr) - log_tilt(problem, old.snr))
     if rng.random() < REDRAW_SHARE:
         _draw_place(state, rng, new)
         log_hastings += _log_birth_density(state, old) - _log_birth_density(state, new)
@@ -214,10 +221,13 @@ def change(state: State, rng: np.random.Generator, beta: float) -> None:
         # A loud wavelet's neighbours make up for much of a step, so it may take far longer ones.
         loudness = math.sqrt(1 + beta * old.snr * new.snr)
         length = log_uniform(rng, STEP_RANGE[0], max(STEP_RANGE[1], LONGEST_STEP * loudness)) / loudness
-        new.q = old.q * rb.fast_exp(length * normal(rng))
-        q = math.sqrt(old.q * new.q)
-        new.f0 = old.f0 * rb.fast_exp(length / q * normal(rng))
-        new.time = old.time + length * q / (2 * math.pi * math.sqrt(old.f0 * new.f0)) * normal(rng)
+        old_width = old.f0 / old.q  # In f0, ln σ and t the matrix is diagonal.
+        new_width = old_width * rb.fast_exp(length * normal(rng))
+        width = math.sqrt(old_width * new_width)
+        new.f0 = old.f0 + length * width * normal(rng)
+        new.q = new.f0 / new_width
+        new.time = old.time + length / (2 * math.pi * width) * normal(rng)
+        log_hastings += math.log(abs(old.f0 / new.f0))  # The prior is uniform in ln f0.
     in_band = problem.f0[0] <= new.f0 <= problem.f0[1] and problem.q[0] <= new.q <= problem.q[1]
     if in_band and abs(new.time) <= problem.window and MIN_SNR <= new.snr <= problem.max_snr:
         _propose(state, rng, beta, walker.count - 1, log_hastings)
