@@ -149,12 +149,13 @@ class Sampler:
         """
         counts = np.mean([chain.counts for chain in self.chains], axis=0)
         detectors = len(self.problem.segments)
-        sky_moves = np.full(counts.size, SKY_MOVES if detectors > 1 else 0)
         precision = LOG_BAYES_ERROR / allowed_error(self.problem.snr**2 / 2)
         per_wavelet = precision * TURNS_PER_WAVELET + (1 - precision) * self.betas
-        wavelet_turns = np.ceil(per_wavelet * counts) * (not self.fixed)
-        self.turns = np.column_stack([sky_moves, wavelet_turns]).astype(int)
-        self.turns[0] = np.maximum(np.ceil(self.turns[0] * max(precision * cold_share, 1)), [1, 0])
+        sky_moves = np.full(counts.size, SKY_MOVES if detectors > 1 else 0)
+        wanted = np.column_stack([sky_moves, per_wavelet * counts * (not self.fixed)])
+        wanted[0] *= max(precision * cold_share, 1)
+        self.turns = np.ceil(wanted).astype(int)
+        self.turns[0, 0] = max(self.turns[0, 0], 1)  # In one detector the direction still has to follow its prior.
         rows = self.problem.modes * counts
         factoring = 1e-9 * (15 * counts**2 * detectors / 2 + 0.2 * rows**3)
         rotating = 1e-9 * 6 * rows**2

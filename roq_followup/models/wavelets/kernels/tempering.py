@@ -11,10 +11,15 @@ So p / T is log-uniform in each ρ, and c makes it a probability. The evidence i
 
 import math
 
+import numpy as np
+
+import roq_burst as rb
 from roq_network.kernels.compiling import step
 
 from .constants import MIN_SNR, SNR_INDEX
 from .state import Record, State
+
+LEAST_BETA = 1e-9  # It stands for zero, where the formulae below divide by β.
 
 
 def log_tilt_norm(max_snr: float) -> float:
@@ -37,3 +42,18 @@ def log_tempered(state: State) -> float:
     for k in range(walker.count):
         total += log_tilt(state.problem, state.wavelets[walker.order[k]].snr)
     return total
+
+
+@step(inline=True)
+def draw_snr(problem: Record, rng: np.random.Generator, beta: float) -> float:
+    """A draw of ρ from t^β p / t, which is a power law."""
+    power = (SNR_INDEX - 1) * max(beta, LEAST_BETA)
+    within = 1 - rb.fast_exp(-power * math.log(problem.max_snr / MIN_SNR))
+    return MIN_SNR * rb.fast_exp(-math.log(1 - rng.random() * within) / power)
+
+
+@step(inline=True)
+def log_mean_tilt(problem: Record, beta: float) -> float:
+    """ln of the integral of t^β p / t over ρ."""
+    fall = (SNR_INDEX - 1) * max(beta, LEAST_BETA) * math.log(problem.max_snr / MIN_SNR)
+    return beta * log_tilt(problem, MIN_SNR) + math.log((1 - rb.fast_exp(-fall)) / fall)

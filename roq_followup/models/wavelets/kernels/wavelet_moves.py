@@ -18,7 +18,7 @@ from .likelihood import log_likelihood
 from .products import find_overlaps, find_products
 from .reorder import bring_to_end
 from .state import Record, State
-from .tempering import log_tilt
+from .tempering import draw_snr, log_mean_tilt, log_tilt
 
 BIRTH_SHARE = 1 / 3  # Of births and deaths. A death needs no quadrature, so more of them are tried.
 REDRAW_SHARE = 0.05  # Of changes. The rest are steps of a random walk.
@@ -105,13 +105,6 @@ def _log_birth_density(state: State, wavelet: Record) -> float:
     return math.log(state.birth_densities[wavelet.owner, q, f0, time])
 
 
-@step(inline=True)
-def _draw_snr(state: State, rng: np.random.Generator) -> float:
-    """A draw of ρ from its prior."""
-    power = 1 - SNR_INDEX
-    return MIN_SNR * (1 - rng.random() * (1 - (state.problem.max_snr / MIN_SNR) ** power)) ** (1 / power)
-
-
 @step()
 def _propose(state: State, rng: np.random.Generator, beta: float, k: int, log_hastings: float) -> bool:
     """Try the spare wavelet as the k-th and last of the sum. `log_hastings` has the ratios of priors and proposals."""
@@ -150,7 +143,7 @@ def _log_prior_gain(state: State, owner: int, among: int) -> float:
 @step()
 def _log_birth_ratio(state: State, wavelet: Record, among: int, beta: float) -> float:
     """ln of the ratios of priors and of proposals, for a birth after the first wavelets."""
-    log_prior = _log_prior_gain(state, wavelet.owner, among) + (beta - 1) * log_tilt(state.problem, wavelet.snr)
+    log_prior = _log_prior_gain(state, wavelet.owner, among) + log_mean_tilt(state.problem, beta)
     return log_prior + math.log((1 - BIRTH_SHARE) / BIRTH_SHARE) - _log_birth_density(state, wavelet)
 
 
@@ -167,7 +160,7 @@ def birth(state: State, rng: np.random.Generator, beta: float) -> None:
         born = state.wavelets[walker.order[walker.count]]
         born.owner = _draw_owner(state, rng)
         _draw_place(state, rng, born)
-        born.snr = _draw_snr(state, rng)
+        born.snr = draw_snr(state.problem, rng, beta)
         _propose(state, rng, beta, walker.count, _log_birth_ratio(state, born, walker.count, beta))
 
 
