@@ -1,6 +1,7 @@
 """The two commands, `roq-followup` and `roq-binary`. No other module spells a flag."""
 
 import argparse
+import atexit
 import gc
 import re
 import shlex
@@ -54,6 +55,7 @@ def run(command: Command, argv: Sequence[str] | None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     if argv is None:  # The process is ours. Python would spend a second in it looking for garbage among the imports.
         gc.set_threshold(GARBAGE_THRESHOLD)
+        atexit.register(gc.freeze)
     try:
         api.check_installed()
         with spelled(as_flag), _unwinding_on_sigterm():

@@ -9,6 +9,8 @@ LOG_BAYES_ERROR = 0.4  # The error in ln B that is aimed at...
 RELATIVE_LOG_BAYES_ERROR = 1e-3  # ...or this share of ln B, if that is more.
 HOPELESS = 5.0  # In ln B, beyond three times its error, below which a fit that is ruled out is given up.
 QUICK_SAMPLES = 100  # Enough for the evidence and the burst's shape.
+CHAINS = 4
+QUICK_CHAINS = 2
 
 
 def allowed_error(log_bayes: float) -> float:

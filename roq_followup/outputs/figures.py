@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..data.conditioning import Segment
 from ..fitting.posterior import Extent, Reconstruction
 from ..fitting.records import Background
-from .style import BLUE, COLOURS, GREY, ORANGE, WIDTH, label_frequencies
+from .style import BLUE, COLOURS, GREY, ORANGE, label_frequencies, new_figure
 
 SPECTROGRAM_ROWS = 80
 SPECTROGRAM_COLUMNS = 400
@@ -58,12 +58,12 @@ def draw_fit(
 def fits(reconstruction: Reconstruction, extent: Extent, label: str = "best fit") -> Figure:
     """Each detector has its own scale, so that a loud glitch in one leaves the others to be seen."""
     segments = reconstruction.segments
-    figure = Figure((WIDTH, 0.8 + 1.8 * len(segments)), layout="constrained")
+    figure = new_figure(0.8 + 1.8 * len(segments))
     rows = figure.subplots(len(segments), sharex=True, squeeze=False)[:, 0]
     for index, axes in enumerate(rows):
         draw_fit(axes, reconstruction, index, extent, label)
     rows[-1].set_xlabel(TIME_LABEL)
-    figure.legend(*rows[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
+    figure.legend(*rows[0].get_legend_handles_labels(), loc="upper right", ncols=3, frameon=False)
     return figure
 
 
@@ -89,36 +89,41 @@ def spectrograms(reconstruction: Reconstruction, extent: Extent, label: str = "b
             for s, fit in zip(segments, reconstruction.best, strict=True)
         ]
     )
-    figure = Figure((WIDTH, 0.5 + 1.8 * len(segments)), layout="constrained")
+    figure = new_figure(0.7 + 1.8 * len(segments), right=0.65, wspace=0.22, hspace=0.25)
     grid = figure.subplots(len(segments), 2, sharex=True, sharey=True, squeeze=False)
+    octaves = np.log2(centres)
+    half_row = (octaves[1] - octaves[0]) / 2
+    corners = (times[0], times[-1], octaves[0] - half_row, octaves[-1] + half_row)
     for (d, column), axes in np.ndenumerate(grid):
         image = images[d, column]
-        mesh = axes.pcolormesh(times, centres, image, vmin=0, vmax=max(LEAST_SNR_SCALE, image.max()))
-        figure.colorbar(mesh, ax=axes, pad=0.01, label=f"SNR at Q = {q:.0f}" if column else None)
+        shown = axes.imshow(image, extent=corners, origin="lower", aspect="auto", interpolation="none")
+        shown.set_clim(0, max(LEAST_SNR_SCALE, image.max()))
         axes.set_title(f"{segments[d].detector}, {('data', f'data less the {label}')[column]}", fontsize=10)
         axes.set(xlabel=TIME_LABEL, ylabel="frequency (Hz)")
-        axes.set_yscale("log", base=2)
-        label_frequencies(axes.yaxis)
         axes.xaxis.set_major_locator(MaxNLocator(4))
+        axes.yaxis.set_major_locator(MaxNLocator(8, integer=True))
+        axes.yaxis.set_major_formatter(lambda octave, _: f"{2**octave:g}")
         axes.label_outer()
+        bar_label = f"SNR at Q = {q:.0f}" if column else None
+        figure.colorbar(shown, ax=axes, fraction=0.06, pad=0.02, label=bar_label, ticks=MaxNLocator(4, integer=True))
     return figure
 
 
 def background(ranking: Background) -> Figure:
-    figure = Figure((WIDTH, 3), layout="constrained")
+    figure = new_figure(3)
     axes = figure.add_subplot()
     values = np.sort([trial.statistic for trial in ranking.trials])
     axes.plot(values, np.arange(len(values), 0, -1), "o", color=BLUE, ms=4, label="background")
     axes.axvline(ranking.statistic, color=ORANGE, label="trigger")
     axes.set(xlabel="ln B against the better of noise and glitches", ylabel="trials at or above", ylim=(0, None))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.legend(loc="outside upper right", ncols=2, frameon=False)
+    figure.legend(loc="upper right", ncols=2, frameon=False)
     return figure
 
 
 def noise_curves(segments: Sequence[Segment], fits: NDArray | None = None) -> Figure:
     """With each detector's fit as 2 |h| √f, whose ratio to the ASD is the root of the SNR² in each e-fold of f."""
-    figure = Figure((WIDTH, 3), layout="constrained")
+    figure = new_figure(3)
     axes = figure.add_subplot(yscale="log", xlabel="frequency (Hz)", ylabel="ASD (1/√Hz)")
     for segment, colour in zip(segments, COLOURS, strict=False):
         axes.plot(segment.layout.frequencies, np.sqrt(segment.psd), color=colour, lw=0.8, label=segment.detector)
@@ -132,5 +137,7 @@ def noise_curves(segments: Sequence[Segment], fits: NDArray | None = None) -> Fi
         axes.set_ylim(least / 3, max(most, 2 * curves.max()))
     axes.set_xscale("log", base=2)
     label_frequencies(axes.xaxis)
-    figure.legend(loc="outside upper right", ncols=len(segments) + 1, frameon=False)
+    axes.yaxis.set_major_formatter("{x:g}")  # Typesetting powers of ten would take longer than the rest.
+    axes.minorticks_off()
+    figure.legend(loc="upper right", ncols=len(segments) + 1, frameon=False)
     return figure

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..errors import rounded
 from .sky_map import SkyMap
-from .style import BLUE, GREY, ORANGE, WIDTH, label_sky
+from .style import BLUE, GREY, ORANGE, label_sky, new_figure
 
 LEVELS = (0.5, 0.9)
 STYLES: Final = ("solid", "dashed")
@@ -50,7 +50,7 @@ def sky_map(sky: SkyMap, trusted: bool, truth: Mapping[str, float] | None) -> Fi
     near = distances < CLOSE_RADIUS
     close = trusted and sky.area(LEVELS[-1]) < CLOSE_AREA
 
-    figure = Figure((WIDTH, 7.2 if close else 4.1), layout="constrained")
+    figure = new_figure(7.2 if close else 4.1, hspace=0.25)
     whole = figure.add_subplot(1 + close, 1, 1, projection="mollweide")
     draw_whole_sky(whole, sky, colour)
     handles = [
@@ -62,7 +62,7 @@ def sky_map(sky: SkyMap, trusted: bool, truth: Mapping[str, float] | None) -> Fi
     if close:
         radius = 1.15 * distances[near & (sky.levels() <= LEVELS[-1])].max(initial=1e-3)
         _draw_close_view(figure.add_subplot(2, 1, 2), sky, (ra[peak], dec[peak]), radius, colour, truth)
-    figure.legend(handles=handles, loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(handles=handles, loc="upper center", ncols=3, frameon=False)
     return figure
 
 
@@ -90,7 +90,7 @@ def _draw_close_view(
 
 
 def sky_samples(samples: Mapping[str, NDArray], truth: Mapping[str, float] | None) -> Figure:
-    figure = Figure((WIDTH, 3.8), layout="constrained")
+    figure = new_figure(3.8)
     axes = figure.add_subplot(projection="mollweide")
     axes.scatter(np.pi - samples["ra"], samples["dec"], s=3, color=BLUE, alpha=0.25, lw=0)
     label_sky(axes, step=2)

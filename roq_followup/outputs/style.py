@@ -3,12 +3,20 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.figure import Figure, SubplotParams
 from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
 # Okabe and Ito's colours, which survive colour blindness.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#8a8a8a"
 COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", GREY)
 WIDTH = 7.0  # inches: the labels can still be read at a phone's width.
+
+
+def new_figure(height: float, right: float = 0.25, wspace: float = 0.3, hspace: float = 0.1) -> Figure:
+    """With margins, in inches, for the axes' labels and a legend on top. A layout engine would double the drawing."""
+    left, bottom, top = 0.85, 0.55, 0.4
+    edges = (left / WIDTH, bottom / height, 1 - right / WIDTH, 1 - top / height)
+    return Figure((WIDTH, height), subplotpars=SubplotParams(*edges, wspace, hspace), layout="none")
 
 
 def label_frequencies(axis: Axis) -> None:

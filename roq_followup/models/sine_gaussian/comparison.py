@@ -5,11 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from ...data.conditioning import Segment
+from ...fitting.convergence import Goal
 from ...fitting.posterior import Posterior
 from ...fitting.records import Trial
 from ...fitting.weights import WeightedSegment
 from ...judge import background
-from ...judge.verdict import SIGNAL
+from ...judge.verdict import COHERENT, SIGNAL
 from .sampler import Sampler
 
 MAX_UNEXPLAINED = 25.0  # SNR² that a fit to one detector finds beyond the coherent fit. Noise gives a few.
@@ -52,10 +53,11 @@ class Comparison:
 def compare(sampler: Sampler, prepared: Mapping[str, WeightedSegment], goal: int | None = None) -> Comparison:
     """With no `goal` of effective samples, every fit is a quick one."""
     if len(prepared) == 1:
-        return Comparison(sampler.fit(prepared, goal), {})
+        return Comparison(sampler.fit(prepared, Goal(goal) if goal else None), {})
     alone = {detector: sampler.fit({detector: part}) for detector, part in prepared.items()}
     snrs = {detector: fit.snrs[detector] for detector, fit in alone.items() if fit.log_bayes > 0}
-    return Comparison(sampler.fit(prepared, goal, snrs), alone)
+    ruled_out_below = sum(fit.log_bayes for fit in alone.values()) - COHERENT
+    return Comparison(sampler.fit(prepared, Goal(goal, ruled_out_below) if goal else None, snrs), alone)
 
 
 def without_suspects(

@@ -15,7 +15,7 @@ from roq_network.sky import look_up
 from ...data.conditioning import Segment
 from ...data.layout import Layout
 from ...errors import InputError, option
-from ...fitting.convergence import QUICK_SAMPLES, Goal
+from ...fitting.convergence import CHAINS, QUICK_CHAINS, Goal
 from ...fitting.job import Context
 from ...fitting.posterior import Posterior
 from ...fitting.weights import WeightedSegment, roq_weights
@@ -30,7 +30,6 @@ LOCAL_NODES = 48  # For each part of it. Fewer would save less in the sampler th
 # of their product takes about ten minutes to build.
 MAX_RULE_WORK = 1e8
 PERIODS = {"phase": 2 * math.pi, "psi": math.pi, "ra": 2 * math.pi}
-CHAINS = 4
 EFFORTS = (1, 3, 9)  # Lengths of successive attempts, each made only if the last fell short.
 STEPS_PER_SAMPLE = 16  # In each chain, for each effective sample asked for: enough for most triggers at once.
 KEPT_PER_SAMPLE = 2  # Rows kept from each chain, likewise.
@@ -65,9 +64,12 @@ class Sampler:
         return MarginalLikelihood(parts, self.model, self.context.gps, timed)
 
     def fit(
-        self, prepared: Mapping[str, WeightedSegment], goal: int | None = None, snrs: Mapping[str, float] | None = None
+        self,
+        prepared: Mapping[str, WeightedSegment],
+        goal: Goal | None = None,
+        snrs: Mapping[str, float] | None = None,
     ) -> Posterior:
-        """Sample until every parameter has `goal` effective samples, or EFFORTS run out.
+        """Sample until every parameter meets the `goal`, or EFFORTS run out.
 
         With no goal the fit is a quick one, for its evidence and the burst's shape. `snrs` is a guess at each
         detector's SNR, which chooses the coordinates and leaves the posterior alone.
@@ -79,11 +81,11 @@ class Sampler:
             snrs = posterior.snrs
         return posterior
 
-    def _attempt(self, like: MarginalLikelihood, detectors: list[str], goal: int | None, effort: int) -> Posterior:
+    def _attempt(self, like: MarginalLikelihood, detectors: list[str], goal: Goal | None, effort: int) -> Posterior:
         rng = np.random.default_rng([self.context.settings.seed, effort, *"".join(detectors).encode()])
         label = f"Sampling {', '.join(detectors)}" + (f", {effort} times as long" if effort > 1 else "")
         with rb._Progress(label) as progress:
-            chain = self._run_chains(like, max(goal or 0, MIN_GOAL), effort, rng, progress)
+            chain = self._run_chains(like, goal, effort, rng, progress)
         assert chain.log_evidence is not None and chain.log_evidence_error is not None
         evidence = rb.Evidence(chain.log_evidence, chain.log_evidence_error)
         samples = like.physical_samples(chain.samples, rng)
@@ -101,14 +103,15 @@ class Sampler:
             log_bayes_error=evidence.error,
             ess=float(ess),
             rhat=float(rhat),
-            missed=Goal(goal or QUICK_SAMPLES).missed(ess, rhat, evidence),
+            missed=(goal or Goal()).missed(ess, rhat, evidence),
             waveforms=partial(_waveforms, like, samples),
         )
 
     def _run_chains(
-        self, like: MarginalLikelihood, goal: int, effort: int, rng: np.random.Generator, progress: rb._Progress
+        self, like: MarginalLikelihood, goal: Goal | None, effort: int, rng: np.random.Generator, progress: rb._Progress
     ) -> rb.Chain:
-        steps = STEPS_PER_SAMPLE * goal * effort
+        samples = max(goal.samples if goal else 0, MIN_GOAL)
+        steps = STEPS_PER_SAMPLE * samples * effort
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rb.ChainWarning)  # They speak of coordinates that users never see.
             return rb.metropolis(
@@ -116,9 +119,9 @@ class Sampler:
                 like.prior,
                 steps,
                 int(rng.integers(2**32)),
-                chains=CHAINS,
+                chains=CHAINS if goal else QUICK_CHAINS,
                 burn=max(MIN_BURN * effort, steps // 3),
-                thin=steps // (KEPT_PER_SAMPLE * goal),
+                thin=steps // (KEPT_PER_SAMPLE * samples),
                 threads=self.context.job.threads,
                 progress=progress,
             )

@@ -31,8 +31,8 @@ def waveforms(f: NDArray, samples: Samples, rows: NDArray, of_glitches: bool = F
         wavelets = samples.wavelets[row]
         own = (wavelets["snr"] > 0) & ((wavelets["owner"] != SIGNAL_OWNER) == of_glitches)
         signal[:] = samples.amplitudes[row, own].T @ shapes(f, wavelets[own])
-        if not of_glitches:
-            signal *= np.exp(-2j * np.pi * f * samples.shared["delays"][row, :detectors, None])
+        if not of_glitches:  # Times are those at the first detector.
+            signal[1:] *= np.exp(-2j * np.pi * f * samples.shared["delays"][row, 1:detectors, None])
     return signals
 
 

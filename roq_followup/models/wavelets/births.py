@@ -46,7 +46,7 @@ def tile_power(segment: Segment, prior: WaveletPrior) -> NDArray:
     size = fft.next_fast_len(f.size)
     edges = np.linspace(-prior.window, prior.window, CELLS[2] + 1)
     columns = np.round((edges[1:] + edges[:-1]) / 2 * size / layout.duration).astype(int)
-    shapes = envelope(f, _centres(prior.f0, CELLS[1])[:, None], _centres(prior.q, CELLS[0])[:, None, None])
+    shapes = envelope(f, cell_centres(prior.f0, CELLS[1])[:, None], cell_centres(prior.q, CELLS[0])[:, None, None])
     weights = 4 / layout.duration / segment.psd
     overlaps = fft.ifft(shapes * (weights * segment.data), size, norm="forward")[..., columns]
     norms = np.maximum(shapes**2 @ weights, np.finfo(float).tiny)
@@ -64,5 +64,5 @@ def count_visits(wavelets: NDArray, prior: WaveletPrior, owners: int) -> NDArray
     return np.histogramdd(places, (owners, *CELLS), ranges)[0]
 
 
-def _centres(ends: tuple[float, float], cells: int) -> NDArray:
+def cell_centres(ends: tuple[float, float], cells: int) -> NDArray:
     return ends[0] * np.exp((np.arange(cells) + 0.5) / cells * math.log(ends[1] / ends[0]))

@@ -12,7 +12,7 @@ from ...fitting.posterior import Posterior, Reconstruction
 from ...outputs import figures
 from ...outputs.sky_figure import sky_map
 from ...outputs.sky_file import SKY_MAP, read_sky_map
-from ...outputs.style import BLUE, COLOURS, ORANGE, WIDTH
+from ...outputs.style import BLUE, COLOURS, ORANGE, new_figure
 from .numbers import WaveletSummary
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def apart(findings: "Findings") -> Figure:
     panels = [(segment, fit.draws, fit.glitch_draws, "signal", BLUE) for segment in findings.segments]
     with_glitch = [segment for segment in findings.segments if segment.detector in findings.summary.glitches]
     panels += [(segment, fit.glitch_draws, fit.draws, "glitch", ORANGE) for segment in with_glitch]
-    figure = Figure((WIDTH, 0.8 + 1.8 * len(panels)), layout="constrained")
+    figure = new_figure(0.8 + 1.8 * len(panels), hspace=0.25)
     rows = figure.subplots(len(panels), sharex=True)
     for axes, (segment, shown, other, label, colour) in zip(rows, panels, strict=True):
         name = segment.detector
@@ -58,7 +58,7 @@ def apart(findings: "Findings") -> Figure:
             axes.set_title(f"{name} less the {'glitch' if label == 'signal' else 'signal'}", fontsize=10, loc="left")
     rows[-1].set_xlabel(figures.TIME_LABEL)
     handles = [*rows[0].get_legend_handles_labels()[0], rows[-1].get_legend_handles_labels()[0][-1]]
-    figure.legend(handles=handles, loc="outside upper right", ncols=4, frameon=False)
+    figure.legend(handles=handles, loc="upper right", ncols=4, frameon=False)
     return figure
 
 
@@ -67,7 +67,7 @@ def track_and_polarisation(findings: "Findings") -> Figure:
     fit, loudest = findings.comparison.signal, findings.summary.loudest
     (segment,) = (each for each in findings.segments if each.detector == loudest)
     has_sky = len(findings.segments) > 1
-    figure = Figure((WIDTH, 2.8), layout="constrained")
+    figure = new_figure(2.8)
     track, *ellipses = figure.subplots(1, 1 + has_sky, squeeze=False)[0]
 
     times, mean = segment.whiten(fit.means[loudest])
@@ -94,7 +94,7 @@ def track_and_polarisation(findings: "Findings") -> Figure:
 
 def counts_and_delays(posterior: Posterior, first: str) -> Figure:
     others = [detector for detector in posterior.detectors if detector != first]
-    figure = Figure((WIDTH, 2.6), layout="constrained")
+    figure = new_figure(2.6)
     counts, *delays = figure.subplots(1, 2 if others else 1, squeeze=False)[0]
     shares = np.bincount(posterior.samples["count"]) / len(posterior.samples["count"])
     counts.bar(np.flatnonzero(shares), shares[shares > 0], color=BLUE)

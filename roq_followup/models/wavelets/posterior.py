@@ -15,7 +15,7 @@ from roq_network.sky import look_up
 
 from ...data.conditioning import Segment
 from ...errors import InputError, option
-from ...fitting.convergence import QUICK_SAMPLES, Goal
+from ...fitting.convergence import CHAINS, QUICK_CHAINS, QUICK_SAMPLES, Goal
 from ...fitting.job import Context
 from ...fitting.posterior import Posterior
 from ...fitting.weights import WeightedSegment, silenced
@@ -28,11 +28,9 @@ from .problem import Kind, Problem, make_problem
 from .run import Run, run_held, run_to_goal, weighted_mean
 from .sampler import Sampler
 
-CHAINS = 4
 COLD_SHARE = 8  # The samples come from the coldest rung, and only the evidence from all.
 MAX_WORK = 50.0
 USUAL_SAMPLES = 1000  # If more effective samples are asked for, every fit may work longer in proportion.
-QUICK_CHAINS = 2
 QUICK_COLD_SHARE = 2
 QUICK_WORK = 25.0
 CHECKED_SAMPLES = 12  # Evaluated on all bins, beside those of the highest likelihood and the highest count.

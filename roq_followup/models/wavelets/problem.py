@@ -15,7 +15,7 @@ from roq_network.sky import look_up
 from ...data.conditioning import Segment
 from ...fitting.weights import WeightedSegment
 from . import births, quadrature
-from .kernels.state import PROBLEM
+from .kernels.state import MOMENT_BINS, PROBLEM
 from .kernels.tempering import log_tilt_norm
 from .loudness import excess_energy
 from .prior import WaveletPrior
@@ -81,6 +81,10 @@ def make_problem(rule: rb.Rule, weighted: Sequence[WeightedSegment], prior: Wave
     record["partner"] = next((d for d in range(count) if len(rn.distinct_sites(positions[[0, d]])) > 1), 0)
     record["normal"] = axes[1]
     record["pole"] = axes[2]
+    band = segments[0].layout.frequencies
+    bins = np.searchsorted(band, births.cell_centres((band[0], band[-1]), MOMENT_BINS))
+    record["moment_frequencies"] = band[bins]
+    record["moment_weights"] = band[bins] / segments[0].psd[bins]
     excess = np.array([births.excess_power(heard) for heard in heard_by_owners])
     return Problem(segments, prior, record, quadrature.tables(rule, weighted), excess, snr)
 

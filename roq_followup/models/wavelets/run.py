@@ -1,7 +1,7 @@
 """Running the chains until they are long enough, and judging them.
 
 No wavelet keeps its identity from sample to sample. So the chains are judged on what every sample has: the count, the
-likelihood, each detector's SNR, the burst's time and frequency, and the direction and polarisation.
+likelihood, each detector's SNR, the waveform's mean time and frequency, and the direction and polarisation.
 """
 
 import math
@@ -13,20 +13,17 @@ from numpy.typing import NDArray
 
 import roq_burst as rb
 
-from ...data.conditioning import Segment
 from ...fitting.convergence import Goal
 from .kernels.constants import SIGNAL_OWNER
 from .kernels.state import Samples
-from .problem import Problem
 from .sampler import THIN, Sampler, Stretch
 
 FIRST_SAMPLES = 256  # From each chain, before it is first judged.
-KEPT_PER_SAMPLE = 5  # With more rows than this for each effective sample wanted, every other one is dropped.
-MAX_GROWTH = 2.0  # Of the chains' length between two judgements.
+KEPT_PER_SAMPLE = 3  # With more rows than this for each effective sample wanted, every other one is dropped.
+MAX_GROWTH = 1.5  # Of the chains' length between two judgements.
 MIN_GROWTH = 1.15
 BURN_SHARE = 0.3  # Of the work allowed.
 HELD_SWEEPS = 1200  # Enough for the sky alone.
-MOMENT_BINS = 48  # Evenly spaced in ln f, for a waveform's mean time and frequency.
 
 
 class Run(NamedTuple):
@@ -51,7 +48,7 @@ def run_to_goal(
     thin = 1
     stretch = sampler.run(FIRST_SAMPLES, thin)
     while True:
-        ess, rhat = _diagnose(stretch, sampler.problem)
+        ess, rhat = _diagnose(stretch)
         evidence = rb._pool_evidence([rb.evidence(sampler.betas, log_l) for log_l in stretch.log_l])
         shortfall = max(goal.shortfalls(ess, rhat, evidence).values())
         kept = stretch.samples.shared.shape[1]
@@ -80,7 +77,7 @@ def run_held(sampler: Sampler, log_marginals: NDArray, max_work: float) -> Run:
     each = [rb.evidence(sampler.betas, log_l - tilt) for log_l, tilt in zip(stretch.log_l, tilts, strict=True)]
     ratios = [rb.Evidence(log_z - own, error) for (log_z, error), own in zip(each, log_marginals, strict=True)]
     evidence = rb._pool_evidence(ratios)
-    ess, rhat = _diagnose(stretch, sampler.problem)
+    ess, rhat = _diagnose(stretch)
     return Run(_joined(stretch), len(each), evidence, ess, rhat, Goal().missed(ess, rhat, evidence))
 
 
@@ -95,35 +92,11 @@ def weighted_mean(wavelets: NDArray, values: NDArray) -> NDArray:
     return np.average(values, axis=-1, weights=wavelets["snr"] ** 2 * (wavelets["owner"] == SIGNAL_OWNER))
 
 
-def mean_time_and_frequency(segment: Segment, wavelets: NDArray, amplitudes: NDArray) -> tuple[NDArray, NDArray]:
-    """Of each sample's whitened signal h, whichever wavelets it is built of. The last axis is the wavelets'.
-
-    With the weight |h|² / S, they are the means of the group delay -Im(h' / h) / 2π and of f.
-    """
-    band = segment.layout.frequencies
-    bins = np.searchsorted(band, np.geomspace(band[0], band[-1], 2 * MOMENT_BINS + 1)[1::2])
-    f = band[bins]
-    is_signal = (wavelets["snr"] > 0) & (wavelets["owner"] == SIGNAL_OWNER)
-    time, f0, q = (wavelets[name][is_signal][:, None] for name in ("time", "f0", "q"))
-    offset = q * (f / f0 - 1)
-    terms = amplitudes[is_signal][:, None] * np.exp(-0.5 * offset**2 - 2j * np.pi * f * time)
-    counts = is_signal.sum(axis=-1)
-    firsts = np.cumsum(counts) - counts.ravel()
-    h = np.add.reduceat(terms, firsts)
-    slope = np.add.reduceat(terms * (-offset * q / f0 - 2j * np.pi * time), firsts)
-    weights = f / segment.psd[bins]
-    power = np.abs(h) ** 2
-    energy = np.maximum(power @ weights, np.finfo(float).tiny)
-    mean_time = -(slope * h.conj()).imag @ weights / (2 * np.pi * energy)
-    mean_frequency = power @ (f * weights) / energy
-    return mean_time.reshape(counts.shape), mean_frequency.reshape(counts.shape)
-
-
-def _diagnose(stretch: Stretch, problem: Problem) -> tuple[float, float]:
-    shared, wavelets, amplitudes = stretch.samples
-    detectors = amplitudes.shape[-1]
+def _diagnose(stretch: Stretch) -> tuple[float, float]:
+    shared = stretch.samples.shared
+    detectors = stretch.samples.amplitudes.shape[-1]
     quantities = [shared["count"], shared["log_marginal"], shared["signal_norms"][..., :detectors]]
-    quantities += mean_time_and_frequency(problem.segments[0], wavelets, amplitudes[..., 0])
+    quantities += [shared["time"], shared["frequency"]]
     if detectors > 1:
         quantities += [shared["direction"], shared["delays"][..., 1:detectors], shared["ellipticity"], shared["eta"]]
     table = np.dstack(quantities)

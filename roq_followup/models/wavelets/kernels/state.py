@@ -14,6 +14,7 @@ from .constants import MAX_DETECTORS, MAX_WAVELETS
 
 SLOTS = MAX_WAVELETS + 1  # One more holds a proposal.
 MAX_NODES = 128
+MOMENT_BINS = 48
 Record = Any
 
 PROBLEM = np.dtype(
@@ -35,6 +36,8 @@ PROBLEM = np.dtype(
         ("partner", int),  # The loudest detector at another site than the first, or 0 if there is none.
         ("pole", float, 3),  # Along the line between those two.
         ("normal", float, 3),  # To the plane of the loudest three.
+        ("moment_frequencies", float, MOMENT_BINS),  # See `moments` for these two.
+        ("moment_weights", float, MOMENT_BINS),
     ],
     align=True,
 )
@@ -89,6 +92,8 @@ SAMPLE = np.dtype(
         *_SKY,
         ("count", int),
         ("log_marginal", float),
+        ("time", float),  # See `moments` for these two.
+        ("frequency", float),
         ("delays", float, MAX_DETECTORS),
         ("responses", complex, (MAX_DETECTORS, 2)),
         ("overlaps", float, MAX_DETECTORS),

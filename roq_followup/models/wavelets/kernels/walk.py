@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from roq_network.kernels.compiling import kernel, step
 
 from .likelihood import draw_amplitudes, log_likelihood, project
+from .moments import find_moments
 from .products import find_overlaps, find_products
 from .sky_moves import move_sky
 from .state import Samples, State, Walkers
@@ -128,3 +129,4 @@ def _record(state: State, rng: np.random.Generator, samples: Samples, row: int) 
     for k in range(walker.count):
         samples.wavelets[row, k] = state.wavelets[walker.order[k]]
     draw_amplitudes(state, rng, sample, samples.amplitudes[row])
+    find_moments(state.problem, sample, samples.wavelets[row], samples.amplitudes[row])
