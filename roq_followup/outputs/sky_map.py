@@ -34,6 +34,7 @@ FINEST_ORDER = 29  # That any map can have.
 DRAWS = 30_000  # From each half's density, to find where it needs small pixels...
 MAX_DRAWS_IN_PIXEL = 20  # ...as one with more of them does.
 BLOCK = 128  # Points that are evaluated at once.
+REACH = 7.0  # Widths beyond which a Gaussian is far below the floor.
 SQUARE_DEGREES = (180 / math.pi) ** 2
 
 
@@ -118,13 +119,14 @@ class _Mixture(NamedTuple):
         neighbours = max(round(neighbour_share * len(points)), 8)
         # Distance counts in units of each coordinate's local spread, so that a thin ring is not taken for a line.
         spreads = np.ones(2)
+        z, phi = points.T
         for _ in range(2):
             tree = spatial.KDTree(points / spreads, boxsize=[0, 2 * np.pi / spreads[1] + 1e-9])
-            offsets = points[tree.query(tree.data, neighbours)[1]] - points[:, None]
-            offsets[..., 1] = _wrapped(offsets[..., 1])
-            spreads = np.maximum(np.median(offsets.std(axis=1), axis=0), MIN_WIDTH)
-        offsets -= offsets.mean(axis=1, keepdims=True)
-        covariances = np.einsum("nki,nkj->nij", offsets, offsets) / neighbours + MIN_WIDTH**2 * np.eye(2)
+            nearest = tree.query(tree.data, neighbours)[1]
+            offsets = np.stack([z[nearest] - z[:, None], _wrapped(phi[nearest] - phi[:, None])], axis=1)
+            spreads = np.maximum(np.median(offsets.std(axis=2), axis=0), MIN_WIDTH)
+        offsets -= offsets.mean(axis=2, keepdims=True)
+        covariances = offsets @ offsets.swapaxes(1, 2) / neighbours + MIN_WIDTH**2 * np.eye(2)
         factors = scale * np.linalg.cholesky(covariances)
         too_wide = np.maximum(np.linalg.norm(factors, axis=2) / MAX_WIDTHS, 1)
         return cls(points, factors / too_wide[..., None])
@@ -137,13 +139,14 @@ class _Mixture(NamedTuple):
         total = np.zeros((len(scales), len(points)))
         for first in range(0, len(points), BLOCK):
             block = points[first : first + BLOCK].astype(np.float32)
-            turn = _wrapped(block[:, 1:] - phi)
             for image in (block[:, :1], np.copysign(2, block[:, :1]) - block[:, :1]):
-                along = (image - z) / z_width
-                squares = along**2 + ((turn - shear * along) / phi_width) ** 2
+                near = np.abs(z - z.clip(image.min(), image.max())) < REACH * max(scales) * z_width
+                along = (image - z[near]) / z_width[near]
+                across = (_wrapped(block[:, 1:] - phi[near]) - shear[near] * along) / phi_width[near]
+                squares = along**2 + across**2
                 for row, scale in zip(total, scales, strict=True):
                     exponents = np.maximum(squares * (-0.5 / scale**2), -50)  # Subnormal numbers are slow.
-                    row[first : first + BLOCK] += np.exp(exponents) @ heights / scale**2
+                    row[first : first + BLOCK] += np.exp(exponents) @ heights[near] / scale**2
         return (1 - FLOOR) * total + FLOOR / (4 * np.pi)
 
     def draw(self, rng: np.random.Generator) -> NDArray:

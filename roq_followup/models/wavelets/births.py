@@ -34,7 +34,8 @@ def birth_map(powers: NDArray, visits: NDArray | None = None) -> BirthMap:
     loudness = powers / powers.mean(axis=(1, 2, 3), keepdims=True)
     densities = shares[:, None, None, None] * (PRIOR_SHARE + (1 - PRIOR_SHARE - visited) * loudness)
     if visits is not None:
-        smooth = ndimage.gaussian_filter(visits, (0, 0.5, 0.5, 0.7))
+        # The wavelets that every sample has need no births. The root favours those that come and go.
+        smooth = ndimage.gaussian_filter(np.sqrt(visits), (0, 0.5, 0.5, 0.7))
         densities += visited * math.prod(CELLS) * smooth / smooth.sum()
     return BirthMap(np.cumsum(densities.reshape(len(powers), -1), axis=1) / math.prod(CELLS), densities)
 

@@ -28,7 +28,7 @@ from .problem import Kind, Problem, make_problem
 from .run import Run, run_held, run_to_goal, weighted_mean
 from .sampler import Sampler
 
-COLD_SHARE = 8  # The samples come from the coldest rung, and only the evidence from all.
+COLD_SHARE = 10  # The samples come from the coldest rung, and only the evidence from all.
 MAX_WORK = 50.0
 USUAL_SAMPLES = 1000  # If more effective samples are asked for, every fit may work longer in proportion.
 QUICK_COLD_SHARE = 2

@@ -16,7 +16,7 @@ import roq_burst as rb
 from ...fitting.convergence import Goal
 from .kernels.constants import SIGNAL_OWNER
 from .kernels.state import Samples
-from .sampler import THIN, Sampler, Stretch
+from .sampler import Sampler, Stretch
 
 FIRST_SAMPLES = 256  # From each chain, before it is first judged.
 KEPT_PER_SAMPLE = 3  # With more rows than this for each effective sample wanted, every other one is dropped.
@@ -24,6 +24,7 @@ MAX_GROWTH = 1.5  # Of the chains' length between two judgements.
 MIN_GROWTH = 1.15
 BURN_SHARE = 0.3  # Of the work allowed.
 HELD_SWEEPS = 1200  # Enough for the sky alone.
+HELD_THIN = 4
 
 
 class Run(NamedTuple):
@@ -47,6 +48,7 @@ def run_to_goal(
     chains = len(sampler.chains)
     thin = 1
     stretch = sampler.run(FIRST_SAMPLES, thin)
+    sampler.learn_births(stretch)
     while True:
         ess, rhat = _diagnose(stretch)
         evidence = rb._pool_evidence([rb.evidence(sampler.betas, log_l) for log_l in stretch.log_l])
@@ -72,7 +74,7 @@ def run_held(sampler: Sampler, log_marginals: NDArray, max_work: float) -> Run:
     """Run chains whose wavelets are fixed. Each one's evidence is taken over its own one of `log_marginals`."""
     sampler.burn_in(BURN_SHARE * max_work)
     sweeps = min(HELD_SWEEPS, (max_work - sampler.work) / sampler.sweep_work)
-    stretch = sampler.run(max(round(sweeps / THIN), 16), THIN)
+    stretch = sampler.run(max(round(sweeps / HELD_THIN), 16), HELD_THIN)
     tilts = stretch.log_l[:, 0, -1] - stretch.samples.shared["log_marginal"][:, -1]  # ln T, which is held too.
     each = [rb.evidence(sampler.betas, log_l - tilt) for log_l, tilt in zip(stretch.log_l, tilts, strict=True)]
     ratios = [rb.Evidence(log_z - own, error) for (log_z, error), own in zip(each, log_marginals, strict=True)]

@@ -22,7 +22,6 @@ FIRST_RATIO = 2.5  # Between neighbouring temperatures, before they are tuned.
 FIRST_ROUND = 32  # Sweeps in the first round of the burn-in. Each later one is longer...
 GROWTH = 1.5  # ...by this factor.
 MIN_ROUNDS = 5
-THIN = 4  # Sweeps for each sample that is kept, in the burn-in and with fixed wavelets.
 SKY_MOVES = 3  # For each rung in a sweep.
 TURNS_PER_WAVELET = 0.3  # Likewise, for an evidence that must be precise.
 
@@ -89,7 +88,7 @@ class Chain:
 
 
 class Sampler:
-    """Independent chains that share a ladder of temperatures and a map of births. Both are fixed after the burn-in.
+    """Independent chains that share a map of births and a ladder of temperatures, which is fixed after the burn-in.
 
     From then on the coldest rung, which gives the samples, has `cold_share` times its moves. With `fixed`, which has
     wavelets for each chain, only the sky and the polarisation move. `work` counts what has been spent, in units of
@@ -116,6 +115,7 @@ class Sampler:
         for chain, wavelets in zip(self.chains, fixed or (), strict=False):
             chain.place(wavelets)
         self.births = births.birth_map(problem.excess_power)
+        self.visits = np.zeros(problem.excess_power.shape)
         self.work = 0.0
         self._set_turns()
 
@@ -123,16 +123,14 @@ class Sampler:
         """Walk in ever longer rounds, tuning between them, until the likelihood has stopped rising."""
         sweeps = FIRST_ROUND
         level = -math.inf
-        visits = np.zeros(self.problem.excess_power.shape)
         for number in range(1, 100):
-            stretch = self.run(sweeps // THIN, THIN)
+            stretch = self.run(sweeps, 1)
             late = stretch.log_l[:, :, sweeps // 2 :]
             cold = late[:, 0]
             settled = cold.mean() - level < cold.std(axis=1).mean() / 2
             level = cold.mean()
-            wavelets = stretch.samples.wavelets
-            visits = visits / 2 + births.count_visits(wavelets[wavelets["snr"] > 0], self.problem.prior, len(visits))
-            self.births = births.birth_map(self.problem.excess_power, visits)
+            self.visits /= 2
+            self.learn_births(stretch)
             self.betas, nearest = rb.tune_ladder(self.betas, stretch.rejections.mean(axis=0), late[:, -1], MAX_RUNGS)
             for chain in self.chains:
                 chain.take_rungs(nearest)
@@ -141,6 +139,12 @@ class Sampler:
             if (settled and number >= MIN_ROUNDS) or self.work + sweeps * self.sweep_work > max_work:
                 break
         self._set_turns(self.cold_share)
+
+    def learn_births(self, stretch: Stretch) -> None:
+        """Propose more births where this stretch's samples have wavelets."""
+        wavelets = stretch.samples.wavelets
+        self.visits += births.count_visits(wavelets[wavelets["snr"] > 0], self.problem.prior, self.problem.owners)
+        self.births = births.birth_map(self.problem.excess_power, self.visits)
 
     def _set_turns(self, cold_share: int = 1) -> None:
         """Give each rung moves in proportion to its wavelets, and estimate what a sweep of all chains costs.

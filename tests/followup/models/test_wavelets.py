@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+import roq_burst as rb
 from benchmarks import wavelets_campaigns as campaigns
 from benchmarks import wavelets_injections as injections
 from roq_followup import InputError
@@ -103,6 +104,12 @@ def test_the_kernels_agree_with_all_bins_at_the_largest_count(cache, detectors, 
     assert all_bins.largest_error(segments, samples, np.arange(2)) == pytest.approx(0.5, abs=1e-3)
 
 
+def without_data(problem):
+    """With no weights every inner product is zero, and the likelihood is 1."""
+    rb._State(*problem.tables.joined).weights[:] = 0
+    return problem
+
+
 @pytest.mark.parametrize("kind", [Kind.UNPOLARISED, Kind.JOINT])
 def test_without_data_the_sampler_returns_its_prior(cache, kind):
     """The births come from a map that is far from the prior, and the ellipse is carried along with the sky."""
@@ -110,8 +117,8 @@ def test_without_data_the_sampler_returns_its_prior(cache, kind):
     prepared = with_bursts(model, job, ["H1", "L1", "V1"], [(0.01, 140, 5, (30, -30, 9))])
     problem = model.problem(prepared, {}, kind)
     assert births.birth_map(problem.excess_power).densities.max() > 5
-    sampler = Sampler(problem, 1, np.random.default_rng(0))
-    sampler.betas = np.zeros(1)
+    sampler = Sampler(without_data(problem), 1, np.random.default_rng(0))
+    sampler.betas = np.ones(1)
     sampler.turns[0] = (12, 2)
     samples = Samples(*(array[0] for array in sampler.run(3000, 24).samples))
 
@@ -130,8 +137,9 @@ def test_without_data_the_sampler_returns_its_prior(cache, kind):
         in_second_alone = np.all((counts[:, 1:] > 0) == [False, True, False], axis=1)
         assert model.prior.chance_of(1, 3) == pytest.approx(chances[in_second_alone].sum())
     rng = np.random.default_rng(1)
+    any_wavelet = samples.wavelets[np.arange(3000), rng.integers(samples.shared["count"])]
     for name, expected in injections.wavelets_from_prior(model.prior, 30_000, rng).items():
-        assert stats.ks_2samp(samples.wavelets[name][:, 0], expected).pvalue > 1e-3, name
+        assert stats.ks_2samp(any_wavelet[name], expected).pvalue > 1e-3, name
     polarised = kind is Kind.JOINT
     sources = [injections.source_from_prior(problem.segments, model.prior, rng, polarised) for _ in range(9000)]
     columns = model._columns(problem, samples)
@@ -142,6 +150,31 @@ def test_without_data_the_sampler_returns_its_prior(cache, kind):
     expected = np.array([np.sum(np.abs(source.responses) ** 2, axis=1) for source in sources])
     for d in (1, 2):
         assert stats.ks_2samp(powers[:, d] / powers[:, 0], expected[:, d] / expected[:, 0]).pvalue > 1e-3
+
+
+def test_without_data_the_ladder_gives_an_evidence_of_one(cache):
+    """The hottest rung is log-uniform in ρ, and so far from the prior."""
+    model, job = make(cache, wavelets=6)
+    problem = model.problem(with_bursts(model, job, ["H1"], [(0.01, 140, 5, [300])]), {})
+    sampler = Sampler(without_data(problem), 1, np.random.default_rng(0))
+    sampler.burn_in(1.0)
+    assert rb.evidence(sampler.betas, sampler.run(1, 40_000).log_l[0]).log_z == pytest.approx(0, abs=0.05)
+    sampler.betas = np.zeros(1)
+    samples = sampler.run(2000, 20).samples
+    log_snrs = np.log(samples.wavelets["snr"][samples.shared["count"] == 1][:, 0] / 4)
+    assert stats.kstest(log_snrs / np.log(problem.record["max_snr"][0] / 4), "uniform").pvalue > 1e-3
+
+
+def test_a_samples_time_and_frequency_are_those_of_its_whitened_waveform(cache):
+    model, job = make(cache, band=(40, 500))
+    problem = model.problem(with_bursts(model, job, ["H1"], [(0.01, 110, 3, [40]), (-0.005, 180, 5, [-50])]), {})
+    held = np.array([(0.01, 110, 3, 40, 0), (-0.005, 180, 5, 50, 0), (0.0, 150, 2, 9, 0)], WAVELET)
+    samples = Samples(*(array[0] for array in Sampler(problem, 1, np.random.default_rng(0), fixed=[held]).run(1, 1)[2]))
+    (segment,), f = problem.segments, job.layout.frequencies
+    h = all_bins.waveforms(f, samples, np.arange(1))[0, 0]
+    times, white = segment.whiten(h)
+    assert samples.shared["time"][0] == pytest.approx(np.average(times, weights=np.abs(white) ** 2), abs=5e-5)
+    assert samples.shared["frequency"][0] == pytest.approx(np.average(f, weights=np.abs(h) ** 2 / segment.psd), abs=0.5)
 
 
 def test_the_skys_prior_weighs_each_detector_by_one_over_its_psd(cache):
