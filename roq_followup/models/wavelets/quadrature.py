@@ -15,6 +15,7 @@ import roq_network as rn
 from ...data.conditioning import Segment
 from ...data.layout import MAX_DELAY
 from ...fitting.weights import WeightedSegment, silenced
+from .kernels.constants import MIN_NORM
 from .loudness import excess_energy
 from .prior import WaveletPrior
 
@@ -23,6 +24,7 @@ TOLERANCE = 1e-13
 TRAINING = 1000  # Points for a rule of two parameters, and as many to validate it.
 ROUNDING = 1e-6  # The rule's range is wider than it need be by this share.
 ORDINARY_ENERGY = 500.0  # SNR² beyond which products need finer tables, since their error in ln L grows with it.
+ORDINARY_WALL = 300.0  # Likewise for the PSD at the lowest f0, over its least value.
 
 
 def envelope(f: NDArray, f0: float | NDArray, q: float | NDArray) -> NDArray:
@@ -54,7 +56,8 @@ def weigh(
         if same_noise:
             return replace(same_noise, segment=segment, of_data=of_data)
         # The tables' spacing keeps an absolute error small, so larger data get a smaller relative one.
-        level = max(excess_energy(segment) / ORDINARY_ENERGY, 1.0)
+        wall = np.interp(prior.f0[0], segment.layout.frequencies, psd) / psd.min()
+        level = max(excess_energy(segment) / ORDINARY_ENERGY, min(wall, 1 / MIN_NORM) / ORDINARY_WALL, 1.0)
         ones = np.full(psd.size, level, complex)
         of_ones = rb.ROQLikelihood(rule, ones, psd / psd.min(), (0, prior.window + latest), accuracy=math.inf)
     return WeightedSegment(segment, of_data, of_ones, unit=1 / (level * psd.min()))
