@@ -52,7 +52,7 @@ def follow_up(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]], gps:
     Other Parameters
     ----------------
     f0 : (float, float), default (32, 512)
-        The range of the central frequency, in Hz. The wavelets' default is (24, 512). For slow strain both end
+        The range of the central frequency, in Hz. The wavelets' default is (20, 512). For slow strain both end
         lower: at 418 Hz for a rate of 1,024 Hz.
     q : (float, float), default (2, 30)
         The range of the quality factor. The wavelets' default is (1.5, 30).

@@ -195,9 +195,9 @@ def test_the_wavelets_ranges_are_wider_unless_they_are_given():
         settings = Settings.from_options(BURST, options)
         return settings.wavelet_f0, settings.wavelet_q, settings.wavelet_window
 
-    assert ranges() == ((24, 512), (1.5, 30), 0.5)
+    assert ranges() == ((20, 512), (1.5, 30), 0.5)
     assert ranges(f0=(32, 512), window=0.1) == ((32, 512), (1.5, 30), 0.1)
-    assert ranges(band=(25, 900))[0] == pytest.approx((27.5, 512))
+    assert ranges(band=(25, 900))[0] == (25, 512)
 
 
 @pytest.fixture(scope="module")
@@ -231,6 +231,12 @@ def test_a_glitch_on_top_of_a_signal_is_named_and_parted_from_it(deglitched):
     assert header["LOGBSN"] < found.network_snr**2 / 2 < found.log_bayes  # The first is without the glitch.
     assert header["LOGBCI"] == pytest.approx(found.log_bayes_coherent_without)
     assert f"{header['LOGBSN']:.1f}, for the signal beside the glitch" in result.summary()
+
+
+@pytest.mark.slow
+def test_no_label_is_cut_off_at_a_figures_edge(deglitched):
+    for name, figure in deglitched[0].figures().items():
+        assert all(figure.bbox_inches.padded(0.01).contains(*xy) for xy in figure.get_tightbbox().corners()), name
 
 
 @pytest.mark.slow
@@ -277,6 +283,8 @@ def test_a_very_loud_glitch_is_judged_from_its_own_fit(run):
     result = run(["H1", "L1"], injections.scaled({"L1": wavelet(-0.02, 120) + wavelet(0.02, 180)}, 300), deglitch=True)
     assert (result.verdict, result.wavelets.glitches, result.sky_area_90) == ("glitch", ["L1"], None)
     assert result.wavelets.detectors["L1"].glitch.snr == pytest.approx(300, rel=0.1)
+    low, median, high = result.wavelets.detectors["L1"].glitch_count
+    assert low == 2 and f"{median:.0f} (90 %: 2 to {high:.0f})" in result.summary()
 
 
 @pytest.mark.slow

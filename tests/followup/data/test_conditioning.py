@@ -183,7 +183,7 @@ def test_settings_that_cannot_work_are_refused(options, rate, message):
 def test_the_default_f0_follows_the_slowest_rate(rate, f0):
     settings = Settings.from_options(BURST, {}, [4096, rate])
     assert settings.f0 == f0
-    assert settings.wavelet_f0 == (min(24, f0[0]), f0[1])
+    assert settings.wavelet_f0 == (min(20, f0[0]), f0[1])
     assert settings.models[0].layout(None, [4096, rate]).high == pytest.approx(min(1024, 0.45 * rate))
 
 

@@ -11,6 +11,8 @@ import roq_burst as rb
 from benchmarks import wavelets_campaigns as campaigns
 from benchmarks import wavelets_injections as injections
 from roq_followup import InputError
+from roq_followup.data.conditioning import condition
+from roq_followup.data.strain import open_strain
 from roq_followup.fitting.settings import Settings
 from roq_followup.fitting.weights import silenced
 from roq_followup.models import BURST
@@ -358,3 +360,27 @@ def test_a_seed_decides_the_samples_on_any_number_of_threads(cache):
     two = model.sample(prepared, np.random.default_rng(0))
     assert one.log_bayes == two.log_bayes
     np.testing.assert_array_equal(one.samples["ra"], two.samples["ra"])
+
+
+def about_gw170817s_glitch(detector, shared_data, cache):
+    model, job = campaigns.make_model(Settings.from_options(BURST, {}), cache)
+    (source,) = open_strain(list((shared_data / "strain" / "GW170817").glob(f"*{detector}*5")), allow_flagged=True)
+    return model, {detector: model.prepare(condition(source, 1187008881.39, job.layout))}
+
+
+@pytest.mark.slow
+def test_wavelets_that_cancel_under_virgos_seismic_wall_are_accurate(shared_data, cache):
+    model, prepared = about_gw170817s_glitch("V1", shared_data, cache)
+    held = np.array([(0.51, 20.54, 26.88, 35, 0), (0.47, 20.19, 19.36, 52, 0)], WAVELET)
+    sampler = Sampler(model.problem(prepared, {}), 1, np.random.default_rng(0), fixed=[held])
+    samples = Samples(*(array[0] for array in sampler.run(1, 1).samples))
+    assert all_bins.largest_error([silenced(prepared["V1"].segment)], samples, np.arange(1)) < 0.01
+
+
+@pytest.mark.slow
+def test_a_real_glitch_of_snr_800_converges(shared_data, cache, monkeypatch):
+    monkeypatch.setattr("roq_followup.models.wavelets.posterior.QUICK_WORK", 60.0)  # Another processor is another seed.
+    model, prepared = about_gw170817s_glitch("L1", shared_data, cache)
+    model.threads = 2
+    found = model.sample(prepared, np.random.default_rng(0))
+    assert found.missed == [] and found.network_snr == pytest.approx(802, abs=3)
