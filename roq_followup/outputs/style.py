@@ -14,7 +14,7 @@ WIDTH = 7.0  # inches: the labels can still be read at a phone's width.
 
 def new_figure(height: float, right: float = 0.25, wspace: float = 0.3, hspace: float = 0.1) -> Figure:
     """With margins, in inches, for the axes' labels and a legend on top. A layout engine would double the drawing."""
-    left, bottom, top = 0.85, 0.55, 0.4
+    left, bottom, top = 0.95, 0.55, 0.4
     edges = (left / WIDTH, bottom / height, 1 - right / WIDTH, 1 - top / height)
     return Figure((WIDTH, height), subplotpars=SubplotParams(*edges, wspace, hspace))
 

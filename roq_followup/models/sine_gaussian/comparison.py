@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from ...data.conditioning import Segment
-from ...fitting.convergence import Goal
 from ...fitting.posterior import Posterior
 from ...fitting.records import Trial
 from ...fitting.weights import WeightedSegment
@@ -53,11 +52,11 @@ class Comparison:
 def compare(sampler: Sampler, prepared: Mapping[str, WeightedSegment], goal: int | None = None) -> Comparison:
     """With no `goal` of effective samples, every fit is a quick one."""
     if len(prepared) == 1:
-        return Comparison(sampler.fit(prepared, Goal(goal) if goal else None), {})
+        return Comparison(sampler.fit(prepared, goal), {})
     alone = {detector: sampler.fit({detector: part}) for detector, part in prepared.items()}
     snrs = {detector: fit.snrs[detector] for detector, fit in alone.items() if fit.log_bayes > 0}
     ruled_out_below = sum(fit.log_bayes for fit in alone.values()) - COHERENT
-    return Comparison(sampler.fit(prepared, Goal(goal, ruled_out_below) if goal else None, snrs), alone)
+    return Comparison(sampler.fit(prepared, goal, snrs, ruled_out_below), alone)
 
 
 def without_suspects(

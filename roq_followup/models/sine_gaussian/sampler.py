@@ -66,16 +66,18 @@ class Sampler:
     def fit(
         self,
         prepared: Mapping[str, WeightedSegment],
-        goal: Goal | None = None,
+        goal: int | None = None,
         snrs: Mapping[str, float] | None = None,
+        ruled_out_below: float = -math.inf,
     ) -> Posterior:
-        """Sample until every parameter meets the `goal`, or EFFORTS run out.
+        """Sample until every parameter has `goal` effective samples, or EFFORTS run out.
 
         With no goal the fit is a quick one, for its evidence and the burst's shape. `snrs` is a guess at each
         detector's SNR, which chooses the coordinates and leaves the posterior alone.
         """
+        wanted = Goal(goal, ruled_out_below) if goal else None
         for effort in EFFORTS:
-            posterior = self._attempt(self.likelihood(prepared, snrs or {}), list(prepared), goal, effort)
+            posterior = self._attempt(self.likelihood(prepared, snrs or {}), list(prepared), wanted, effort)
             if posterior.converged:
                 break
             snrs = posterior.snrs

@@ -10,6 +10,7 @@ from benchmarks import followup_calibration as calibration
 from roq_followup import InputError, demo
 from roq_followup.fitting.job import Context, Job
 from roq_followup.models.sine_gaussian import injection, polarisation
+from roq_followup.models.sine_gaussian.comparison import compare
 from roq_followup.models.sine_gaussian.model import HRSS_LIMITS
 from roq_followup.models.sine_gaussian.prior import PARAMETERS
 from roq_followup.models.sine_gaussian.sampler import Sampler
@@ -159,6 +160,14 @@ def test_a_range_that_would_take_too_long_is_refused_with_the_limit(cache):
     sources = injection.simulate(["H1"], GPS, None, seed=1, duration=32)
     with pytest.raises(InputError, match=r"the limit is a Q of 5\d\d;"):
         prepare(sources, cache, narrow(f0=(32.0, 1600.0), q=(2.0, 600.0)))
+
+
+def test_only_a_signal_that_is_not_ruled_out_must_have_all_its_samples(cache, monkeypatch):
+    monkeypatch.setattr("roq_followup.models.sine_gaussian.sampler.EFFORTS", (1,))
+    monkeypatch.setattr("roq_followup.models.sine_gaussian.sampler.STEPS_PER_SAMPLE", 2)
+    fitter, parts = prepare(injection.simulate(["H1", "L1"], GPS, SIGNAL, 3, 32), cache)
+    assert any("not 3000" in words for words in compare(fitter, parts, 3000).signal.missed)
+    assert not any("not 3000" in words for words in fitter.fit(parts, 3000, ruled_out_below=1e4).missed)
 
 
 def test_the_evidence_is_the_priors_mean_likelihood(cache):

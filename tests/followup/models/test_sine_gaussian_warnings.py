@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 from followup_cases import SETTINGS
 
-import roq_burst as rb
 from roq_followup.fitting.posterior import Posterior
 from roq_followup.fitting.records import Interval
 from roq_followup.judge import verdict
 from roq_followup.models.sine_gaussian import findings
-from roq_followup.models.sine_gaussian.comparison import Comparison, compare
+from roq_followup.models.sine_gaussian.comparison import Comparison
 from roq_followup.models.sine_gaussian.numbers import FitSummary
 
 
@@ -29,15 +28,6 @@ def made_up(log_bayes=50.0, error=0.1, **columns):
     constant = {"hrss": 1e-21, "time_offset": 0.0, "log_likelihood": 60.0} | columns
     samples |= {name: np.full(101, value) for name, value in constant.items()}
     return Posterior([], samples, log_bayes, error, 1000.0, 1.0, missed=[], waveforms=None)
-
-
-@pytest.mark.parametrize(("log_bayes", "samples"), [(96.0, 100), (98.0, 1000)])
-def test_a_sine_gaussian_that_glitches_rule_out_is_not_sampled_again_for_its_sky(log_bayes, samples):
-    goals = []
-    alone = SimpleNamespace(log_bayes=50.0, snrs={"H1": 10.0, "L1": 10.0})
-    sampler = SimpleNamespace(fit=lambda _, goal=None, snrs=None: goals.append(goal) or alone)
-    compare(sampler, {"H1": None, "L1": None}, 1000)
-    assert goals[-1].given(rb.Evidence(log_bayes, 0.3)).samples == samples
 
 
 def warnings(signal, others=None, error=0.0):
