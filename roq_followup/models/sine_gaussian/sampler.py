@@ -70,7 +70,7 @@ class Sampler:
         snrs: Mapping[str, float] | None = None,
         ruled_out_below: float = -math.inf,
     ) -> Posterior:
-        """Sample until every parameter has `goal` effective samples, or EFFORTS run out.
+        """Sample until every parameter has `goal` effective samples, EFFORTS run out, or two find it hopeless.
 
         With no goal the fit is a quick one, for its evidence and the burst's shape. `snrs` is a guess at each
         detector's SNR, which chooses the coordinates and leaves the posterior alone.
@@ -78,7 +78,8 @@ class Sampler:
         wanted = Goal(goal, ruled_out_below) if goal else None
         for effort in EFFORTS:
             posterior = self._attempt(self.likelihood(prepared, snrs or {}), list(prepared), wanted, effort)
-            if posterior.converged:
+            evidence = rb.Evidence(posterior.log_bayes, posterior.log_bayes_error)
+            if posterior.converged or (effort > 1 and wanted and wanted.is_hopeless(evidence)):
                 break
             snrs = posterior.snrs
         return posterior

@@ -121,8 +121,9 @@ class WaveletFitter:
             return WaveletComparison(alone, {POLARISED: fit}, table | {Hypothesis(POLARISED): entry})
 
         bursts = sorted((each for each in own.values() if each.log_bayes > 0), key=lambda each: -each.log_bayes)
-        if len(bursts) == 1 and bursts[0].log_bayes_error > MAX_ERROR:  # It is so loud that a second fit is dear.
-            held = self.model.sample_about(prepared, bursts[0], self._rng("loud"), Kind.POLARISED)
+        heard = [burst for burst in bursts if burst.log_bayes > SIGMAS * burst.log_bayes_error]
+        if len(heard) == 1 and heard[0].log_bayes_error > MAX_ERROR:  # It is so loud that a second fit is dear.
+            held = self.model.sample_about(prepared, heard[0], self._rng("loud"), Kind.POLARISED)
             row = {Hypothesis(POLARISED): Entry(held.log_bayes, held.log_bayes_error)}
             comparison = WaveletComparison(alone, {POLARISED: self._drawn(held)}, table | row)
             if comparison.decision.shows_glitches:
