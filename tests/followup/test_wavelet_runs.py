@@ -4,6 +4,7 @@ import io
 import re
 import shutil
 from contextlib import redirect_stdout
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -285,6 +286,25 @@ def test_a_very_loud_glitch_is_judged_from_its_own_fit(run):
     assert result.wavelets.detectors["L1"].glitch.snr == pytest.approx(300, rel=0.1)
     low, median, high = result.wavelets.detectors["L1"].glitch_count
     assert low == 2 and f"{median:.0f} (90 %: 2 to {high:.0f})" in result.summary()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("log_bayes", "fits_the_network"), [(0.4, False), (2.0, True)])
+def test_only_a_second_burst_beyond_its_error_makes_a_very_loud_one_be_fitted_again(
+    run, monkeypatch, log_bayes, fits_the_network
+):
+    sample, fitted = wavelet_model.WaveletSampler.sample, []
+
+    def with_given_evidences(self, prepared, *arguments):
+        fitted.append(list(prepared))
+        posterior = sample(self, prepared, *arguments)
+        if list(prepared) == ["H1"]:
+            return replace(posterior, log_bayes=log_bayes, log_bayes_error=0.3)
+        return replace(posterior, log_bayes_error=max(posterior.log_bayes_error, 1.0))
+
+    monkeypatch.setattr(wavelet_model.WaveletSampler, "sample", with_given_evidences)
+    run(["H1", "L1"], injections.scaled({"L1": wavelet(-0.02, 120) + wavelet(0.02, 180)}, 300))
+    assert (["H1", "L1"] in fitted) == fits_the_network
 
 
 @pytest.mark.slow

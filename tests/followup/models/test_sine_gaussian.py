@@ -1,5 +1,7 @@
 """The network likelihood against LAL, bilby and brute force, and the posterior against its own claims."""
 
+from dataclasses import replace
+
 import lal
 import numpy as np
 import pytest
@@ -168,6 +170,17 @@ def test_only_a_signal_that_is_not_ruled_out_must_have_all_its_samples(cache, mo
     fitter, parts = prepare(injection.simulate(["H1", "L1"], GPS, SIGNAL, 3, 32), cache)
     assert any("not 3000" in words for words in compare(fitter, parts, 3000).signal.missed)
     assert not any("not 3000" in words for words in fitter.fit(parts, 3000, ruled_out_below=1e4).missed)
+
+
+@pytest.mark.parametrize(("ruled_out_below", "expected"), [(-np.inf, [1, 3, 9]), (1e4, [1, 3])])
+def test_a_fit_that_is_ruled_out_by_far_is_given_up_at_the_second_attempt(
+    cache, monkeypatch, ruled_out_below, expected
+):
+    fitter, parts = prepare(injection.simulate(["H1", "L1"], GPS, SIGNAL, 3, 32), cache)
+    unconverged, efforts = replace(fitter.fit(parts), missed=["R-hat"]), []
+    monkeypatch.setattr(fitter, "_attempt", lambda *arguments: efforts.append(arguments[-1]) or unconverged)
+    assert not fitter.fit(parts, 1000, ruled_out_below=ruled_out_below).converged
+    assert efforts == expected
 
 
 def test_the_evidence_is_the_priors_mean_likelihood(cache):
