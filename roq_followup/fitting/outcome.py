@@ -12,6 +12,7 @@ from .settings import Settings
 
 CREATOR = "roq-followup"  # As the FITS and HDF5 files name it.
 FORMAT_VERSION = 1  # Of every file of a result. A key or a column may be added, and none renamed or dropped.
+CLEANED_STRAIN = "Cleaned strain: "  # It begins a warning that concerns only the strain that is written.
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +52,8 @@ class Outcome:
 
     @property
     def verdict_warnings(self) -> list[str]:
-        """All but those of a model that has no part in the verdict."""
-        others = tuple(filter(None, (model.warning_prefix for model in self.models[1:])))
+        """All but those of the cleaned strain, and of a model that has no part in the verdict."""
+        others = (CLEANED_STRAIN, *filter(None, (model.warning_prefix for model in self.models[1:])))
         return [warning for warning in self.warnings if not warning.startswith(others)]
 
     def is_decided_by(self, model: Model) -> bool:

@@ -18,6 +18,7 @@ SPECTROGRAM_COLUMNS = 400
 LEAST_SNR_SCALE = 6.0  # Noise alone reaches about 4, and should not look like a detection.
 MIN_SPECTROGRAM_Q = 6.0  # Below it a tile is too broad to show a frequency.
 MIN_HALF_VIEW = 0.08  # s: some noise is shown on each side of the shortest burst.
+SPECTRUM_BANDS = 100  # A fit's spectrum is its r.m.s. in each, since wavelets that lie apart make fine fringes.
 BAND_FITS = 100  # Enough for a band that is drawn.
 TIME_LABEL = "time after the trigger (s)"
 
@@ -130,9 +131,12 @@ def noise_curves(segments: Sequence[Segment], fits: NDArray | None = None) -> Fi
     if fits is not None:
         least, most = axes.get_ylim()
         f = segments[0].layout.frequencies
-        curves = 2 * np.abs(fits) * np.sqrt(f)
-        for curve, colour in zip(curves, COLOURS, strict=False):
-            axes.plot(f, curve, color=colour, lw=1.5, ls="--")
+        starts = np.unique(np.searchsorted(f, np.geomspace(f[0], f[-1], SPECTRUM_BANDS, endpoint=False)))
+        sizes = np.diff(starts, append=f.size)
+        centres = np.add.reduceat(f, starts) / sizes
+        curves = 2 * np.sqrt(np.add.reduceat(f * np.abs(fits) ** 2, starts, axis=1) / sizes)
+        for n, (curve, colour) in enumerate(zip(curves, COLOURS, strict=False)):
+            axes.plot(centres, curve, color=colour, lw=1.5, ls=(2 * n, (3, 2)))  # Equal curves then both show.
         axes.plot([], [], color=GREY, lw=1.5, ls="--", label="the fit, as 2 |h| √f")
         axes.set_ylim(least / 3, max(most, 2 * curves.max()))
     axes.set_xscale("log", base=2)

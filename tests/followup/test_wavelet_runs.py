@@ -72,7 +72,9 @@ def test_the_wavelets_give_the_verdict_and_leave_the_sine_gaussians_keys_alone(f
     assert (result["background"]["rank"], result["background"]["statistic"]) == (1, wavelets["log_bayes_coherent"])
     assert all(result[key] == without[key] for key in ("log_bayes", "log_bayes_coherent", "f0", "detectors"))
     assert without["wavelets"] is without["sky_area_90"] is None
-    assert result["warnings"] == ["The verdict is a signal, and --subtract H1 has taken it out of that strain."]
+    (warning,) = result["warnings"]
+    assert warning == "Cleaned strain: The verdict is a signal, and --subtract H1 has taken it out of that strain."
+    assert "before you rely on this" not in (folder / "report.html").read_text(encoding="utf-8")
 
 
 def test_ligo_skymap_reads_the_map_and_finds_the_same_areas(folder):
@@ -276,7 +278,7 @@ def test_a_signal_that_one_detector_hardly_hears_has_no_glitch_and_a_trusted_map
     loud = injections.scaled({"L1": wavelet(0, 150)}, 12)
     result = run(["L1", "V1"], loud | injections.scaled({"V1": wavelet(0.01, 150)}, 3), deglitch=True)
     assert (result.wavelets.glitches, result.wavelets.sky_is_trusted) == ([], True)
-    assert any("No glitch is found" in warning for warning in result.warnings)
+    assert any("names no glitch" in warning for warning in result.warnings)
 
 
 @pytest.mark.slow
@@ -284,7 +286,10 @@ def test_a_very_loud_glitch_is_judged_from_its_own_fit(run):
     result = run(["H1", "L1"], injections.scaled({"L1": wavelet(-0.02, 120) + wavelet(0.02, 180)}, 300), deglitch=True)
     assert (result.verdict, result.wavelets.glitches, result.sky_area_90) == ("glitch", ["L1"], None)
     assert result.wavelets.detectors["L1"].glitch.snr == pytest.approx(300, rel=0.1)
-    low, median, high = result.wavelets.detectors["L1"].glitch_count
+    low, median, high = result.wavelets.count
+    assert result.wavelets.count == result.wavelets.detectors["L1"].glitch_count
+    assert result.wavelets.log_bayes_error >= result.wavelets.detectors["L1"].glitch_log_bayes_error
+    assert 120 < result.wavelets.frequency.median < 180 and "track" in result.figures()
     assert low == 2 and f"{median:.0f} (90 %: 2 to {high:.0f})" in result.summary()
 
 
@@ -334,6 +339,14 @@ def test_a_lone_burst_is_a_glitch_only_if_the_fit_explains_it(run, tmp_path):
     result.save(tmp_path)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "Do not point a telescope by this map:\none signal does not explain the data." in page
+
+
+@pytest.mark.slow
+def test_a_third_detector_whose_noise_keeps_a_glitch_undecided_is_named(run):
+    spectra = injections.scaled({"L1": wavelet(0, 150)}, 40) | injections.scaled({"V1": wavelet(0.4, 150)}, 12)
+    result = run(["H1", "L1", "V1"], spectra)
+    assert result.verdict == "undecided"
+    assert re.match(r"What is left .* V1 keeps a tile .* Or run without V1\.$", result.warnings[0])
 
 
 def test_what_a_subtraction_leaves_below_the_band_is_named(run):
@@ -407,3 +420,8 @@ def test_gw150914(shared_data, cache):
 def test_gw170814(shared_data, cache):
     result = real.run_event(shared_data, "GW170814", cache=cache, effective_samples=300)
     assert result.verdict == "coherent" and result.sky_area_90 < 250
+    # Virgo has a feature 60 ms after the merger, which must not be drawn as a part of the signal.
+    assert result.wavelets.possible_glitches == ["V1"] and "a possible glitch" in result.summary()
+    *_, signal_in_virgo, _ = result.figures()["reconstruction"].axes
+    times, drawn = signal_in_virgo.lines[-1].get_data()
+    assert np.abs(drawn[times > 0.04]).max() < 0.5 * np.abs(drawn).max()

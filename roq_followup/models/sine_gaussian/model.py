@@ -102,7 +102,8 @@ class SineGaussian(Model):
     def rows(self, outcome: Outcome) -> dict[str, str]:
         numbers: stored.Numbers = outcome.fits[self.name]
         rows = evidence_rows(numbers)
-        rows |= {f"  without {name}": f"{rest.log_bayes_coherent:.1f}" for name, rest in numbers.without.items()}
+        if outcome.is_decided_by(self):
+            rows |= {f"  without {name}": f"{rest.log_bayes_coherent:.1f}" for name, rest in numbers.without.items()}
         labels = {"f0": "f0 (Hz)", "q": "Q", "hrss": "hrss"}
         return rows | {label: in_words(numbers.quantiles[name]) for name, label in labels.items()}
 

@@ -46,9 +46,13 @@ def residual_warnings(comparison: WaveletComparison) -> Iterator[str]:
         else f"{detector} keeps power that is spread over many tiles"
         for detector, residual in unexplained.items()
     )
+    others = set(comparison.alone) - set(unexplained)
+    loudest = max(comparison.alone, key=lambda detector: comparison.alone[detector].posterior.log_bayes)
+    can_spare = len(others) > 1 and loudest in others
     yield (
         f"What is left after the wavelets' fit is not noise: {places}. Trust neither the Bayes factors nor the sky "
         f"map. Widen {option('f0')}, {option('q')} or {option('window')}, or raise {option('wavelets')}."
+        + (f" Or run without {' and '.join(unexplained)}." if can_spare else "")
     )
 
 

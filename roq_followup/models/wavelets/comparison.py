@@ -76,6 +76,20 @@ class WaveletComparison:
         return tuple(sorted(found, key=lambda detector: -own[detector]))
 
     @property
+    def possible_glitches(self) -> tuple[str, ...]:
+        """The other detectors in which most of the signal's samples have a glitch, at odds too low to claim it."""
+        if self.decision.shows_glitches:
+            return ()
+        shares = self.signal.posterior.glitch_shares()
+        chances = {name: sum(share for where, share in shares.items() if name in where) for name in self.alone}
+        return tuple(name for name, chance in chances.items() if chance > 0.5 and name not in self.glitches)
+
+    @property
+    def described(self) -> WaveletFit:
+        """The fit whose count, time and frequency are reported: the signal's, or else the loudest glitch's."""
+        return self.alone[self.glitches[0]] if self.decision.shows_glitches else self.signal
+
+    @property
     def log_bayes(self) -> float:
         """Of the account's signal, against its glitches alone."""
         return self.decision.best.log_bayes - of_glitches(self.table, self.decision.account.glitches)
@@ -86,8 +100,8 @@ class WaveletComparison:
 
     @property
     def residuals(self) -> dict[str, Residual]:
-        """Of the fit that is shown."""
-        if self.decision.shows_glitches:
+        """Of the fit that the evidences favour."""
+        if judge(self.table).shows_glitches:
             return {detector: fit.residuals[detector] for detector, fit in self.alone.items()}
         return self.signal.residuals
 

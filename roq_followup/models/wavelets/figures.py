@@ -1,11 +1,14 @@
 """The wavelets' figures."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from scipy import ndimage
 
 from ...fitting.outcome import Outcome
 from ...fitting.posterior import Posterior, Reconstruction
@@ -26,27 +29,33 @@ def draw(summary: WaveletSummary, findings: "Findings | None", outcome: Outcome)
         stored = outcome.stored_files.get(SKY_MAP)
         return {"sky": sky_map(read_sky_map(stored), summary.sky_is_trusted, outcome.injection)} if stored else {}
     reconstruction = findings.reconstruction
-    signal = findings.comparison.signal
-    has_both = summary.left_out is not None
-    means = np.array([signal.means[segment.detector] for segment in findings.segments])
+    comparison = findings.comparison
+    if comparison.decision.shows_glitches:
+        spectra, with_glitch = reconstruction.best, []
+    else:
+        spectra = np.array([comparison.signal.means[segment.detector] for segment in findings.segments])
+        with_glitch = summary.glitches + summary.possible_glitches
     drawn = {
-        "reconstruction": apart(findings) if has_both else figures.fits(reconstruction, findings.extent, "mean"),
+        "reconstruction": (
+            apart(findings, with_glitch) if with_glitch else figures.fits(reconstruction, findings.extent, "mean")
+        ),
         "spectrograms": figures.spectrograms(reconstruction, findings.extent, "mean"),
         "sky": sky_map(findings.sky_map, summary.sky_is_trusted, outcome.injection),
-        "wavelets": counts_and_delays(signal.posterior, summary.loudest),
-        "noise": figures.noise_curves(findings.segments, means if has_both else reconstruction.best),
+        "wavelets": counts_and_delays(comparison.described.posterior, summary.loudest),
+        "noise": figures.noise_curves(findings.segments, spectra),
     }
-    if outcome.verdict not in ("noise", "glitch"):
+    if outcome.verdict != "noise":
         drawn["track"] = track_and_polarisation(findings)
     return drawn
 
 
-def apart(findings: "Findings") -> Figure:
+def apart(findings: "Findings", with_glitch: Sequence[str]) -> Figure:
     """The signal over each detector's data less its glitch, and then each glitch over the data less the signal."""
     fit = findings.comparison.signal
     panels = [(segment, fit.draws, fit.glitch_draws, "signal", BLUE) for segment in findings.segments]
-    with_glitch = [segment for segment in findings.segments if segment.detector in findings.summary.glitches]
-    panels += [(segment, fit.glitch_draws, fit.draws, "glitch", ORANGE) for segment in with_glitch]
+    panels += [
+        (s, fit.glitch_draws, fit.draws, "glitch", ORANGE) for s in findings.segments if s.detector in with_glitch
+    ]
     figure = new_figure(0.8 + 1.8 * len(panels), hspace=0.25)
     rows = figure.subplots(len(panels), sharex=True)
     for axes, (segment, shown, other, label, colour) in zip(rows, panels, strict=True):
@@ -54,7 +63,7 @@ def apart(findings: "Findings") -> Figure:
         rest = replace(segment, data=segment.data - other[name].mean(axis=0))
         part = Reconstruction([rest], shown[name].mean(axis=0)[None], shown[name][:, None])
         figures.draw_fit(axes, part, 0, findings.extent, label, colour)
-        if name in findings.summary.glitches:
+        if name in with_glitch:
             axes.set_title(f"{name} less the {'glitch' if label == 'signal' else 'signal'}", fontsize=10, loc="left")
     rows[-1].set_xlabel(figures.TIME_LABEL)
     handles = [*rows[0].get_legend_handles_labels()[0], rows[-1].get_legend_handles_labels()[0][-1]]
@@ -63,10 +72,10 @@ def apart(findings: "Findings") -> Figure:
 
 
 def track_and_polarisation(findings: "Findings") -> Figure:
-    """The track is the rate at which the whitened signal's phase turns, in the loudest detector."""
-    fit, loudest = findings.comparison.signal, findings.summary.loudest
+    """The track is the rate at which the whitened burst's phase turns in the loudest detector, over half a cycle."""
+    fit, loudest = findings.comparison.described, findings.summary.loudest
     (segment,) = (each for each in findings.segments if each.detector == loudest)
-    has_sky = len(findings.segments) > 1
+    has_sky = len(fit.posterior.segments) > 1
     figure = new_figure(2.8)
     track, *ellipses = figure.subplots(1, 1 + has_sky, squeeze=False)[0]
 
@@ -74,8 +83,11 @@ def track_and_polarisation(findings: "Findings") -> Figure:
     is_loud = np.abs(mean[1:]) > LEAST_TRACK_SHARE * np.abs(mean).max()
     near = slice(np.flatnonzero(is_loud)[0], np.flatnonzero(is_loud)[-1] + 1)
     series = (segment.whiten(draw)[1] for draw in fit.draws[loudest][::2])
-    turns = [np.angle(white[1:][near] * white[:-1][near].conj()) / (2 * np.pi) for white in series]
-    quantiles = np.quantile(turns, [0.05, 0.5, 0.95], axis=0) / (times[1] - times[0])
+    step = times[1] - times[0]
+    advances = np.array([white[1:][near] * white[:-1][near].conj() for white in series])
+    half_cycle = math.ceil(0.5 / (findings.summary.frequency.median * step))
+    turns = np.angle(ndimage.uniform_filter1d(advances, half_cycle, mode="nearest")) / (2 * np.pi)
+    quantiles = np.quantile(turns, [0.05, 0.5, 0.95], axis=0) / step
     low, median, high = np.where(is_loud[near], quantiles, np.nan)
     track.fill_between(times[1:][near], low, high, color=BLUE, alpha=0.3, lw=0)
     track.plot(times[1:][near], median, color=BLUE)
@@ -106,5 +118,6 @@ def counts_and_delays(posterior: Posterior, first: str) -> Figure:
             density, edges = np.histogram(1e3 * delay, 50, density=True)
             axes.stairs(density, edges, color=colour, label=detector)
         axes.set(xlabel=f"arrival after {first} (ms)", ylabel="probability per ms")
+        axes.xaxis.set_major_locator(MaxNLocator(4))
         axes.legend(frameon=False)
     return figure

@@ -12,6 +12,7 @@ from ...data.conditioning import Segment
 from ...errors import option
 from ...fitting.interface import Fit, Judgement
 from ...fitting.job import Context
+from ...fitting.outcome import CLEANED_STRAIN
 from ...fitting.posterior import Extent, Reconstruction
 from ...fitting.records import Interval
 from ...judge.features import missed_features
@@ -71,7 +72,8 @@ def fit(model: Wavelets, context: Context) -> Fit:
     context.say("Sampling the wavelets")
     comparison = fitter.compare(context.segments, context.settings.effective_samples)
     findings = find(comparison, model.prior, context.segments, context.gps)
-    doubts = [*checks.warnings(comparison, model.prior), *_clean_strain(model, context, findings)]
+    doubts = list(checks.warnings(comparison, model.prior))
+    doubts += [CLEANED_STRAIN + warning for warning in _clean_strain(model, context, findings)]
     reconstruction = findings.reconstruction
     doubts += missed_features(reconstruction, context, model.search())
     first = list(checks.residual_warnings(comparison))
@@ -99,7 +101,7 @@ def _clean_strain(model: Wavelets, context: Context, findings: Findings) -> Iter
             yield from subtraction.warnings(source, part, context.gps)
     if model.deglitch and not comparison.glitches:
         cure = f" If the burst is one, use {option('subtract')}." if verdict in ("single", "undecided") else ""
-        yield f"No glitch is found, so {option('deglitch', True)} writes nothing.{cure}"
+        yield f"The verdict names no glitch, so {option('deglitch', True)} writes nothing.{cure}"
 
 
 def map_sky(comparison: WaveletComparison, gps: float) -> SkyMap:
@@ -123,22 +125,23 @@ def is_trusted(comparison: WaveletComparison) -> bool:
 def find(comparison: WaveletComparison, prior: WaveletPrior, segments: Sequence[Segment], gps: float) -> Findings:
     decision, signal = comparison.decision, comparison.signal
     posterior = signal.posterior
-    loudest = max(posterior.segments, key=lambda segment: posterior.snrs[segment.detector])
-    time, duration, frequency, bandwidth = description.shape(loudest, signal.draws[loudest.detector])
+    described = comparison.described
+    loudest = max(described.posterior.segments, key=lambda segment: described.posterior.snrs[segment.detector])
+    time, duration, frequency, bandwidth = description.shape(loudest, described.draws[loudest.detector])
     sky_map = map_sky(comparison, gps)
     trusted = is_trusted(comparison)
     rival = decision.glitches_alone
     has_both = bool(decision.account.glitches) and not decision.shows_glitches
     summary = WaveletSummary(
         log_bayes=decision.alone.log_bayes,
-        log_bayes_error=posterior.log_bayes_error,
+        log_bayes_error=max(posterior.log_bayes_error, described.posterior.log_bayes_error),
         log_bayes_coherent=None if rival is None else decision.alone.log_bayes - rival,
         log_bayes_coherent_error=None if rival is None else decision.alone.error,
         left_out=comparison.glitches[0] if has_both else None,
         log_bayes_without=comparison.log_bayes if has_both else None,
         log_bayes_coherent_without=decision.log_bayes_coherent if has_both else None,
         network_snr=posterior.network_snr,
-        count=posterior.quantiles("count"),
+        count=described.posterior.quantiles("count"),
         loudest=loudest.detector,
         time=time,
         duration=duration,
@@ -154,8 +157,9 @@ def find(comparison: WaveletComparison, prior: WaveletPrior, segments: Sequence[
         sky_area_50=sky_map.area(0.5) if trusted else None,
         sky_area_90=sky_map.area(0.9) if trusted else None,
         glitches=list(comparison.glitches),
+        possible_glitches=list(comparison.possible_glitches),
         is_polarised=not posterior.samples["eta"].any(),
-        hrss=description.hrss(posterior),
+        hrss=description.hrss(described.posterior),
         evidences=[_row(each, *comparison.table[each]) for each in comparison.table],
     )
     return Findings(comparison, prior, segments, summary, sky_map)

@@ -132,8 +132,11 @@ class Wavelets(Model):
         for name, each in numbers.detectors.items():
             if each.glitch:
                 rows[f"glitch in {name}"] = f"SNR {each.glitch.snr:.1f} at {each.glitch.time:+.3f} s"
-        is_glitch = outcome.verdict == "glitch" and numbers.glitches
-        low, median, high = numbers.detectors[numbers.glitches[0]].glitch_count if is_glitch else numbers.count
+        if numbers.possible_glitches:
+            rows["a possible glitch"] = f"in {' and '.join(numbers.possible_glitches)}, kept out of the signal"
+        if outcome.verdict == "glitch":
+            rows["ln B against noise"] += ", if it were a signal"
+        low, median, high = numbers.count
         rows["wavelets"] = f"{median:.0f} (90 %: {low:.0f} to {high:.0f})"
         if numbers.sky_is_trusted and numbers.sky_area_90 is not None:
             rows["90 % of the sky map"] = f"{rounded(numbers.sky_area_90)} square degrees"

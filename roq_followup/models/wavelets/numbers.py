@@ -42,7 +42,8 @@ class WaveletSummary:
     If a signal has `glitches` beside it, `left_out` is the first of them, the two ln B `_without` are for that signal,
     and the rest describes it without the glitches.
 
-    The time, duration, frequency and bandwidth are those of the whitened signal in the `loudest` detector.
+    The time, duration, frequency and bandwidth are those of the whitened signal in the `loudest` detector. If the
+    verdict is "glitch", they, the count and the hrss are the loudest glitch's.
     """
 
     log_bayes: float
@@ -69,6 +70,7 @@ class WaveletSummary:
     sky_area_50: float | None = None
     sky_area_90: float | None = None
     glitches: list[str] = field(default_factory=list)
+    possible_glitches: list[str] = field(default_factory=list)  # Fitted beside the signal, but not claimed.
     is_polarised: bool = False
     hrss: Interval | None = None
     evidences: list[EvidenceRow] = field(default_factory=list)

@@ -107,7 +107,8 @@ class WaveletSampler:
             sampler = Sampler(problem, QUICK_CHAINS, rng, self.threads, QUICK_COLD_SHARE)
         else:
             sampler = Sampler(problem, CHAINS, rng, self.threads, COLD_SHARE)
-        with rb._Progress(f"Sampling wavelets in {', '.join(prepared)}") as progress:
+        wavelets = "unpolarised wavelets" if kind is Kind.UNPOLARISED else "wavelets"
+        with rb._Progress(f"Sampling {wavelets} in {', '.join(prepared)}") as progress:
             work = allowance * (MAX_WORK if goal else QUICK_WORK)
             run = run_to_goal(sampler, Goal(goal or QUICK_SAMPLES, ruled_out_below), work, progress)
         return self._posterior(problem, run, kind)
