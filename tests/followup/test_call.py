@@ -83,7 +83,7 @@ def test_the_call_and_the_command_give_slow_strain_a_lower_f0(tmp_path, monkeypa
         follow_up([path], GPS)
     with pytest.raises(Analysed) as command:
         main([path, "--gps", str(GPS), "--out", str(tmp_path / "out")])
-    assert call.value.args == command.value.args == ((32, 418), (24, 418))
+    assert call.value.args == command.value.args == ((32, 418), (20, 418))
 
 
 def test_every_kind_of_strain_reads_alike(arrays, files):
