@@ -265,6 +265,17 @@ def test_gwpy_and_bilby_load_the_strain_less_the_glitch_alone(deglitched):
 
 
 @pytest.mark.slow
+def test_pycbc_takes_the_deglitched_strain_from_gwpy(deglitched):
+    pytest.importorskip("pycbc.types", reason="needs PyCBC, which is not among the extras since it holds SciPy back")
+    from gwpy.timeseries import TimeSeries
+
+    _, out, clean = deglitched
+    series = TimeSeries.read(out / "deglitched_L1.hdf5").to_pycbc()
+    assert (float(series.start_time), series.sample_rate) == (clean.start, clean.rate)
+    assert injections.snr_in("L1", np.fft.rfft(series.numpy() - clean.samples) / clean.rate) < 5
+
+
+@pytest.mark.slow
 def test_a_glitch_apart_from_the_signal_is_named(run):
     spectra = signal(25)
     spectra["L1"] = spectra["L1"] + injections.scaled({"L1": wavelet(0.25, 140, 3)}, 15)["L1"]
