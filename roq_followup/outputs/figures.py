@@ -130,11 +130,7 @@ def noise_curves(segments: Sequence[Segment], fits: NDArray | None = None) -> Fi
         axes.plot(segment.layout.frequencies, np.sqrt(segment.psd), color=colour, lw=0.8, label=segment.detector)
     if fits is not None:
         least, most = axes.get_ylim()
-        f = segments[0].layout.frequencies
-        starts = np.unique(np.searchsorted(f, np.geomspace(f[0], f[-1], SPECTRUM_BANDS, endpoint=False)))
-        sizes = np.diff(starts, append=f.size)
-        centres = np.add.reduceat(f, starts) / sizes
-        curves = 2 * np.sqrt(np.add.reduceat(f * np.abs(fits) ** 2, starts, axis=1) / sizes)
+        centres, curves = _smooth_spectra(segments[0].layout.frequencies, fits)
         for n, (curve, colour) in enumerate(zip(curves, COLOURS, strict=False)):
             axes.plot(centres, curve, color=colour, lw=1.5, ls=(2 * n, (3, 2)))  # Equal curves then both show.
         axes.plot([], [], color=GREY, lw=1.5, ls="--", label="the fit, as 2 |h| √f")
@@ -145,3 +141,11 @@ def noise_curves(segments: Sequence[Segment], fits: NDArray | None = None) -> Fi
     axes.minorticks_off()
     figure.legend(loc="upper right", ncols=len(segments) + 1, frameon=False)
     return figure
+
+
+def _smooth_spectra(f: NDArray, fits: NDArray) -> tuple[NDArray, NDArray]:
+    """The centres of bands that are even in ln f, and each fit's r.m.s. of 2 |h| √f in them."""
+    starts = np.unique(np.searchsorted(f, np.geomspace(f[0], f[-1], SPECTRUM_BANDS, endpoint=False)))
+    sizes = np.diff(starts, append=f.size)
+    centres = np.add.reduceat(f, starts) / sizes
+    return centres, 2 * np.sqrt(np.add.reduceat(f * np.abs(fits) ** 2, starts, axis=1) / sizes)

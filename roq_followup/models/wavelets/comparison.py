@@ -85,9 +85,16 @@ class WaveletComparison:
         return tuple(name for name, chance in chances.items() if chance > 0.5 and name not in self.glitches)
 
     @property
+    def shown(self) -> list[WaveletFit]:
+        """The signal's fit, or else each glitch's own, the loudest first."""
+        if self.decision.shows_glitches:
+            return [self.alone[detector] for detector in self.glitches]
+        return [self.signal]
+
+    @property
     def described(self) -> WaveletFit:
-        """The fit whose count, time and frequency are reported: the signal's, or else the loudest glitch's."""
-        return self.alone[self.glitches[0]] if self.decision.shows_glitches else self.signal
+        """The fit whose count, time and frequency are reported."""
+        return self.shown[0]
 
     @property
     def log_bayes(self) -> float:

@@ -19,7 +19,7 @@ from ...judge.features import missed_features
 from ...judge.verdict import SIGNAL_VERDICTS
 from ...outputs.sky_map import MAX_SAMPLES, SkyMap, make_sky_map
 from . import checks, description, subtraction
-from .comparison import WaveletComparison, WaveletFit, WaveletFitter
+from .comparison import WaveletComparison, WaveletFitter
 from .hypotheses import Hypothesis
 from .model import DEGLITCHED, SUBTRACTED, Wavelets
 from .numbers import EvidenceRow, WaveletDetector, WaveletSummary
@@ -148,8 +148,8 @@ def find(comparison: WaveletComparison, prior: WaveletPrior, segments: Sequence[
         frequency=frequency,
         bandwidth=bandwidth,
         converged=all(fit.posterior.converged for fit in comparison.fits.values()),
-        effective_samples=min(fit.posterior.ess for fit in _shown_fits(comparison)),
-        rhat=max(fit.posterior.rhat for fit in _shown_fits(comparison)),
+        effective_samples=min(fit.posterior.ess for fit in comparison.shown),
+        rhat=max(fit.posterior.rhat for fit in comparison.shown),
         quadrature_error=max(fit.posterior.quadrature_error for fit in comparison.fits.values()),
         residual_is_noise=all(residual.is_noise for residual in comparison.residuals.values()),
         sky_is_trusted=trusted,
@@ -163,12 +163,6 @@ def find(comparison: WaveletComparison, prior: WaveletPrior, segments: Sequence[
         evidences=[_row(each, *comparison.table[each]) for each in comparison.table],
     )
     return Findings(comparison, prior, segments, summary, sky_map)
-
-
-def _shown_fits(comparison: WaveletComparison) -> list[WaveletFit]:
-    if comparison.decision.shows_glitches:
-        return [comparison.alone[detector] for detector in comparison.glitches]
-    return [comparison.signal]
 
 
 def _row(hypothesis: Hypothesis, log_bayes: float, error: float) -> EvidenceRow:
