@@ -59,7 +59,7 @@ import scipy.special
 from numba.extending import intrinsic, is_jitted, overload, register_jitable
 from numpy.typing import ArrayLike, NDArray
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # ======================================================================================================================
 # PART I. THE PAPER

@@ -1,18 +1,13 @@
 """One trigger, from strain to an `Outcome`. It goes through the job's models, and knows none by name."""
 
 import platform
-from collections.abc import Sequence
 from dataclasses import replace
 from importlib import import_module
 
-from roq_network.sky import bar_warnings
-
-from .data.conditioning import check_whitening, conditioning_warnings
-from .data.copies import copy_warnings
-from .fitting.interface import Judgement
 from .fitting.job import Context, Job, Say, silent
 from .fitting.outcome import Outcome
 from .judge import background
+from .judge.data_warnings import data_warnings
 
 
 def analyse(job: Job, gps: float, say: Say = silent, recipe: str | None = None) -> Outcome:
@@ -29,7 +24,7 @@ def analyse(job: Job, gps: float, say: Say = silent, recipe: str | None = None) 
     judgements = [fit.judgement for fit in context.fits.values() if fit.judgement]
     decision = judgements[-1]
     trials, trial_warnings = background.run_trials(context, decision.trial) if decision.trial else ([], [])
-    warnings = [*bar_warnings(job.detectors), *decision.first_warnings, *_data_warnings(context, judgements), *changes]
+    warnings = [*decision.first_warnings, *data_warnings(context, judgements), *changes]
     warnings += _model_warnings(context) + trial_warnings
     layout = decision.layout or decision.reconstruction.segments[0].layout
     return Outcome(
@@ -55,23 +50,6 @@ def _adapt_models(context: Context) -> list[str]:
     settings = replace(context.settings, models=tuple(model for model, _ in adapted))
     context.job = replace(context.job, settings=settings)
     return [warning for _, warnings in adapted for warning in warnings]
-
-
-def _data_warnings(context: Context, judgements: Sequence[Judgement]) -> list[str]:
-    """Of copies and flags; of what gates and filters hide of the first fit; and of the whitening of the last's rest."""
-    first, last = judgements[0].reconstruction, judgements[-1].reconstruction
-    searches = context.settings.searches
-    window = max(search.window for search in searches)
-    centre = context.gps + judgements[0].centre
-    half = (judgements[0].layout or first.segments[0].layout).duration / 2
-    warnings = copy_warnings(first.segments)
-    for source in context.job.sources:
-        warnings += source.warnings(centre - half, centre + half)
-    for segment, fit in zip(first.segments, first.best, strict=True):
-        warnings += conditioning_warnings(segment, fit, searches[0].frequencies, window)
-    for segment, fit in zip(last.segments, last.best, strict=True):
-        warnings += check_whitening(segment, fit).warnings
-    return warnings
 
 
 def _model_warnings(context: Context) -> list[str]:

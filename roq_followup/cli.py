@@ -225,15 +225,11 @@ def _run(command: Command, args: argparse.Namespace, as_typed: str) -> int:
     psds, asds = per_detector(args.psds), per_detector(args.asds)
     job = api.make_job(sources, settings, psds, asds, args.cache, as_typed, injection, per_detector(args.lowest))
 
-    from roq_network.sky import bar_warnings
-
     from .analysis import analyse
     from .batch import run_batch
     from .report.files import save
     from .report.summary import summarise
 
-    for warning in bar_warnings(job.detectors):  # While there is time to stop.
-        _say(f"warning: {warning}")
     if triggers:
         failures = run_batch(job, triggers, args.out, args.workers or 1, args.scheduler, _say, list_path=args.triggers)
         _say(f"Wrote {args.out / stored.SUMMARY}" + (f"; {failures} failed" if failures else ""))

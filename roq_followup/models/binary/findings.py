@@ -7,8 +7,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from roq_network.sky import bar_warnings
-
 from ...data.conditioning import check_whitening
 from ...fitting.interface import Fit, Judgement
 from ...fitting.job import Context
@@ -107,7 +105,7 @@ def fit(model: "Binary", context: Context) -> Fit:
         residual_is_noise=not left.warnings,
         sky_area_50=sky_map.area(0.5),
         sky_area_90=sky_map.area(0.9),
-        sky_is_trusted=is_found and not (left.warnings or doubts or bar_warnings(context.job.detectors)),
+        sky_is_trusted=is_found and not (left.warnings or doubts),
         quantiles={name: Interval.of(columns[name]) for name in QUANTITIES if name in columns},
         best_fit=best,
         detectors=detectors,

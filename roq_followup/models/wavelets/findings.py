@@ -6,8 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from roq_network.sky import bar_warnings
-
 from ...data.conditioning import Segment
 from ...errors import option
 from ...fitting.interface import Fit, Judgement
@@ -119,7 +117,7 @@ def map_sky(comparison: WaveletComparison, gps: float) -> SkyMap:
 def is_trusted(comparison: WaveletComparison) -> bool:
     signal = comparison.signal
     is_sound = signal.leaves_noise and signal.posterior.rhat <= MAX_SKY_RHAT
-    return comparison.decision.trusts_map and is_sound and not bar_warnings(signal.posterior.detectors)
+    return comparison.decision.trusts_map and is_sound
 
 
 def find(comparison: WaveletComparison, prior: WaveletPrior, segments: Sequence[Segment], gps: float) -> Findings:
