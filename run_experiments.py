@@ -15,6 +15,8 @@ import numpy as np
 import scipy.stats
 
 import roq_burst as rb
+from roq_output.console import forgiving_console
+from roq_output.folder import changed
 from roq_paper import claims, draw, errors, markup, pages, posteriors, problem, store, style, timing
 from roq_paper.baselines import NumpyLikelihood
 from roq_paper.problem import BOUNDS, PRIOR, TC_RANGE, TOLERANCE, F, Study
@@ -258,47 +260,51 @@ def _settings(study: Study, name: str) -> Data:
     return settings | {"changed": changed}
 
 
-def _render(name: str, data: Data, folder: Path, figure_format: str) -> None:
-    """Write an experiment's figure or table. Data that do not record their settings were made with the paper's."""
+def _render(name: str, data: Data, figure_format: str) -> dict[str, bytes]:
+    """An experiment's figure or table. Data that do not record their settings were made with the paper's."""
     experiment, labelled = EXPERIMENTS[name], _settings(Study(), name) | data
     if experiment.file.endswith(".md"):
         page = pages.with_settings(experiment.render(labelled), labelled)
         contents = [markup.markdown(page).encode(), markup.latex(page).encode()]
     else:
         contents = [style.figure_file(experiment.render, labelled, figure_format)]
-    for file, content in zip(experiment.files(figure_format), contents, strict=True):
-        store.write(folder / file, content)
+    return dict(zip(experiment.files(figure_format), contents, strict=True))
 
 
 def _recorded_format(results: Data, name: str) -> str:
     return results["runs"].get(name, {}).get("figure_format", "png")
 
 
-def _save(results: Data, folder: Path) -> None:
-    """Judge the claims anew, and write results.json and the gallery."""
+def _files_in_any_format(name: str) -> list[str]:
+    return [file for each in style.FORMATS for file in EXPERIMENTS[name].files(each)] if name in EXPERIMENTS else []
+
+
+def _save(results: Data, folder: Path, files: dict[str, bytes]) -> None:
+    """Judge the claims anew, and write these files with results.json and the gallery."""
     results["claims"] = claims.judge(results["experiments"])
-    store.save(folder, results)
     entries = [
         pages.Entry(name, e.files(_recorded_format(results, name)), inspect.getdoc(e.compute) or "", e.by_default)
         for name, e in EXPERIMENTS.items()
     ]
-    store.write(folder / store.GALLERY, markup.markdown(pages.gallery(results, entries)).encode())
+    gallery = markup.markdown(pages.gallery(results, entries)).encode()
+    store.save(folder, results, files | {store.GALLERY: gallery})
 
 
 def run(study: Study, name: str, folder: Path) -> Data:
     """Run one experiment, write its files, and merge it into the folder's results and gallery."""
     began = time.perf_counter()
     data = store.plain(EXPERIMENTS[name].compute(study) | _settings(study, name))
-    _render(name, data, folder, study.figure_format)
-    for other in set(style.FORMATS) - {study.figure_format}:  # An earlier run's figure must not contradict the results.
-        path = folder / EXPERIMENTS[name].files(other)[0]
-        if path.suffix == f".{other}" and path.exists() and store.is_ours(path, True):
-            _render(name, data, folder, other)
-    results = store.load(folder, study.seed)
-    results["experiments"][name] = data
-    results["versions"] = store.versions()
-    results["runs"][name] = store.run_record(time.perf_counter() - began) | {"figure_format": study.figure_format}
-    _save(results, folder)
+    files = _render(name, data, study.figure_format)
+    for other in style.FORMATS:  # An earlier run's figure in another format must not contradict the results.
+        file = EXPERIMENTS[name].files(other)[0]
+        if file not in files and (folder / file).exists() and not changed(folder, [file]):
+            files |= _render(name, data, other)
+    record = store.run_record(time.perf_counter() - began) | {"figure_format": study.figure_format}
+    with store.updating(folder, study.seed) as results:
+        results["experiments"][name] = data
+        results["versions"] = store.versions()
+        results["runs"][name] = record
+        _save(results, folder, files)
     return results
 
 
@@ -325,9 +331,8 @@ def _plan_run(options: argparse.Namespace) -> tuple[list[str], Callable[[str], D
     tolerance, figure_format = options.tolerance or TOLERANCE, options.format or "png"
     names = [name for name, e in EXPERIMENTS.items() if (name in options.only if options.only else e.by_default)]
     study = Study(options.seed or 0, problem.Sizes(), options.snr, tolerance, figure_format, tuple(names))
-    files = {name: EXPERIMENTS[name].files(figure_format) for name in names}
-    for name in store.prepare(options.out, study.seed, files, whole=not options.only):
-        print(f"{name} was for another seed, and leaves the results; --only {name} makes it again.", file=sys.stderr)
+    files = [file for name in names for file in EXPERIMENTS[name].files(figure_format)]
+    store.prepare(options.out, study.seed, files, _files_in_any_format)
     return names, lambda name: run(study, name, options.out)
 
 
@@ -343,20 +348,25 @@ def _plan_redraw(options: argparse.Namespace) -> tuple[list[str], Callable[[str]
     if missing := [name for name in names if name not in results["experiments"]]:
         raise ValueError(f"{options.out / store.RESULTS} lacks {', '.join(missing)}; run it without --redraw")
     formats = {name: options.format or _recorded_format(results, name) for name in names}
-    store.prepare(options.out, results["seed"], {name: EXPERIMENTS[name].files(formats[name]) for name in names}, False)
+    seed = results["seed"]
+    files = [file for name in names for file in EXPERIMENTS[name].files(formats[name])]
+    store.prepare(options.out, seed, files, _files_in_any_format)
 
     def redraw(name: str) -> Data:
-        try:
-            _render(name, results["experiments"][name], options.out, formats[name])
-        except (LookupError, TypeError) as error:
-            raise ValueError(f"its entry in {store.RESULTS} is damaged ({error!r}); run it without --redraw") from error
-        results["runs"][name]["figure_format"] = formats[name]
-        _save(results, options.out)
-        return results
+        with store.updating(options.out, seed) as current:
+            try:
+                files = _render(name, current["experiments"][name], formats[name])
+            except (LookupError, TypeError) as error:
+                cure = "run it without --redraw"
+                raise ValueError(f"its entry in {store.RESULTS} is damaged ({error!r}); {cure}") from error
+            current["runs"][name]["figure_format"] = formats[name]
+            _save(current, options.out, files)
+        return current
 
     return names, redraw
 
 
+@forgiving_console()
 def main(argv: Sequence[str] | None = None) -> None:
     parser = _parser()
     options = parser.parse_args(argv)

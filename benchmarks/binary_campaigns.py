@@ -17,10 +17,10 @@ import numpy as np
 from benchmarks import campaign
 from benchmarks import wavelets_injections as bursts
 from benchmarks.campaign import Campaigns, Case
+from roq_followup import Result
 from roq_followup.analysis import analyse
 from roq_followup.data.simulation import SimulatedStrain
 from roq_followup.fitting.job import Job
-from roq_followup.fitting.outcome import Outcome
 from roq_followup.fitting.rule_cache import default_folder
 from roq_followup.fitting.settings import Settings
 from roq_followup.models import BINARY
@@ -65,16 +65,16 @@ def from_prior(settings: Settings, rng: np.random.Generator) -> dict[str, float]
     }
 
 
-def measure(sources: Sequence[SimulatedStrain], settings: Settings) -> Outcome:
+def measure(sources: Sequence[SimulatedStrain], settings: Settings) -> Result:
     return analyse(Job(sources, settings, default_folder(), threads=1), GPS)
 
 
-def judged(outcome: Outcome, truth: Mapping[str, float]) -> Case:
-    numbers = outcome.fits["binary"]
+def judged(result: Result, truth: Mapping[str, float]) -> Case:
+    numbers = result.fits["binary"]
     levels = {name: float(np.mean(numbers.samples[name] < value)) for name, value in truth.items()}
-    levels["sky area"] = campaign.sky_level(outcome.products["binary"].sky_map, truth["ra"], truth["dec"])
+    levels["sky area"] = campaign.sky_level(result.products["binary"].sky_map, truth["ra"], truth["dec"])
     kept = ("glitches", "network_snr", "log_bayes", "effective_samples", "likelihood_error", "calls", "nodes")
-    return {"levels": levels, "warnings": outcome.warnings, **{name: getattr(numbers, name) for name in kept}}
+    return {"levels": levels, "warnings": result.warnings, **{name: getattr(numbers, name) for name in kept}}
 
 
 def injected(options: Mapping[str, Any], stream: int, seed: int, has_glitch: bool = False) -> Case:

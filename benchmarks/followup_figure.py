@@ -16,7 +16,7 @@ VIEW = (-0.13, 0.05)  # s
 
 
 def plot(result: Result) -> Figure:
-    findings = result._outcome.products["wavelets"]
+    findings = result.products["wavelets"]
     reconstruction = findings.reconstruction
     figure = Figure((10, 3.9), layout="constrained")
     grid = figure.add_gridspec(1, 2, width_ratios=(1.15, 1))

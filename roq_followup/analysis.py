@@ -1,16 +1,23 @@
-"""One trigger, from strain to an `Outcome`. It goes through the job's models, and knows none by name."""
+"""One trigger, from strain to a `Result`. It goes through the job's models, and knows none by name."""
 
 import platform
 from dataclasses import replace
 from importlib import import_module
 
+from .data.conditioning import check_whitening
+from .fitting.interface import Judgement
 from .fitting.job import Context, Job, Say, silent
-from .fitting.outcome import Outcome
+from .fitting.records import Detector
+from .fitting.settings import Settings
 from .judge import background
 from .judge.data_warnings import data_warnings
+from .privacy import NOTHING_GIVEN, Private
+from .result import Result
 
 
-def analyse(job: Job, gps: float, say: Say = silent, recipe: str | None = None) -> Outcome:
+def analyse(
+    job: Job, gps: float, say: Say = silent, recipe: str | None = None, private: Private = NOTHING_GIVEN
+) -> Result:
     recipe = recipe or job.recipe()
     context = Context(job, gps, say)
     # Whatever can be refused from the data alone is refused before a rule is built.
@@ -27,21 +34,41 @@ def analyse(job: Job, gps: float, say: Say = silent, recipe: str | None = None) 
     warnings = [*decision.first_warnings, *data_warnings(context, judgements), *changes]
     warnings += _model_warnings(context) + trial_warnings
     layout = decision.layout or decision.reconstruction.segments[0].layout
-    return Outcome(
+    in_force = replace(settings, band=(layout.low, layout.high)).to_stored()
+    return Result._of_fits(
+        {name: fit.numbers for name, fit in context.fits.items()},
+        decision.verdict,
+        Settings.from_stored([type(model) for model in settings.models], private.hide(in_force)),
         gps=gps,
-        verdict=decision.verdict,
-        warnings=warnings,
-        fits={name: fit.numbers for name, fit in context.fits.items()},
+        warnings=private.hide(warnings),
+        detectors=_detectors(context, decision, private),
         products={name: fit.products for name, fit in context.fits.items()},
         background=background.rank(decision.statistic, trials) if trials else None,
         injection=dict(job.injection) if job.injection else None,
-        settings=replace(settings, band=(layout.low, layout.high)),
         duration=layout.duration,
         lowest={str(detector): start for detector, start in layout.lowest},
         versions=_versions(),
         command=job.command,
         recipe=recipe,
+        _private=private,
     )
+
+
+def _detectors(context: Context, decision: Judgement, private: Private) -> dict[str, Detector]:
+    decider = context.settings.decider
+    numbers = context.fits[decider.name].numbers
+    shown = decision.reconstruction
+    detectors = {}
+    for source, segment, fit in zip(context.job.sources, shown.segments, shown.best, strict=True):
+        snr, glitch = decider.in_detector(numbers, decision.verdict, source.detector)
+        detectors[source.detector] = Detector(
+            snr=snr,
+            whitened_variance=check_whitening(segment, fit).variance,
+            strain=private.hide(source.describe()),
+            psd=private.hide(segment.psd_origin),
+            glitch=glitch,
+        )
+    return detectors
 
 
 def _adapt_models(context: Context) -> list[str]:

@@ -5,7 +5,7 @@ Numba, LAL and Matplotlib take seconds to load. They are imported only once the 
 
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +18,7 @@ from .errors import InputError, option
 from .fitting.interface import Model
 from .fitting.settings import Settings, options_of
 from .options import as_number, checked_switch
+from .privacy import Private
 from .result import Result
 
 if TYPE_CHECKING:
@@ -172,15 +173,18 @@ def _analyse(call: str, kinds: Sequence[type[Model]], strain: Any, gps: float, o
     cache = options.get("cache")
     if cache is not None and not isinstance(cache, str | os.PathLike):
         raise InputError(f"{option('cache')} needs a path, but got {type(cache).__name__}")
+    if isinstance(strain, Iterator):  # Such as a glob's, which can be gone through only once.
+        strain = list(strain)
     sources = open_sources(strain, options, settings.takes_flagged)
     settings = Settings.from_options(kinds, options, [source.rate for source in sources])
-    given = "".join(f", {name}={_in_brief(value)}" for name, value in options.items())
+    private = Private.of(paths_in([strain, options]), [cache], None)
+    given = "".join(f", {name}={private.hide(_in_brief(value))}" for name, value in options.items())
     command = f"roq_followup.{call}(strain, {gps!r}{given})"
     job = make_job(sources, settings, psds, asds, cache, command, lowest=per_detector(options.get("lowest")))
 
     from .analysis import analyse
 
-    return Result._of(analyse(job, gps))
+    return analyse(job, gps, private=private)
 
 
 def check_installed() -> None:
@@ -237,6 +241,15 @@ def make_job(
 
     folder = Path(cache or default_folder()).expanduser().absolute()
     return Job(sources, settings, folder, curves, command, injection, lowest=lowest)
+
+
+def paths_in(value: object) -> list[str | os.PathLike[str]]:
+    """The files that are named anywhere within an argument."""
+    if isinstance(value, str | os.PathLike):
+        return [value] if os.path.isfile(os.path.expanduser(value)) else []
+    if isinstance(value, Mapping):
+        return paths_in(list(value.values()))
+    return [path for item in value for path in paths_in(item)] if isinstance(value, list | tuple | set) else []
 
 
 def _in_brief(value: object) -> str:

@@ -13,12 +13,17 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from . import api, models
+from roq_output.console import forgiving_console
+from roq_output.folder import new_subfolder
+
+from . import api, demo, models
 from .data.files import PerDetector
 from .data.triggers import read_triggers
 from .errors import InputError, spelled
 from .fitting.settings import Settings, options_of
-from .report import stored
+from .privacy import Private
+from .report import folder, stored
+from .result import Result
 
 FAILURES, REFUSED, INTERRUPTED, TERMINATED = 1, 2, 130, 143  # Exit codes.
 
@@ -51,6 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return run(BURST, argv)
 
 
+@forgiving_console()
 def run(command: Command, argv: Sequence[str] | None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     if argv is None:  # The process is ours. Python would spend a second in it looking for garbage among the imports.
@@ -59,7 +65,7 @@ def run(command: Command, argv: Sequence[str] | None) -> int:
     try:
         api.check_installed()
         with spelled(as_flag), _unwinding_on_sigterm():
-            return _run(command, _parser(command).parse_intermixed_args(words), shlex.join([command.program, *words]))
+            return _run(command, _parser(command).parse_intermixed_args(words), words)
     except InputError as error:
         print(f"{command.program}: error: {error}", file=sys.stderr)
         return REFUSED
@@ -184,29 +190,39 @@ def _check(args: argparse.Namespace) -> None:
         raise InputError("--workers needs a positive number")
 
 
-def _say(text: str) -> None:
-    # Neither a file's name nor the terminal's encoding may end a run.
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+def _private(args: argparse.Namespace) -> Private:
+    aimed = [*args.psds, *args.asds, *(vars(args).get("calibration") or [])]
+    files = api.paths_in([args.files, args.triggers, [each.value for each in per_detector(aimed)]])
+    return Private.of(files, [args.out, args.cache], args.scheduler)
 
 
-def _run(command: Command, args: argparse.Namespace, as_typed: str) -> int:
+def _save(result: Result, out: Path) -> tuple[Path, list[str]]:
+    """The folder that was written, and the failures. If `out` was taken during the work, it is a new one within it."""
+    from .report.files import save
+
+    try:
+        return out, save(result, out)
+    except InputError as error:
+        try:
+            spare = new_subfolder(out, "result")
+        except OSError:
+            raise error from None
+        return spare, [str(error), *save(result, spare)]
+
+
+def _run(command: Command, args: argparse.Namespace, words: Sequence[str]) -> int:
     """Each slow import waits until the checks above it have passed, so that a refusal is quick."""
-    from .report.folder import check_replaceable, check_writable
-
     _check(args)
     kinds = models.ANALYSES[command.subject]
     settings = Settings.from_options(kinds, vars(args))
-    check_writable(args.out)
-    check_replaceable(args.out, [stored.SUMMARY] if args.triggers else stored.file_names(settings))
-    triggers = read_triggers(args.triggers, args.time_column, _say) if args.triggers else None
-    gps = args.gps
+    folder.check_writable(args.out)
+    triggers = read_triggers(args.triggers, args.time_column, print) if args.triggers else None
+    gps = demo.GPS if args.demo and args.gps is None else args.gps
+    if not triggers:
+        folder.check_result(args.out, settings, gps)
     injection = None
     sources: list
     if args.demo:
-        from . import demo
-
-        gps = demo.GPS if gps is None else gps
         sources, injection = getattr(demo, command.subject)(settings.seed)
     else:
         from .data.strain import open_strain
@@ -220,25 +236,26 @@ def _run(command: Command, args: argparse.Namespace, as_typed: str) -> int:
             allow_flagged=args.allow_flagged or settings.takes_flagged,
         )
     for source in sources:
-        _say(source.describe())
+        print(source.describe())
     settings = Settings.from_options(kinds, vars(args), [source.rate for source in sources])
     psds, asds = per_detector(args.psds), per_detector(args.asds)
+    private = _private(args)
+    as_typed = shlex.join([command.program, *map(private.hide, words)])
     job = api.make_job(sources, settings, psds, asds, args.cache, as_typed, injection, per_detector(args.lowest))
 
     from .analysis import analyse
     from .batch import run_batch
-    from .report.files import save
     from .report.summary import summarise
 
     if triggers:
-        failures = run_batch(job, triggers, args.out, args.workers or 1, args.scheduler, _say, list_path=args.triggers)
-        _say(f"Wrote {args.out / stored.SUMMARY}" + (f"; {failures} failed" if failures else ""))
+        failures = run_batch(job, triggers, args.out, args.workers or 1, args.scheduler, print, args.triggers, private)
+        print(f"Wrote {args.out / stored.SUMMARY}" + (f"; {failures} failed" if failures else ""))
         return FAILURES if failures else 0
-    outcome = analyse(job, gps, _say)
-    lost = save(outcome, args.out.absolute())
-    _say(f"\n{summarise(outcome)}\n")
+    result = analyse(job, gps, print, private=private)
+    out, lost = _save(result, args.out)
+    print(f"\n{summarise(result)}\n")
     for failure in lost:
         print(f"{command.program}: error: {failure}", file=sys.stderr)
-    written = [name for name in stored.file_names(outcome.settings, outcome.fits) if (args.out / name).exists()]
-    _say(f"Wrote {args.out / written[0]}, and beside it {', '.join(written[1:])}")
+    written = [name for name in stored.file_names(result.settings, result.fits) if (out / name).exists()]
+    print(f"Wrote {out / written[0]}, and beside it {', '.join(written[1:])}")
     return FAILURES if lost else 0

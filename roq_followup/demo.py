@@ -1,18 +1,22 @@
-"""The demonstrations: three simulated detectors, with a burst or a binary in them."""
+"""The demonstrations: three simulated detectors, with a burst or a binary in them. LAL is loaded only to make one."""
 
-from .data.simulation import SimulatedStrain
-from .models.binary import injection as binaries
-from .models.sine_gaussian.injection import EXAMPLE, simulate
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .data.simulation import SimulatedStrain
 
 GPS = 1400000000.0
 DETECTORS = ("H1", "L1", "V1")
-SIGNAL = EXAMPLE
 
 
-def burst(seed: int) -> tuple[list[SimulatedStrain], dict[str, float]]:
+def burst(seed: int) -> tuple[list["SimulatedStrain"], dict[str, float]]:
     """The strain, and what is in it."""
-    return simulate(DETECTORS, GPS, SIGNAL, seed), SIGNAL
+    from .models.sine_gaussian.injection import EXAMPLE, simulate
+
+    return simulate(DETECTORS, GPS, EXAMPLE, seed), EXAMPLE
 
 
-def binary(seed: int) -> tuple[list[SimulatedStrain], dict[str, float]]:
-    return binaries.simulate(DETECTORS, GPS, binaries.EXAMPLE, seed), binaries.with_derived(binaries.EXAMPLE)
+def binary(seed: int) -> tuple[list["SimulatedStrain"], dict[str, float]]:
+    from .models.binary.injection import EXAMPLE, simulate, with_derived
+
+    return simulate(DETECTORS, GPS, EXAMPLE, seed), with_derived(EXAMPLE)

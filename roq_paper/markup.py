@@ -4,8 +4,6 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from .store import LATEX_MARK
-
 Table = Sequence[Sequence[Any]]  # Its first row is the headings.
 Block = str | Table  # Text is Markdown, and a heading if it starts with #.
 
@@ -39,7 +37,7 @@ def _latex_text(text: str) -> str:
 
 def latex(blocks: Sequence[Block]) -> str:
     r"""For \input, a float for each table, captioned by the text before it. With graphicx, a wide one shrinks."""
-    lines, caption = [LATEX_MARK, r"\providecommand{\resizebox}[3]{#3}"], []
+    lines, caption = [r"\providecommand{\resizebox}[3]{#3}"], []
     for block in blocks:
         if isinstance(block, str):
             heading = re.sub(r"^#+ (Table \w+: )?", "", block)

@@ -171,7 +171,6 @@ def gallery(results: Data, entries: list[Entry]) -> list[Block]:
     runs = [results["runs"][entry.name] for entry in done if entry.by_default]
     cost = f" The paper's experiments below took {_cost(runs)}, with any compilation." if runs else ""
     blocks: list[Block] = [
-        store.GALLERY_MARK,
         "# The paper, reproduced",
         "Canizares, Field, Gair and Tiglio, *Gravitational wave parameter estimation with compressed likelihood "
         f"evaluations*, Phys. Rev. D 87, 124005 (2013), with seed {results['seed']}.{cost} "

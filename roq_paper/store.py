@@ -1,44 +1,29 @@
-"""The output folder: results.json, and files that are written whole or not at all."""
+"""The output folder: results.json, and the figures and tables beside it."""
 
-import io
-import itertools
 import json
 import math
 import os
 import platform
 import re
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numba
 import numpy as np
-import PIL.Image
 import scipy
 
 import roq_burst as rb
+from roq_output import folder as output
 
 from . import claims
 
 FORMAT = 1
 RESULTS, GALLERY = "results.json", "README.md"
-GALLERY_MARK = "<!-- Written by roq-burst's paper driver, which overwrites it. -->"
-FIGURE_MARK = "roq-burst's paper driver"  # The Software entry of a PNG file, and the Creator of a PDF or an SVG.
-LATEX_MARK = "% Written by roq-burst's paper driver, which overwrites it."
 _KIND = "roq-burst paper results"
-
-# A table is known by its opening. If one is reworded, its old opening must stay here too.
-_TABLE_OPENINGS = (
-    "# Table I: two parameters\n\nPosterior mean ± standard deviation, from ",
-    "# Table II: four parameters\n\nPosterior mean ± standard deviation, from ",
-    "# Kolmogorov-Smirnov tests\n\nEach ROQ against the full likelihood: ",
-    "# The basis with tc as a parameter\n\nEach basis is `build_rule`'s, ",
-    "# Start-up\n\nMedian times on one thread. The paper has ",
-    "# Accuracy over the whole prior\n\nInterpolated weights against the plain NumPy likelihood, ",
-)
-_UNMARKED_DPI = 130  # Figures of release 0.1.0 have this resolution, and no other metadata.
 
 
 def plain(value: Any) -> Any:
@@ -53,6 +38,7 @@ def plain(value: Any) -> Any:
 
 
 def write(path: Path, content: bytes) -> None:
+    """A file outside any output folder, whole or not at all."""
     with rb._written_atomically(path) as temporary:
         Path(temporary).write_bytes(content)
 
@@ -117,56 +103,50 @@ def read(folder: Path) -> dict[str, Any] | None:
     return results
 
 
-def _is_our_figure(content: bytes, folder_has_results: bool) -> bool:
-    try:
-        metadata = PIL.Image.open(io.BytesIO(content), formats=["PNG"]).info
-    except (OSError, PIL.Image.DecompressionBombError):
-        return False
-    if list(metadata) == ["dpi"]:
-        return folder_has_results and round(metadata["dpi"][0]) == _UNMARKED_DPI
-    return metadata.get("Software") == FIGURE_MARK
-
-
-def is_ours(path: Path, folder_has_results: bool) -> bool:
-    """Whether the driver wrote this figure, table or gallery, judged by its content."""
-    if path.suffix == ".png":
-        return _is_our_figure(path.read_bytes(), folder_has_results)
-    text = path.read_text(encoding="utf-8-sig", errors="replace")
-    if path.suffix in (".pdf", ".svg"):
-        return FIGURE_MARK in text
-    return GALLERY_MARK in text if path.name == GALLERY else text.startswith((LATEX_MARK, *_TABLE_OPENINGS))
-
-
-def prepare(folder: Path, seed: int, files: Mapping[str, Sequence[str]], whole: bool) -> list[str]:
-    """Make the folder, or refuse it before any work is done. Return the entries that a new seed will drop.
-
-    `files` maps each experiment that is to run to the files that it writes.
-    """
-    old = read(folder)
-    for path in (folder / name for name in (GALLERY, *itertools.chain(*files.values()))):
-        if path.exists() and not is_ours(path, old is not None):
-            raise ValueError(f"this run would overwrite your {path}; move it away, or choose another folder with --out")
-    dropped = [name for name in old["experiments"] if name not in files] if old and old["seed"] != seed else []
-    if old and dropped and not whole:
+def load(folder: Path, seed: int) -> dict[str, Any]:
+    """The folder's results, or none yet. A folder serves one seed, so that no run erases another's results."""
+    results = read(folder)
+    if results is None:
+        empty: dict[str, Any] = {"versions": {}, "claims": [], "runs": {}, "experiments": {}}
+        return {"kind": _KIND, "format": FORMAT, "seed": seed, **empty}
+    if results["seed"] != seed:
         raise ValueError(
-            f"{folder / RESULTS} holds results for seed {old['seed']}, and this run has seed {seed}; "
-            f"pass --seed {old['seed']}, or choose another folder with --out"
+            f"{folder / RESULTS} holds results for seed {results['seed']}, and this run has seed {seed}; "
+            f"pass --seed {results['seed']}, or choose another folder with --out"
         )
+    return results
+
+
+@contextmanager
+def updating(folder: Path, seed: int) -> Iterator[dict[str, Any]]:
+    """The folder's results, which no other run can change until the block ends. Call `save` within it."""
+    with output.holding(folder):
+        yield load(folder, seed)
+
+
+def prepare(folder: Path, seed: int, files: Iterable[str], files_of: Callable[[str], Iterable[str]]) -> None:
+    """Before any work is done, refuse the folder for these files, or claim it for this seed.
+
+    Release 0.1 kept no record of its files, so nobody can tell whether they were edited, and copies are kept.
+    `files_of` names those that an experiment may have.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     if not os.access(folder, os.W_OK):
         raise ValueError(f"{folder} is not writable; choose another folder with --out")
-    return dropped
+    with updating(folder, seed) as results:
+        if results["experiments"] and not output.recorded(folder):
+            names = {GALLERY, *(file for name in results["experiments"] for file in files_of(name))}
+            if earlier := sorted(name for name in names if (folder / name).is_file()):
+                print(f"Copies of an earlier run's files are in {output.keep_copies(folder, earlier)}.")
+        output.check_replaceable(folder, [GALLERY, *files])
+        if not (folder / RESULTS).exists():
+            save(folder, results, {})
 
 
-def load(folder: Path, seed: int) -> dict[str, Any]:
-    """The folder's results if they are for this seed, or else none yet."""
-    old = read(folder)
-    if old and old["seed"] == seed:
-        return old
-    return {"kind": _KIND, "format": FORMAT, "seed": seed, "versions": {}, "claims": [], "runs": {}, "experiments": {}}
-
-
-def save(folder: Path, results: dict[str, Any]) -> None:
+def save(folder: Path, results: dict[str, Any], files: Mapping[str, bytes]) -> None:
+    """Write results.json together with these files, or nothing."""
     text = json.dumps(results, indent=1, allow_nan=False)
     text = re.sub(r"\[\n[-+.,\deE\s]*\]", lambda row: "".join(row[0].split()), text)  # A row of numbers is one line.
-    write(folder / RESULTS, f"{text}\n".encode())
+    if output.changed(folder, [RESULTS]):  # It was read and added to, so it keeps any edit.
+        output.adopt(folder, [RESULTS])
+    output.write(folder, {**files, RESULTS: f"{text}\n".encode()})

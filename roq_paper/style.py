@@ -9,8 +9,6 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
-from .store import FIGURE_MARK
-
 FORMATS = ("png", "pdf", "svg")
 
 _DEFAULTS: dict[Any, Any] = {
@@ -26,11 +24,7 @@ _DEFAULTS: dict[Any, Any] = {
     "svg.fonttype": "none",  # Text stays text.
     "svg.hashsalt": "roq-burst",  # The same data give the same file.
 }
-_METADATA: dict[str, dict[str, Any]] = {
-    "png": {"Software": FIGURE_MARK},
-    "pdf": {"Creator": FIGURE_MARK, "CreationDate": None},
-    "svg": {"Creator": FIGURE_MARK, "Date": None},
-}
+_UNDATED: dict[str, dict[str, Any]] = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
 
 
 def lacks_latex() -> bool:
@@ -48,7 +42,7 @@ def figure_file(draw: Callable[[dict[str, Any]], Figure], data: dict[str, Any], 
         figure = draw(data)
         if "tolerance" in data["changed"]:
             figure.supxlabel(f"Bases have a tolerance of {data['tolerance']:g}.", fontsize="small")
-        figure.savefig(buffer, format=figure_format, metadata=_METADATA[figure_format])
+        figure.savefig(buffer, format=figure_format, metadata=_UNDATED[figure_format])
     return buffer.getvalue()
 
 

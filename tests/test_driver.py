@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 import roq_burst as rb
 import run_experiments as paper
+from roq_output.folder import changed
 from roq_paper import posteriors, problem, store
 
 RELEASED = Path(__file__).parent / "formats" / "results_v1.json"  # Every experiment that bears on a claim.
@@ -86,11 +87,19 @@ def test_seeds_are_never_mixed(tmp_path, monkeypatch, capsys):
     assert "pass --seed 5" in refusal(capsys, "--out", tmp_path, "--only", "fig06")
     assert stored(tmp_path) == before
 
-    # A whole run starts afresh, says what it drops, and leaves pp alone.
-    monkeypatch.setattr(paper, "EXPERIMENTS", {name: paper.EXPERIMENTS[name] for name in ("fig06", "pp")})
-    paper.main(["--out", str(tmp_path)])
-    assert "fig02 was for another seed" in capsys.readouterr().err
-    assert (stored(tmp_path)["seed"], list(stored(tmp_path)["experiments"])) == (0, ["fig06"])
+    assert "pass --seed 5" in refusal(capsys, "--out", tmp_path)
+    assert stored(tmp_path) == before
+
+
+def test_a_driver_claims_a_new_folder_for_its_seed_before_it_has_a_result(tmp_path, monkeypatch, capsys):
+    def compute(study):
+        assert "pass --seed 5" in refusal(capsys, "--out", tmp_path, "--only", "fig06", "--seed", "6")
+        paper.main(["--out", str(tmp_path), "--only", "fig01", "--seed", "5"])
+        return paper.fig02(study)
+
+    monkeypatch.setitem(paper.EXPERIMENTS, "fig02", paper.EXPERIMENTS["fig02"]._replace(compute=compute))
+    paper.main(["--out", str(tmp_path), "--only", "fig02", "--seed", "5"])
+    assert (stored(tmp_path)["seed"], list(stored(tmp_path)["experiments"])) == (5, ["fig01", "fig02"])
 
 
 def test_bad_arguments_are_named(tmp_path, capsys):
@@ -111,8 +120,8 @@ def with_entry(name, data, **run):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("README.md", "My notes", "would overwrite"),
-        ("fig02_greedy_error.png", "Not even a picture", "would overwrite"),
+        ("README.md", "My notes", "not as a run wrote it"),
+        ("fig02_greedy_error.png", "Not even a picture", "not as a run wrote it"),
         ("results.json", '{"seed": 0, "exp', "damaged"),
         ("results.json", '{"accuracy": 0.9}', "not written by this program"),
         ("results.json", json.dumps(OURS | {"format": 2}), "format version 2"),
@@ -133,32 +142,37 @@ def test_files_that_are_not_ours_are_left_alone(tmp_path, capsys, name, content,
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {path.name: path.read_bytes() for path in folder.glob("[!.]*") if path.is_file()}
 
 
-@pytest.mark.parametrize("name", paper.EXPERIMENTS)
-def test_a_users_file_is_kept_even_where_the_results_list_its_name(tmp_path, capsys, name):
+@pytest.mark.parametrize("name", ["accuracy.md", "accuracy.tex", "README.md", "fig02_greedy_error.svg"])
+def test_an_edit_is_never_lost(tmp_path, capsys, name):
     shutil.copy(RELEASED, tmp_path / "results.json")
-    path = tmp_path / paper.EXPERIMENTS[name].file
-    if path.suffix == ".png":
-        Figure((1, 1)).savefig(path, dpi=130)
-    else:
-        path.write_text("# Start-up\n\nMy own notes.")
+    words = ["--out", str(tmp_path), "--only", "fig02", "accuracy", "--format", "svg"]
+    paper.main([*words, "--redraw"])
+    with (tmp_path / name).open("a") as file:
+        file.write("My notes")
     before = contents(tmp_path)
-    assert f"would overwrite your {path}" in refusal(capsys, "--out", tmp_path, "--only", "fig01", name)
+    assert f"{name} is not as a run wrote it" in refusal(capsys, *words)
+    assert f"{name} is not as a run wrote it" in refusal(capsys, *words, "--redraw")
     assert contents(tmp_path) == before
 
 
-@pytest.mark.parametrize("newline", ["\n", "\r\n"])
-def test_the_first_releases_files_are_replaced_and_other_files_are_not_in_the_way(tmp_path, newline):
+def test_the_first_releases_files_have_no_record_so_copies_are_kept(tmp_path, capsys):
     shutil.copy(RELEASED, tmp_path / "results.json")
-    Figure((1, 1)).savefig(tmp_path / "fig02_greedy_error.png", dpi=130, metadata={"Software": None})  # As it did.
-    table = (RELEASED.parent / "accuracy_v1.md").read_text(encoding="utf-8")
-    (tmp_path / "accuracy.md").write_text(table + "Stale.", encoding="utf-8", newline=newline)
-    (tmp_path / "ks.md").write_text("My notes")
+    Figure((1, 1)).savefig(tmp_path / "fig02_greedy_error.png")
+    (tmp_path / "accuracy.md").write_bytes((RELEASED.parent / "accuracy_v1.md").read_bytes() + b"My notes")
     before = contents(tmp_path)
-    paper.main(["--out", str(tmp_path), "--only", "fig02", "accuracy"])
-    assert [name for name, content in contents(tmp_path).items() if content == before.get(name)] == ["ks.md"]
+    for name in ("fig02", "accuracy"):
+        paper.main(["--out", str(tmp_path), "--only", name, "--redraw"])
+    assert f"Copies of an earlier run's files are in {tmp_path / 'earlier_1'}" in capsys.readouterr().out
+    assert contents(tmp_path / "earlier_1") == {name: before[name] for name in before if name != "results.json"}
+    assert b"My notes" not in (tmp_path / "accuracy.md").read_bytes()
+
+
+def test_the_projects_own_figures_may_be_made_again():
+    folder = Path(paper.__file__).parent / "figures"
+    assert changed(folder, [path.name for path in folder.glob("[!.]*") if path.is_file()]) == []
 
 
 def test_a_failed_write_leaves_the_old_files_whole(tmp_path, monkeypatch):

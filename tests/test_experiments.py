@@ -13,6 +13,7 @@ import pytest
 
 import roq_burst as rb
 import run_experiments as paper
+from roq_output.folder import recorded
 from roq_paper import claims, ks, posteriors, problem, store, timing
 from roq_paper.baselines import NumpyLikelihood, NumpyROQ, numpy_chain
 from roq_paper.grid import grid_posterior
@@ -478,8 +479,7 @@ def test_the_gallery_links_every_file(result, folder):
         result(name)
     links = set(re.findall(r"\]\((.+?)\)", (folder / "README.md").read_text(encoding="utf-8")))
     latex = {link.replace(".md", ".tex") for link in links}
-    assert links | latex | {"README.md"} == {path.name for path in folder.iterdir()}
-    assert [path for path in folder.iterdir() if not store.is_ours(path, False)] == [folder / "results.json"]
+    assert links | latex | {"README.md"} == {path.name for path in folder.glob("[!.]*")} == set(recorded(folder))
     assert len(links) == len(paper.EXPERIMENTS) + 1
     assert all(path.read_bytes().startswith(b"\x89PNG") for path in folder.glob("*.png"))
 

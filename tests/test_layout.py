@@ -11,14 +11,19 @@ ROOT = Path(__file__).resolve().parent.parent
 FOLLOWUP = ROOT / "roq_followup"
 EXTRAS = [ROOT / "roq_bilby.py", *(ROOT / "roq_network").rglob("*.py"), *FOLLOWUP.rglob("*.py")]
 # Each imports only from those before it.
-LAYERS = "errors options data fitting judge outputs report models result analysis batch api conditioned demo cli binary"
+LAYERS = (
+    "errors privacy migration options data fitting judge outputs report models result analysis batch api conditioned "
+    "demo cli binary"
+)
 
 
 def relative_imports(path):
-    """Each as the parts of its name below roq_followup."""
+    """Each as the parts of its name below roq_followup. Any layer may name `Result` in annotations alone."""
     package = path.relative_to(FOLLOWUP).parts[:-1]
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom) and node.level:
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    unrun = [n for top in tree.body if isinstance(top, ast.If) and "TYPE_" in ast.unparse(top.test) for n in top.body]
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.level and not (node in unrun and node.module == "result"):
             base = (*package[: len(package) + 1 - node.level], *(node.module.split(".") if node.module else ()))
             yield from ((*base, alias.name) for alias in node.names)
 

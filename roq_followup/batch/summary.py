@@ -5,15 +5,31 @@ import io
 import math
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from roq_output import folder as output
+
 from ..errors import InputError
-from ..fitting.outcome import FORMAT_VERSION, Outcome
+from ..fitting.records import FORMAT_VERSION
 from ..fitting.settings import Settings
+from ..migration import migrated_row
 from ..report import folder
 from ..report.stored import SUMMARY
+from ..result import Result
 
+HEADLINE = (
+    "network_snr",
+    "log_bayes",
+    "log_bayes_error",
+    "log_bayes_coherent",
+    "log_bayes_coherent_error",
+    "effective_samples",
+    "converged",
+    "glitches",
+    "sky_area_90",
+)
 FORMULA_STARTS = ("=", "+", "-", "@")  # A spreadsheet runs a cell that starts with one of these.
 QUICK_WRITE = 0.1  # s. A table that takes longer to write is not written after every trigger...
 WRITING_SHARE = 0.1  # ...but as often as keeps the writing to this share of the time.
@@ -22,16 +38,19 @@ Row = dict[str, Any]
 
 
 def columns_of(settings: Settings) -> list[str]:
-    first, *others = settings.models
-    further = [column for model in others for column in model.columns]
-    return ["gps", "verdict", *first.columns, "warnings", "error", *further, "format_version"]
+    own = [column for model in settings.models for column in model.columns]
+    return ["gps", "verdict", *HEADLINE, *own, "warnings", "error", "format_version"]
 
 
-def result_row(outcome: Outcome) -> Row:
-    row = {"gps": outcome.gps, "verdict": outcome.verdict, "warnings": len(outcome.warnings)}
-    for model in outcome.models:
-        row |= zip(model.columns, model.cells(outcome), strict=True)
-    return row | {"format_version": FORMAT_VERSION}
+def result_row(result: Result) -> Row:
+    row = {name: getattr(result, name) for name in ("gps", "verdict", *HEADLINE)}
+    for model in result.settings.wanted:
+        row |= zip(model.columns, model.cells(result), strict=True)
+    return row | {
+        "glitches": " ".join(result.glitches),
+        "warnings": len(result.warnings),
+        "format_version": FORMAT_VERSION,
+    }
 
 
 def failed_row(gps: float | None, cause: str) -> Row:
@@ -50,7 +69,7 @@ class Summary:
         columns: Sequence[str],
         times: Sequence[float],
         unreadable: Sequence[str],
-        list_path: Path | None,
+        list_name: str | None,
     ) -> None:
         self.rows: dict[float, Row] = {}
         self._out = out
@@ -58,10 +77,12 @@ class Summary:
         self._times = times
         self._unreadable = unreadable
         self._unreadable_cells = {_inert(message) for message in unreadable}
-        self._list_path = list_path
+        self._list_name = list_name
         self._rows_written = 0
         self._due = 0.0
-        self._read()  # A table that cannot be kept is refused before any work.
+        if out.is_dir():
+            with folder.holding(out):
+                self._read()  # A table that cannot be kept is refused before any work.
 
     def __enter__(self) -> "Summary":
         return self
@@ -82,11 +103,7 @@ class Summary:
             table = [row for row in self._read() if not self._supersedes(row)]
             table += [self.rows[gps] for gps in self._times if gps in self.rows]
             table += [failed_row(None, message) for message in self._unreadable]
-            text = io.StringIO()
-            writer = csv.DictWriter(text, self._columns, lineterminator="\n")
-            writer.writeheader()
-            writer.writerows({name: _inert(cell) for name, cell in row.items()} for row in table)
-            folder.replace_files(self._out, {SUMMARY: text.getvalue()})
+            self._write(table)
         self._rows_written = len(self.rows)
 
     def _supersedes(self, stored: Row) -> bool:
@@ -95,26 +112,45 @@ class Summary:
             return _number(stored["gps"]) in self.rows
         if stored["error"] in self._unreadable_cells:
             return True
-        return self._list_path is not None and stored["error"].startswith(_inert(f"{self._list_path}, "))
+        return self._list_name is not None and stored["error"].startswith(_inert(f"{self._list_name}, "))
 
     def _read(self) -> list[Row]:
-        folder.check_replaceable(self._out, [SUMMARY])
+        """From the folder, which must be held."""
         path = self._out / SUMMARY
         cure = "move it, or choose another folder"
+        if not path.is_file():
+            output.check_replaceable(self._out, [SUMMARY])
+            return []
         try:
             with path.open(encoding="utf-8-sig", errors="backslashreplace", newline="") as stream:
-                rows = list(csv.DictReader(stream))
-        except FileNotFoundError:
-            return []
+                rows: list[Row] = list(csv.DictReader(stream))
         except csv.Error as error:
             raise InputError(f"the rows of {path} cannot be kept ({error}); {cure}") from error
-        for number, row in enumerate(rows, 1):
-            has_further_cells = not set(row) <= set(self._columns)
-            if has_further_cells or row["format_version"] != str(FORMAT_VERSION):
-                raise InputError(
-                    f"row {number} of {path} was edited, or is from another command or a later release; {cure}"
-                )
+        if is_format_1 := bool(rows) and all(row.get("format_version") == "1" for row in rows):
+            rows = [self._migrated(row) for row in rows]
+        else:
+            output.check_replaceable(self._out, [SUMMARY])
+        if any(not set(row) <= set(self._columns) for row in rows):
+            raise InputError(f"{path} has the columns of another command, or yours; {cure}")
+        if is_format_1:
+            output.keep_copies(self._out, [SUMMARY])
+            self._write(rows)
         return rows
+
+    def _migrated(self, old: Row) -> Row:
+        """With the numbers that gave the verdict, if its result is still there."""
+        row = migrated_row(old)
+        if row.get("verdict") != "failed":
+            with suppress(InputError):
+                row |= result_row(Result.load(self._out / str(row.get("gps"))))
+        return row
+
+    def _write(self, table: list[Row]) -> None:
+        text = io.StringIO()
+        writer = csv.DictWriter(text, self._columns, lineterminator="\n")
+        writer.writeheader()
+        writer.writerows({name: _inert(cell) for name, cell in row.items()} for row in table)
+        output.write(self._out, {SUMMARY: text.getvalue().encode("utf-8", "backslashreplace")})
 
 
 def _number(text: str) -> float:

@@ -7,19 +7,18 @@ Numba, LAL and Matplotlib only inside its methods.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from ..data.layout import Layout
 from ..options import Option
-from .records import Trial, from_stored, to_stored
+from .records import Glitch, Headline, Trial, from_stored
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ..data.conditioning import Segment
+    from ..result import Result
     from .job import Context
-    from .outcome import Outcome
     from .posterior import Reconstruction
 
 TrialRunner = Callable[[dict[str, float], Sequence["Segment"]], Trial]  # From each detector's time, and its data there.
@@ -75,17 +74,20 @@ class Fit(NamedTuple):
 
 @dataclass(frozen=True)
 class Model(ABC):
-    """A subclass is a frozen dataclass whose fields are its settings, each with a default and a name of its own."""
+    """A subclass is a frozen dataclass whose fields are its settings, each with a default and a name of its own.
+
+    The numbers of the first model of an analysis have its `samples`, their `quantiles` and their `best_fit`.
+    """
 
     name: ClassVar[str]  # Of its fit in `Result.fits`, and of its key in result.json.
     title: ClassVar[str]  # As in "the fit of ...".
-    heading: ClassVar[str] = "Burst follow-up"  # Of the page, if it is the first model of its analysis.
+    analysis: ClassVar[str] = "burst"  # The key in `models.ANALYSES`, if it is the first model there...
+    heading: ClassVar[str] = "Burst follow-up"  # ...and then the heading of the page.
     numbers: ClassVar[type]  # The dataclass of `Fit.numbers`.
     options: ClassVar[tuple[Option, ...]] = ()
     judges: ClassVar[bool] = False  # Whether its fits have a judgement. The last such model gives the verdict.
     template: ClassVar[str] = "report/section.html.j2"  # Of its part of the page. This one shows `rows` and `figures`.
     columns: ClassVar[tuple[str, ...]] = ()  # Of a batch's summary.csv. `cells` fills them.
-    optional_files: ClassVar[tuple[str, ...]] = ()  # An earlier run's are removed if this run does not write them.
 
     # ---- The settings
 
@@ -144,38 +146,42 @@ class Model(ABC):
 
     # ---- The numbers
 
-    def to_keys(self, numbers: Any | None) -> dict[str, Any]:
-        """Its entries in result.json. `numbers` is None if it was not wanted."""
-        return {self.name: to_stored(numbers)}
+    def headline(self, numbers: Any, verdict: str) -> Headline:
+        """The numbers that gave its verdict."""
+        return Headline.of(numbers)
 
-    def from_keys(self, keys: Mapping[str, Any], folder: Path) -> Any | None:
-        """The inverse of `to_keys`."""
-        return from_stored(self.numbers | None, keys.get(self.name))
+    def in_detector(self, numbers: Any, verdict: str, detector: str) -> tuple[float | None, Glitch | None]:
+        """A detector's SNR in the fit that gave its verdict, and its glitch there."""
+        return numbers.detectors[detector].snr, numbers.detectors[detector].glitch
+
+    def top_keys(self, numbers: Any) -> dict[str, Any]:
+        """Those of its numbers that result.json repeats at its top."""
+        return {}
 
     @abstractmethod
-    def rows(self, outcome: "Outcome") -> dict[str, str]:
+    def rows(self, result: "Result") -> dict[str, str]:
         """Its lines of the printed summary: a short label, and a value."""
 
-    def cells(self, outcome: "Outcome") -> Sequence[Any]:
+    def cells(self, result: "Result") -> Sequence[Any]:
         """A value for each of `columns`."""
         return ()
 
-    def sentence(self, outcome: "Outcome") -> str:
+    def sentence(self, result: "Result") -> str:
         """Its verdict in words."""
-        return SENTENCES[outcome.verdict]
+        return SENTENCES[result.verdict]
 
-    def caveat(self, outcome: "Outcome") -> str | None:
+    def caveat(self, result: "Result") -> str | None:
         """A sentence that must come before its verdict."""
         return None
 
     # ---- The figures and the files. A result that was loaded has no products.
 
-    def figures(self, outcome: "Outcome") -> dict[str, "Figure"]:
+    def figures(self, result: "Result") -> dict[str, "Figure"]:
         return {}
 
     def file_names(self, numbers: Any | None = None) -> list[str]:
         """Those that `files` gives. Before the work there are no `numbers`, and a name that needs them has a *."""
         return []
 
-    def files(self, outcome: "Outcome") -> FileMakers:
+    def files(self, result: "Result") -> FileMakers:
         return {}

@@ -10,6 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+CREATOR = "roq-followup"  # As the FITS and HDF5 files name it.
+FORMAT_VERSION = (
+    2  # Of every file of a result. Renaming or dropping a key or a column needs a new one, and a migration.
+)
+CLEANED_STRAIN = "Cleaned strain: "  # It begins a warning that concerns only the strain that is written.
+
 
 class Interval(NamedTuple):
     """The 5, 50 and 95 % quantiles of a parameter."""
@@ -66,10 +72,55 @@ class Glitch:
     time: float
 
 
+@dataclass(frozen=True)
+class Detector:
+    """A detector under the fit that gave the verdict, and the origins of its `strain` and its `psd`.
+
+    Its `snr` is None if that fit is without it. `whitened_variance` is that of what the fit leaves.
+    """
+
+    snr: float | None
+    whitened_variance: float
+    strain: str
+    psd: str
+    glitch: Glitch | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Headline:
+    """The numbers of the fit that gave the verdict. They stand at the top of a `Result`, which describes each."""
+
+    network_snr: float
+    log_bayes: float
+    log_bayes_error: float
+    log_bayes_coherent: float | None = None
+    log_bayes_coherent_error: float | None = None
+    effective_samples: float
+    converged: bool
+    rhat: float | None = None
+    quadrature_error: float | None = None
+    likelihood_error: float | None = None
+    glitches: list[str] = dataclasses.field(default_factory=list)
+    sky_is_trusted: bool = False
+    sky_area_50: float | None = None
+    sky_area_90: float | None = None
+    approximant: str | None = None
+
+    @classmethod
+    def of(cls, numbers: Any, **others: Any) -> "Headline":
+        """Those of a fit's numbers that have these names, unless `others` have them."""
+        names = [field.name for field in dataclasses.fields(cls) if hasattr(numbers, field.name)]
+        return cls(**{name: getattr(numbers, name) for name in names} | others)
+
+
 def to_stored(value: Any) -> Any:
-    """As JSON gives it back. A dataclass's fields become keys, so none may be renamed. JSON has null for NaN."""
+    """As JSON gives it back. A dataclass's fields become keys, so none may be renamed. JSON has null for NaN.
+
+    A field named `samples` is left out, since samples have a file of their own.
+    """
     if dataclasses.is_dataclass(value):
-        return {field.name: to_stored(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        names = [field.name for field in dataclasses.fields(value) if field.name != "samples"]
+        return {name: to_stored(getattr(value, name)) for name in names}
     if isinstance(value, dict):
         return {key: to_stored(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

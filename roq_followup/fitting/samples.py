@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 from ..data.files import damaged
 from ..data.tables import read_table
 from ..errors import InputError
-from .outcome import FORMAT_VERSION
-from .records import Interval
+from .records import FORMAT_VERSION, Interval
 
 SAMPLES = "samples.csv"
 _DIGITS_KEPT = 1e-6  # Of an interval's width: a spreadsheet may have rounded the samples.
@@ -23,8 +22,8 @@ def samples_csv(samples: Mapping[str, NDArray]) -> str:
     return "\n".join([",".join([*samples, "format_version"]), *lines, ""])
 
 
-def read_samples(folder: Path, quantiles: Mapping[str, Interval]) -> dict[str, NDArray]:
-    """The samples, which must have the `quantiles` that result.json has. Otherwise rows are lost, or another run's."""
+def read_samples(folder: Path, quantiles: Mapping[str, Interval], version: int) -> dict[str, NDArray]:
+    """The samples. Without result.json's `quantiles` and format `version`, rows are lost or are another run's."""
     path = folder / SAMPLES
     try:
         table = read_table(path, one_column=False)
@@ -34,8 +33,8 @@ def read_samples(folder: Path, quantiles: Mapping[str, Interval]) -> dict[str, N
             raise
         raise damaged(path, "it is not a whole table of numbers") from error
     versions = columns.pop("format_version", None)
-    if versions is None or np.any(versions != FORMAT_VERSION):
-        raise damaged(path, f"not every row has the format version {FORMAT_VERSION}")
+    if versions is None or np.any(versions != version):
+        raise damaged(path, f"not every row has the format version {version}")
     for name, interval in quantiles.items():
         allowed = _DIGITS_KEPT * (interval.high - interval.low)
         if name not in columns or not np.allclose(Interval.of(columns[name]), interval, rtol=0, atol=allowed):

@@ -12,4 +12,4 @@ from .wavelets.model import Wavelets
 # The models of each command, in the order in which they are fitted.
 BURST: tuple[type[Model], ...] = (SineGaussian, Wavelets)
 BINARY: tuple[type[Model], ...] = (Binary, ResidualTest)
-ANALYSES = {"burst": BURST, "binary": BINARY}  # By the key "analysis" of result.json, which a burst's lacks.
+ANALYSES = {"burst": BURST, "binary": BINARY}  # By the key "analysis" of result.json.

@@ -2,9 +2,12 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..fitting.outcome import FORMAT_VERSION, Outcome
+from ..fitting.records import FORMAT_VERSION
+
+if TYPE_CHECKING:
+    from ..result import Result
 
 BILBY_RESULT = "bilby_result.json"
 
@@ -21,29 +24,28 @@ def between(kind: str, low: float, high: float, boundary: str | None = None) -> 
 
 
 def bilby_json(
-    outcome: Outcome,
+    result: "Result",
     fit: Any,
     priors: Mapping[str, Prior],
     in_words: Mapping[str, str],
-    aliases: Mapping[str, str] = {},
+    renamed: Mapping[str, str] = {},
     waveform: Mapping[str, Any] = {},
 ) -> str:
-    """For a `fit` with `samples`, `log_bayes` and `log_bayes_error`. Each alias is a copy of another column.
+    """For a `fit` with `samples`, `log_bayes` and `log_bayes_error`. `renamed` has other names for some columns.
 
     `waveform` has the arguments of bilby's source, if it has one for this model.
 
     Likelihoods are against noise, so the noise's evidence is 1, and the signal's is its Bayes factor.
     """
+    content = {renamed.get(name, name): column.tolist() for name, column in fit.samples.items()}
+    priors = {renamed.get(name, name): prior for name, prior in priors.items()}
     parameters = list(priors)
-    content = {name: column.tolist() for name, column in fit.samples.items()}
-    content |= {alias: content[name] for alias, name in aliases.items()}
-    priors = {**priors, **{alias: priors[name] for alias, name in aliases.items()}}
     return json.dumps(
         {
             "label": "roq_followup",
             "sampler": "roq_burst",
             # PESummary takes a file for bilby's if this has the word.
-            "version": f"roq-burst={outcome.versions['roq_burst']}, in the format of bilby",
+            "version": f"roq-burst={result.versions['roq_burst']}, in the format of bilby",
             "search_parameter_keys": parameters,
             "parameter_labels": parameters,
             "parameter_labels_with_unit": parameters,
@@ -57,10 +59,12 @@ def bilby_json(
             "log_evidence_err": fit.log_bayes_error,
             "meta_data": {
                 "format_version": FORMAT_VERSION,
-                "gps": outcome.gps,
+                "gps": result.gps,
+                "verdict": result.verdict,
+                "warnings": list(result.warnings),
                 "priors": dict(in_words),
                 # Without this entry PESummary drops the evidence.
-                "likelihood": {"interferometers": {name: {"name": name} for name in outcome.detectors}}
+                "likelihood": {"interferometers": {name: {"name": name} for name in result.detectors}}
                 | ({"waveform_arguments": dict(waveform)} if waveform else {}),
             },
             "posterior": {"__dataframe__": True, "content": content},

@@ -1,4 +1,4 @@
-"""The follow-up's HDF5 files, which are made in memory and carry its mark."""
+"""The follow-up's HDF5 files, which are made in memory and carry their format version."""
 
 import io
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import h5py
 from numpy.typing import NDArray
 
-from ..fitting.outcome import CREATOR, FORMAT_VERSION
+from ..fitting.records import CREATOR, FORMAT_VERSION
 
 
 @contextmanager

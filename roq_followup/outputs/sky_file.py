@@ -5,28 +5,18 @@ astropy and LAL are slow to import, and most who import this module want only th
 
 import io
 import math
-import warnings
-from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
-from ..fitting.outcome import CREATOR, FORMAT_VERSION, Outcome
+from ..fitting.records import CREATOR, FORMAT_VERSION
 
 if TYPE_CHECKING:
+    from ..result import Result
     from .sky_distance import Distances
     from .sky_map import SkyMap
 
 SKY_MAP = "skymap.fits"
 MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
-
-
-class MapHeader(NamedTuple):
-    """The detectors that a map is from, their signal's ln B against noise and against glitches, and the trust in it."""
-
-    detectors: Sequence[str]
-    log_bayes: float
-    log_bayes_coherent: float | None
-    is_trusted: bool
 
 
 def utc(gps: float) -> datetime:
@@ -37,10 +27,10 @@ def utc(gps: float) -> datetime:
     return datetime(year, month, day, hour, minute, tzinfo=UTC) + timedelta(seconds=second + gps % 1)
 
 
-def sky_map_fits(sky_map: "SkyMap", header: MapHeader, outcome: Outcome, distances: "Distances | None" = None) -> bytes:
+def sky_map_fits(sky_map: "SkyMap", result: "Result", distances: "Distances | None" = None) -> bytes:
     from astropy.io import fits
 
-    when = utc(outcome.gps)
+    when = utc(result.gps)
     columns = [
         fits.Column("UNIQ", "K", array=sky_map.uniq),
         fits.Column("PROBDENSITY", "D", unit="sr-1", array=sky_map.density),
@@ -59,21 +49,21 @@ def sky_map_fits(sky_map: "SkyMap", header: MapHeader, outcome: Outcome, distanc
         ("COORDSYS", "C", "Equatorial"),
         ("MOCORDER", (int(sky_map.uniq.max()).bit_length() - 3) // 2, "The finest order"),
         ("INDXSCHM", "EXPLICIT", "UNIQ numbers the pixels"),
-        ("OBJECT", f"GPS {outcome.gps}", "The trigger"),
-        ("INSTRUME", ",".join(header.detectors), "Detectors used"),
+        ("OBJECT", f"GPS {result.gps}", "The trigger"),
+        ("INSTRUME", ",".join(result.detectors), "Detectors used"),
         ("DATE-OBS", when.strftime("%Y-%m-%dT%H:%M:%S.%f"), "UTC of the trigger"),
         ("MJD-OBS", (when - MJD_ZERO) / timedelta(days=1), "The same as a modified Julian date"),
         ("DATE", datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%f"), "UTC at which this was written"),
         ("CREATOR", CREATOR, "The program"),
         ("ORIGIN", "roq-burst", "The package"),
-        ("VCSVERS", f"roq-burst {outcome.versions['roq_burst']}", "Its version"),
-        ("VERDICT", outcome.verdict, "As in result.json"),
-        ("TRUSTED", header.is_trusted, "False unless a signal may explain the data"),
+        ("VCSVERS", f"roq-burst {result.versions['roq_burst']}", "Its version"),
+        ("VERDICT", result.verdict, "As in result.json"),
+        ("TRUSTED", result.sky_is_trusted, "False unless a signal may explain the data"),
         ("FORMATV", FORMAT_VERSION, "The version of this layout"),
     ]
     for key, log_bayes, rival in (
-        ("LOGBSN", header.log_bayes, "noise"),
-        ("LOGBCI", header.log_bayes_coherent, "glitches"),
+        ("LOGBSN", result.log_bayes, "noise"),
+        ("LOGBCI", result.log_bayes_coherent, "glitches"),
     ):
         if log_bayes is not None and math.isfinite(log_bayes):  # FITS has no NaN in a header.
             cards.append((key, log_bayes, f"ln B, signal against {rival}"))
@@ -93,15 +83,3 @@ def read_sky_map(content: bytes) -> "SkyMap":
 
     table = fits.getdata(io.BytesIO(content), 1)
     return SkyMap(table["UNIQ"].astype(int), table["PROBDENSITY"].astype(float))
-
-
-def is_whole(content: bytes) -> bool:
-    """Whether the file has all the pixels that its header counts."""
-    from astropy.io import fits
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of a file that is cut short.
-        try:
-            return len(fits.getdata(io.BytesIO(content), 1)) > 0
-        except (OSError, TypeError, ValueError, IndexError):
-            return False

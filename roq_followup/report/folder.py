@@ -1,30 +1,18 @@
-"""How files reach a folder: whole or not at all, and never in place of a file that is not the follow-up's own."""
+"""What may be replaced in an output folder: an earlier result of the same analysis and time, as it was written."""
 
 import os
-import re
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from fnmatch import fnmatch
 from pathlib import Path
 
-from filelock import SoftFileLease
+from roq_output import folder as output
 
 from ..errors import InputError
-from ..fitting.outcome import CREATOR
 from ..fitting.settings import Settings
 from . import stored
 
-# How each kind of our text files begins, in every release. One that begins otherwise is someone else's.
-_OPENINGS = {
-    ".json": r'\{\s*"format_version": \d+,\s*"gps": [^,]+,\s*"verdict":'
-    r'|\{"label": "roq_followup", "sampler": "roq_burst",',
-    ".csv": r"([\w,]+,log_likelihood,network_snr,[\w,]*|gps,verdict,[\w,]+,warnings,error,[\w,]*)format_version\n",
-    ".html": r"\s*<!DOCTYPE html>\n(<.*>\n)+?<title>(Burst follow-up|Binary measurement), GPS ",
-    ".fits": rf"SIMPLE  =.*?CREATOR = '{CREATOR}'",
-}
-_OPENING_LENGTH = 4096  # characters
-_LOCK = ".roq-followup.lock"
-_LEASE = 30  # s after which a lock that its holder has not renewed is taken for that of a killed run.
-_HALF_WRITTEN = "." + "[0-9a-f]" * 8 + ".{}"  # As `roq_burst._written_atomically` names a file.
+_STRAIN = ".hdf5"
 
 
 def check_writable(folder: Path) -> None:
@@ -34,74 +22,68 @@ def check_writable(folder: Path) -> None:
         raise InputError(f"cannot write to {folder}: {nearest} is not a writable folder; choose another")
 
 
-def check_replaceable(folder: Path, names: Iterable[str]) -> None:
-    """Refuse if one of these names is taken by anything but an empty file or one that the follow-up wrote."""
-    for path in (path for name in names for path in (folder.glob(name) if "*" in name else [folder / name])):
-        if os.path.lexists(path) and not _is_ours(path):
-            raise InputError(
-                f"{path} is not as the follow-up wrote it, and would be replaced; move it, or choose another folder"
-            )
-
-
-def _is_ours(path: Path) -> bool:
-    try:
-        if not path.is_file():
-            return False
-        with path.open(encoding="utf-8-sig", errors="replace") as stream:
-            opening = stream.read(_OPENING_LENGTH)
-    except OSError:
-        return False
-    if opening and path.suffix not in _OPENINGS:
-        return _has_our_mark(path)
-    return not opening or re.match(_OPENINGS[path.suffix], opening) is not None
-
-
-def _has_our_mark(path: Path) -> bool:
-    """All HDF5 files begin alike, so ours have an attribute."""
-    import h5py
-
-    try:
-        with h5py.File(path, locking=False) as file:
-            return str(file.attrs.get("creator")) == CREATOR
-    except OSError:
-        return False
-
-
-def write_result(folder: Path, files: stored.Files, settings: Settings) -> None:
-    """An earlier run's files go, if this run has none of their name. Strain stays: it may be this very run's input."""
-    stale = {*stored.optional_files(settings), *stored.file_names(settings)} - set(files)
-    with holding(folder):
-        replace_files(folder, files, [name for name in stale if not name.endswith(".hdf5")])
-
-
 @contextmanager
 def holding(folder: Path) -> Iterator[None]:
-    """Make the folder, and keep other runs from writing to it.
-
-    The lock is a file that only one run can create. Unlike `flock`, that holds between machines that share the folder.
-    """
+    """Keep other runs from writing to the folder. What goes wrong with it meanwhile is an InputError."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with SoftFileLease(folder / _LOCK, lease_duration=_LEASE):
+        with output.holding(folder):
             yield
+    except output.InTheWay as error:
+        raise InputError(str(error)) from error
     except OSError as error:
         raise InputError(f"cannot write to {folder} ({error.strerror}); choose another folder") from error
 
 
-def replace_files(folder: Path, files: stored.Files, stale: Iterable[str] = ()) -> None:
-    """Write to a folder that is held. result.json goes first and comes back last, so with it all are of one run."""
-    from roq_burst import _written_atomically  # It loads Numba, which the checks above must not wait for.
+def check_result(folder: Path, settings: Settings, gps: float, repeats: bool = False) -> None:
+    """Refuse before the work what `write_result` would refuse after it."""
+    if folder.is_dir():
+        with holding(folder):
+            _to_copy(folder, _present(folder, stored.file_names(settings)), settings, gps, repeats)
 
-    check_replaceable(folder, files)
-    with ExitStack() as renames:  # They are made in the reverse order, once all is written.
-        for name in sorted(files, key=stored.RESULT.__ne__):
-            for left_by_a_killed_run in folder.glob(_HALF_WRITTEN.format(name)):
-                left_by_a_killed_run.unlink()
-            content = files[name]
-            temporary = Path(renames.enter_context(_written_atomically(folder / name)))
-            temporary.write_bytes(content.encode("utf-8", "backslashreplace") if isinstance(content, str) else content)
-        if stored.RESULT in files:
-            (folder / stored.RESULT).unlink(missing_ok=True)
-        for name in stale:
-            if _is_ours(folder / name):
-                (folder / name).unlink()
+
+def write_result(
+    folder: Path, files: stored.Files, settings: Settings, gps: float, repeats: bool = False
+) -> str | None:
+    """Replace the folder's result, whole or not at all. If copies of any files were kept, return words on that.
+
+    An earlier result's other files go. Its strain stays, since it may be this very run's input. A run that `repeats`
+    a damaged result may replace files that have changed.
+    """
+    with holding(folder):
+        to_copy = _to_copy(folder, files, settings, gps, repeats)
+        copies = output.keep_copies(folder, to_copy) if to_copy else None
+        stale = [name for name in stored.possible_file_names(settings) if not name.endswith(_STRAIN)]
+        output.write(folder, files, remove=stale)
+    return f"Copies of the files that it replaced are in {copies}" if copies else None
+
+
+def _to_copy(folder: Path, names: Collection[str], settings: Settings, gps: float, repeats: bool) -> list[str]:
+    """The files that may be replaced only once they are copied. Refuse a result or a file that may not be replaced."""
+    try:
+        earlier = stored.read_keys(folder)
+    except InputError:  # There is none, or it is a file like any other.
+        earlier = {}
+    is_result = earlier.keys() >= {"gps", "verdict", "recipe"}
+    if is_result:
+        _check_subject(folder, earlier.get("analysis", "burst"), earlier["gps"], settings.models[0].analysis, gps)
+
+    record = output.recorded(folder)
+    if is_result and stored.RESULT not in record:  # Format 1 had no record, and a copy may have lost it.
+        suspects = _present(folder, [*names, *stored.possible_file_names(settings)])
+    else:
+        suspects = output.changed(folder, record.keys() & set(names)) if repeats else []
+    to_copy = sorted(name for name in suspects if (folder / name).is_file())
+    output.check_replaceable(folder, [name for name in names if name not in to_copy])
+    return to_copy
+
+
+def _present(folder: Path, patterns: Collection[str]) -> list[str]:
+    return [name for name in os.listdir(folder) if any(fnmatch(name, pattern) for pattern in patterns)]
+
+
+def _check_subject(folder: Path, earlier_analysis: str, earlier_gps: float, analysis: str, gps: float) -> None:
+    if (earlier_analysis, earlier_gps) != (analysis, gps):
+        raise InputError(
+            f"{folder} holds the result for a {earlier_analysis} at GPS {earlier_gps}, and this one is for a "
+            f"{analysis} at GPS {gps}; choose another folder, or move that result away"
+        )

@@ -4,54 +4,64 @@ import base64
 import io
 import threading
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jinja2
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from ..errors import rounded
-from ..fitting.outcome import Outcome
+from ..fitting.records import CLEANED_STRAIN
 from ..judge import verdict
 from ..outputs import figures
 from ..outputs.rows import digits
 from ..outputs.sky_file import utc
 from .summary import headline, summarise
 
+if TYPE_CHECKING:
+    from ..result import Result
+
 DPI = 130
 _DRAWING = threading.Lock()  # Matplotlib is not thread-safe, and a Dask worker may run several threads.
 
 
-def draw_all(outcome: Outcome) -> dict[str, Figure]:
-    drawn = {name: figure for model in outcome.models for name, figure in model.figures(outcome).items()}
-    return drawn | _own_figures(outcome)
+def draw_all(result: "Result") -> dict[str, Figure]:
+    drawn = {name: figure for model in result._models for name, figure in model.figures(result).items()}
+    return drawn | _own_figures(result)
 
 
-def render_page(outcome: Outcome) -> str:
+def render_page(result: "Result") -> str:
     with _DRAWING:
-        images_by_model = {model.name: _as_urls(model.figures(outcome)) for model in outcome.models}
-        images = _as_urls(_own_figures(outcome))
+        images_by_model = {model.name: _as_urls(model.figures(result)) for model in result._models}
+        images = _as_urls(_own_figures(result))
     return _render(
         "report/report.html.j2",
-        r=outcome,
+        r=result,
         images=images,
         images_by_model=images_by_model,
         verdict=verdict,
-        sentence=headline(outcome),
-        utc=utc(outcome.gps).strftime("%Y-%m-%d %H:%M:%S.%f")[:-3],
+        verdict_warnings=_verdict_warnings(result),
+        sentence=headline(result),
+        utc=utc(result.gps).strftime("%Y-%m-%d %H:%M:%S.%f")[:-3],
         rounded=rounded,
         digits=digits,
     )
 
 
-def render_for_notebook(outcome: Outcome) -> str:
+def render_for_notebook(result: "Result") -> str:
     with _DRAWING:
-        images = _as_urls(draw_all(outcome))
-    return _render("report/notebook.html.j2", summary=summarise(outcome), images=images)
+        images = _as_urls(draw_all(result))
+    return _render("report/notebook.html.j2", summary=summarise(result), images=images)
 
 
-def _own_figures(outcome: Outcome) -> dict[str, Figure]:
-    return {"background": figures.background(outcome.background)} if outcome.background else {}
+def _verdict_warnings(result: "Result") -> list[str]:
+    """All but those of the cleaned strain, and of a model that has no part in the verdict."""
+    others = (CLEANED_STRAIN, *filter(None, (model.warning_prefix for model in result._models[1:])))
+    return [warning for warning in result.warnings if not warning.startswith(others)]
+
+
+def _own_figures(result: "Result") -> dict[str, Figure]:
+    return {"background": figures.background(result.background)} if result.background else {}
 
 
 def _render(template: str, **values: Any) -> str:

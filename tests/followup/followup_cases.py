@@ -3,13 +3,13 @@
 import json
 from pathlib import Path
 
-from roq_followup import demo
 from roq_followup.fitting.settings import Settings
 from roq_followup.models import BURST
+from roq_followup.models.sine_gaussian.injection import EXAMPLE
 
 ROOT = Path(__file__).resolve().parents[2]
 GPS = 1400000000.0
-SIGNAL = demo.SIGNAL
+SIGNAL = EXAMPLE
 OPTIONS = {"f0": (100, 200), "q": (2, 10), "window": 0.03, "effective_samples": 200, "wavelets": 0}
 SETTINGS = Settings.from_options(BURST, OPTIONS)
 ODD_NAME = "<b>&'{{ 7 }}' é"

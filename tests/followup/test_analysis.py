@@ -19,16 +19,16 @@ def run(cache, detectors, signals, settings=SETTINGS):
     for source, own in zip(sources, signals, strict=True):
         for signal in own:
             source.samples[:] += project(source.detector, signal, GPS, source.start, 4096.0, 32 * 4096)
-    return analyse(Job(sources, settings, cache, threads=1), GPS).to_keys()
+    return analyse(Job(sources, settings, cache, threads=1), GPS).to_dict()
 
 
 def test_the_result_describes_the_injection(finished):
     result = result_in(finished)
-    assert (result["format_version"], result["verdict"]) == (1, "coherent")
+    assert (result["format_version"], result["verdict"]) == (2, "coherent")
     for name in ("f0", "q"):
         assert result[name] == sorted(result[name]) == pytest.approx([SIGNAL[name]] * 3, rel=0.2)
     assert np.hypot(*(d["snr"] for d in result["detectors"].values())) == pytest.approx(result["network_snr"], rel=0.01)
-    alone = sum(d["alone"]["log_bayes"] for d in result["detectors"].values())
+    alone = sum(d["alone"]["log_bayes"] for d in result["sine_gaussian"]["detectors"].values())
     assert result["log_bayes_coherent"] == pytest.approx(result["log_bayes"] - alone)
 
 
@@ -49,8 +49,13 @@ def test_unlike_bursts_are_glitches(cache):
 @pytest.mark.slow
 def test_a_glitch_in_a_third_detector_does_not_hide_a_signal(cache):
     result = run(cache, ["H1", "L1", "V1"], [[SIGNAL], [SIGNAL], [SIGNAL | {"f0": 105.0, "hrss": 4e-23}]])
-    assert result["log_bayes_coherent"] < 0 < result["without"]["V1"]["log_bayes_coherent"]
-    assert result["verdict"] == "partial"
+    whole = result["sine_gaussian"]
+    assert (
+        whole["log_bayes_coherent"] < 0 < whole["without"]["V1"]["log_bayes_coherent"] == result["log_bayes_coherent"]
+    )
+    assert (result["verdict"], result["glitches"]) == ("partial", ["V1"])
+    *heard, virgo = (each["snr"] for each in result["detectors"].values())
+    assert virgo is None and np.hypot(*heard) == pytest.approx(result["network_snr"], rel=0.01)
 
 
 def test_a_very_loud_burst_is_fitted_and_its_quadrature_error_is_measured(cache):
@@ -70,14 +75,15 @@ def test_a_burst_beyond_the_prior_and_a_short_chain_draw_warnings(cache, monkeyp
 
 def test_the_stated_errors_are_measured(finished):
     result = result_in(finished)
-    errors = [result["log_bayes_error"], *(d["alone"]["log_bayes_error"] for d in result["detectors"].values())]
+    own = result["sine_gaussian"]
+    errors = [result["log_bayes_error"], *(d["alone"]["log_bayes_error"] for d in own["detectors"].values())]
     assert all(0.01 < error < 1 for error in errors)
     assert result["log_bayes_coherent_error"] == pytest.approx(np.linalg.norm(errors))
     assert 0 < result["quadrature_error"] < 1e-3
     assert 200 <= result["effective_samples"] < 2000 and 1 < result["rhat"] < 1.01
     variances = [detector["whitened_variance"] for detector in result["detectors"].values()]
     assert len(set(variances)) == 2 and variances == pytest.approx([1, 1], abs=0.15)
-    assert len({result["network_snr"], *(fit["network_snr"] for fit in result["psd_dependence"].values())}) == 3
+    assert len({result["network_snr"], *(fit["network_snr"] for fit in own["psd_dependence"].values())}) == 3
 
 
 def test_a_wrong_likelihood_is_caught_on_all_bins(cache, monkeypatch):

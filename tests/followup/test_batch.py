@@ -20,6 +20,7 @@ from roq_followup.batch.summary import Summary, columns_of, failed_row
 from roq_followup.cli import main
 from roq_followup.data.strain import open_strain
 from roq_followup.fitting.job import Job
+from roq_followup.privacy import NOTHING_GIVEN
 
 
 @pytest.mark.slow
@@ -33,7 +34,7 @@ def test_a_batch_outlives_bad_triggers_and_resumes(files, flags, tmp_path, monke
     assert summary.network_snr[1] == pytest.approx(result_in(tmp_path / str(GPS))["network_snr"])
 
     asked = []
-    monkeypatch.setattr(batch, "analyse", lambda job, gps, recipe: asked.append(gps) or 1 / 0)
+    monkeypatch.setattr(batch, "analyse", lambda job, gps, recipe, private: asked.append(gps) or 1 / 0)
     assert main(words) == 1
     assert asked == [GPS + 12, GPS + 500]
     assert list(pandas.read_csv(tmp_path / "summary.csv").verdict) == list(summary.verdict)
@@ -64,25 +65,24 @@ def test_a_dask_worker_that_starts_late_and_elsewhere_gives_what_a_single_run_do
                 stack.callback(process.wait)
                 stack.callback(process.kill)
 
-        monkeypatch.setattr(cli, "_say", start_a_worker_when_told)
+        monkeypatch.setattr(cli, "print", start_a_worker_when_told, raising=False)
         words = [*relative, "--triggers", "times.txt", "--scheduler", address, "--out", "runs"]
         assert main(words) == 1
     assert Path("runs", str(GPS), "samples.csv").read_text() == (finished / "samples.csv").read_text()
     assert "outside" in pandas.read_csv("runs/summary.csv").error[0]
     assert not os.listdir("elsewhere")
+    assert not any(b"127.0.0.1" in path.read_bytes() for path in Path("runs").rglob("*.*") if path.is_file())
 
 
 @pytest.fixture
 def run_list(files, flags, finished, tmp_path, monkeypatch):
     """Runs a list in which GPS succeeds with a negative ln B, and any other time fails with the given words."""
     monkeypatch.chdir(tmp_path)
-    outcome = Result.load(finished)._outcome
-    result = replace(
-        outcome, fits={"sine_gaussian": replace(outcome.fits["sine_gaussian"], log_bayes=-1.5)}, stored=None
-    )
+    loaded = Result.load(finished)
+    result = replace(loaded, log_bayes=-1.5, fits={"sine_gaussian": replace(loaded.sine_gaussian, log_bayes=-1.5)})
 
     def run(name, lines, error=None):
-        def analyse(job, gps, recipe):
+        def analyse(job, gps, recipe, private):
             if gps != GPS:
                 raise error or InputError("no")
             return replace(result, recipe=recipe)
@@ -123,7 +123,7 @@ def test_no_cell_of_the_summary_is_a_formula(text, run_list):
     [
         (f"{GPS + 1}/samples.csv", lambda text: "mine"),
         ("summary.csv", lambda text: text.rstrip() + ",my note\n"),
-        ("summary.csv", lambda text: text.replace(",1\n", ",2\n")),
+        ("summary.csv", lambda text: text.replace("coherent", "noise")),
     ],
 )
 def test_a_batch_refuses_at_once_what_it_could_not_keep(name, edit, run_list):
@@ -147,6 +147,7 @@ def test_a_batch_refuses_at_once_what_it_could_not_keep(name, edit, run_list):
         ("result.json", lambda content: content.replace(b'"warnings"', b'"warningr"')),
         ("result.json", lambda content: content.replace(b'"log_bayes": -1.5', b'"log_bayes": "x"')),
         ("result.json", lambda content: content[:900]),
+        ("report.html", lambda content: content + b"My notes"),
     ],
 )
 def test_a_trigger_whose_folder_is_damaged_is_run_again(name, edit, run_list, capsys):
@@ -155,6 +156,8 @@ def test_a_trigger_whose_folder_is_damaged_is_run_again(name, edit, run_list, ca
     whole = path.read_bytes()
     path.write_bytes(edit(whole)) if edit else path.unlink()
     assert run_list("a.txt", [GPS]) == 0 and path.read_bytes() == whole
+    copies = {each.name: each.read_bytes() for each in path.parent.glob("earlier_*/*")}
+    assert copies == ({name: edit(whole)} if edit else {})  # Nobody can tell damage from an edit.
     assert run_list("a.txt", [GPS]) == 0
     assert re.findall(r"of which (\d) are", capsys.readouterr().out) == ["0", "0", "1"]
 
@@ -179,8 +182,10 @@ def test_a_batch_runs_again_when_a_file_has_changed(changed, files, flags, finis
     shutil.copy(files[0], "H1.h5")
     Path("curve.txt").write_text("10 4e-24\n2000 4e-24\n")
     Path("times.txt").write_text(f"{GPS}\n")
-    runs, result = [], replace(Result.load(finished)._outcome, stored=None)
-    monkeypatch.setattr(batch, "analyse", lambda job, gps, recipe: runs.append(gps) or replace(result, recipe=recipe))
+    runs, result = [], Result.load(finished)
+    monkeypatch.setattr(
+        batch, "analyse", lambda job, gps, recipe, private: runs.append(gps) or replace(result, recipe=recipe)
+    )
     words = ["H1.h5", "--asd", "curve.txt", "--triggers", "times.txt", "--out", "runs", *flags]
     assert (main(words), main(words), len(runs)) == (0, 0, 1)
     later = os.stat(changed).st_mtime + 10  # An edit in place keeps the name and may keep the size.
@@ -191,4 +196,4 @@ def test_a_batch_runs_again_when_a_file_has_changed(changed, files, flags, finis
 def test_a_worker_names_flags_as_the_command_does(files, cache):
     job = Job(open_strain(files), narrow(background=10**7), cache, spelling=cli.as_flag)
     with pytest.raises(InputError, match="lower --background"):
-        batch._work(job, job.recipe(), GPS)
+        batch._work(job, job.recipe(), NOTHING_GIVEN, GPS)

@@ -165,7 +165,7 @@ def test_pesummary_opens_the_result(folder, table):
 
 @pytest.fixture
 def no_work(monkeypatch):
-    monkeypatch.setattr(analysis, "analyse", lambda *_: pytest.fail("the analysis was started"))
+    monkeypatch.setattr(analysis, "analyse", lambda *_, **__: pytest.fail("the analysis was started"))
 
 
 @pytest.mark.parametrize(
@@ -190,6 +190,13 @@ def test_a_bad_flag_is_refused_before_the_work_starts(words, message, strain_fil
     assert main([*strain_files, "--gps", str(GPS), "--out", str(tmp_path / "out"), *words.split()]) == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "out" / "result.json").exists()
+
+
+def test_the_residual_test_refuses_nine_detectors_before_the_work(no_work):
+    (source,) = simulated(None, detectors=["H1"])
+    names = ["H1", "H2", "L1", "V1", "K1", "G1", "I1", "E1", "E2"]
+    with pytest.raises(InputError, match="up to 8 detectors; give fewer, or drop residual=True"):
+        measure_binary(dict.fromkeys(names, Strain(source.samples, source.start, RATE)), GPS, residual=True)
 
 
 def test_a_strain_file_is_not_taken_for_the_output(strain_files, no_work, capsys):
@@ -263,8 +270,9 @@ def test_a_glitch_in_the_residual_is_called_a_glitch():
     sources[1].samples[:] += 14 * glitch * np.sqrt(design_psd("L1", np.array([220.0])) * RATE / 2 / np.sum(glitch**2))
     result = measured(sources)
     assert any("L1" in message for message in said(result, "glitch"))
-    assert result.detectors["L1"].loudest_tile > 10 and result.detectors["H1"].loudest_tile < 6
-    assert not result.to_dict()["residual_is_noise"]
+    own = result.fits["binary"]
+    assert own.detectors["L1"].loudest_tile > 10 and own.detectors["H1"].loudest_tile < 6
+    assert not result.fits["binary"].residual_is_noise
 
 
 @pytest.mark.slow
@@ -273,7 +281,7 @@ def test_strain_that_is_too_short_raises_the_lowest_frequency_and_biases_nothing
     truth = EXAMPLE | {"chirp_mass": 7.0, "luminosity_distance": 450.0}
     result = measured(simulated(truth, before=5, after=43), chirp_mass=(6.5, 7.5))
     (message,) = result.warnings
-    lowest = result.detectors["H1"].lowest
+    lowest = result.fits["binary"].detectors["H1"].lowest
     assert 25 < lowest < 40 and "too short" in message and f"{lowest:g} Hz" in message
     assert_recovered(result.samples, truth, ["chirp_mass", "luminosity_distance", "time_offset"])
 
@@ -287,7 +295,7 @@ def test_four_seconds_of_gw150914_keep_the_band_that_its_own_mass_allows(shared_
             samples = file["strain/Strain"][14 * 4096 : 18 * 4096]
             strain[file["meta/Detector"][()].decode()] = Strain(samples, 1126259460, 4096)
     result = measure_binary(strain, 1126259462.42, fit_psd=True, effective_samples=200)
-    assert result.detectors["H1"].lowest < 30 and not said(result, "not noise")
+    assert result.fits["binary"].detectors["H1"].lowest < 30 and not said(result, "not noise")
     assert result.quantiles["chirp_mass"].median == pytest.approx(30.9, abs=0.5)  # cogwheel's, from 32 s.
 
 
@@ -351,7 +359,7 @@ def test_gw150914_has_the_published_intervals(gw150914, shared_data):
 @pytest.mark.slow
 def test_gw150914_is_not_passed_as_a_lighter_binary(gw150914):
     result = gw150914(chirp_mass=(15, 19), effective_samples=100)
-    assert said(result, "more of the signal") and not result.to_dict()["residual_is_noise"]
+    assert said(result, "more of the signal") and not result.fits["binary"].residual_is_noise
 
 
 @pytest.mark.slow

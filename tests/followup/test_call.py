@@ -73,7 +73,7 @@ def test_the_call_and_the_command_give_slow_strain_a_lower_f0(tmp_path, monkeypa
     class Analysed(Exception):
         pass
 
-    def analyse(job, *_):
+    def analyse(job, *_, **__):
         raise Analysed(job.settings.f0, job.settings.wavelet_f0)
 
     monkeypatch.setattr("roq_followup.analysis.analyse", analyse)

@@ -80,7 +80,7 @@ def test_the_released_flags_keep_their_meanings(tmp_path, monkeypatch):
     Path("asd.txt").write_text("10 2e-23\n2000 2e-23\n")
     Path("times.txt").write_text(f"{GPS}\n")
     calls = []
-    monkeypatch.setattr(batch, "run_batch", lambda *arguments, list_path: calls.append(arguments) or 0)
+    monkeypatch.setattr(batch, "run_batch", lambda *arguments: calls.append(arguments[:6]) or 0)
     words = """a.h5 --detector L1 b.h5 --detector V1 --start 1000 --rate L1:2048 --rate v1=4096 --channel wanted
         --psd L1:psd.txt --asd asd.txt --f0 50 60 --q 3 4 --hrss 1e-22 1e-20 --band 30 300 --window 0.2
         --background 5 --effective-samples 70 --seed 9 --cache rules --triggers times.txt --out runs"""

@@ -28,7 +28,7 @@ def test_gw150914(run):
     assert result["effective_samples"] >= 1000 and result["rhat"] < 1.02
     assert result["quadrature_error"] < 1e-3
     assert result["warnings"] == []
-    snrs = [fit["network_snr"] for fit in result["psd_dependence"].values()]
+    snrs = [fit["network_snr"] for fit in result["sine_gaussian"]["psd_dependence"].values()]
     assert len(set(snrs)) == 2 and snrs == pytest.approx([result["network_snr"]] * 2, abs=1)
 
 
@@ -36,7 +36,7 @@ def test_gw150914(run):
 def test_gw150914_under_the_catalogues_psds(run, shared_data):
     result = run("GW150914", psd=shared_data / "psd" / "GWTC1_GW150914_PSDs.dat")
     assert 14.4 < result["network_snr"] < 16.1
-    assert list(result["psd_dependence"]) == ["estimated off source"]
+    assert list(result["sine_gaussian"]["psd_dependence"]) == ["estimated off source"]
 
 
 @pytest.mark.parametrize(
@@ -62,8 +62,8 @@ def test_quiet_times_give_no_evidence(run, offset):
 @pytest.mark.slow
 def test_virgos_lone_feature_is_not_coherent(run):
     result = run("GW170814", ("H1", "L1", "V1"), offset=7)
-    virgo = result["detectors"]["V1"]["alone"]
+    virgo = result["sine_gaussian"]["detectors"]["V1"]["alone"]
     assert virgo["network_snr"] == pytest.approx(10, abs=1)
-    assert virgo["f0"][1] == pytest.approx(270, abs=5)
+    assert virgo["quantiles"]["f0"][1] == pytest.approx(270, abs=5)
     assert result["verdict"] == "glitch"
     assert any("V1: the whitened data has variance" in warning for warning in result["warnings"])

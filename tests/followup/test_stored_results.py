@@ -1,6 +1,5 @@
 """What the release wrote still opens whole. Never write the files in formats/ again: add new ones beside them."""
 
-import json
 import shutil
 from pathlib import Path
 from types import SimpleNamespace
@@ -10,93 +9,106 @@ import numpy as np
 import pandas
 import pytest
 from astropy.io import fits
-from followup_cases import GPS, ROOT, SETTINGS, result_in
+from followup_cases import GPS, ROOT, result_in
 
 from roq_followup import InputError, Result, batch
-from roq_followup.cli import main
 
 BATCH = ROOT / "tests" / "formats" / "followup_v1"
 STORED = BATCH / "1400000000.0"
-RELEASED = json.loads((BATCH.parent / "names_dd7de4b.json").read_bytes())
+DETECTORS = ["H1", "L1", "V1"]
+ARCHIVES = {
+    "coherent": "followup_with_wavelets_v1.tar.xz",
+    "partial": "followup_partial_v1.tar.xz",
+    "binary": "binary_v1.tar.xz",
+}
+DECIDING = ("network_snr", "log_bayes", "log_bayes_coherent")
 
 
-@pytest.fixture(scope="module")
-def with_wavelets(tmp_path_factory):
-    """A batch of one trigger as the release wrote it, but for the page."""
-    folder = tmp_path_factory.mktemp("released")
-    shutil.unpack_archive(BATCH.parent / "followup_with_wavelets_v1.tar.xz", folder, filter="data")
-    return folder
+@pytest.fixture
+def batches(tmp_path):
+    """Batches of format 1 as releases wrote them, but for their pages."""
+    for name, archive in ARCHIVES.items():
+        shutil.unpack_archive(BATCH.parent / archive, tmp_path / name, filter="data")
+    shutil.copytree(BATCH, tmp_path / "sine_gaussian")
+    return tmp_path
 
 
-def keys_in(value, path=""):
-    if isinstance(value, list) and value and isinstance(value[0], dict):
-        return keys_in(value[0], path + "[]")
-    if not isinstance(value, dict):
-        return {path}
-    return {path}.union(*(keys_in(item, f"{path}/{key}") for key, item in value.items()))
+def values_in(value):
+    """Every number and text, wherever it stands."""
+    if isinstance(value, dict | list):
+        return set().union(*map(values_in, value.values() if isinstance(value, dict) else value))
+    return {value}
 
 
-def names_in(path):
-    """Every key, column, dataset, attribute or card of one of the follow-up's files."""
-    if path.suffix == ".json":
-        return keys_in(json.loads(path.read_bytes()))
-    if path.suffix == ".csv":
-        return set(pandas.read_csv(path).columns)
-    if path.suffix == ".fits":
-        return {*fits.getheader(path, 1), *fits.getdata(path, 1).names}
-    with h5py.File(path) as file:
-        names = ["/"]
-        file.visit(names.append)
-        return {*names, *((name, key) for name in names for key in file[name].attrs)}
+def keys_in(value):
+    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else []
+    return set(value if isinstance(value, dict) else ()).union(*map(keys_in, items))
 
 
-@pytest.mark.slow
-def test_a_run_writes_every_key_and_column_that_the_release_did(with_wavelets, files, cache, tmp_path):
-    (tmp_path / "triggers.txt").write_text(f"{GPS}\n")
-    flags = "--f0 100 200 --q 2 10 --window 0.03 --effective-samples 20 --wavelets 6 --background 2 --subtract L1"
-    out = tmp_path / "out"
-    where = ["--triggers", str(tmp_path / "triggers.txt"), "--out", str(out), "--cache", str(cache)]
-    assert main([*files, *flags.split(), *where]) == 0
-    released = [path for path in with_wavelets.rglob("*") if path.is_file()]
-    assert len(released) == 8
-    for path in released:
-        assert names_in(path) - names_in(out / path.relative_to(with_wavelets)) == set(), path.name
+@pytest.mark.parametrize("name", [*ARCHIVES, "sine_gaussian"])
+def test_a_result_of_format_1_keeps_its_numbers_and_samples_and_is_written_as_format_2(name, batches):
+    folder = batches / name / STORED.name
+    old = result_in(folder)
+    Result.load(folder).save(batches / "new")
+    new = result_in(batches / "new")
+    assert new["format_version"] == 2 and Result.load(batches / "new").to_dict() == new
+    assert not [key for key in keys_in(new) if key == "left_out" or key.endswith("_without")]
+
+    # What does not stay is for a signal with no glitch, and follows from the table of evidences.
+    lost = values_in(old) - values_in(new)
+    if name == "partial":
+        lost -= {old["wavelets"][key + end] for key in ("log_bayes", "log_bayes_coherent") for end in ("", "_error")}
+    assert lost <= {1, None}
+    before, after = (pandas.read_csv(each / "samples.csv") for each in (folder, batches / "new"))
+    pandas.testing.assert_frame_equal(after, before.assign(format_version=2))
+    assert {path.name for path in (batches / "new").iterdir()} > {path.name for path in folder.iterdir()}
 
 
-def test_a_stored_result_with_wavelets_has_every_attribute_and_is_written_again(with_wavelets, tmp_path):
-    folder = with_wavelets / "1400000000.0"
-    result, stored = Result.load(folder), result_in(folder)
-    values = {path: eval(path, {"result": result}) for path in RELEASED["result"]}
-    assert values["result.wavelets.detectors['L1'].snr"] == stored["wavelets"]["detectors"]["L1"]["snr"]
-    assert values["result.sky_area_90"] == stored["sky_area_90"] > 0
-    assert (values["result.settings.wavelets"], values["result.settings.subtract"]) == (6, ("L1",))
-    assert result.to_dict() == stored
-    result.save(tmp_path)
-    for path in folder.iterdir():
-        assert (tmp_path / path.name).read_bytes() == path.read_bytes(), path.name
+def test_a_stored_signal_has_the_wavelets_numbers_at_its_top_and_lals_ellipticity(batches):
+    folder = batches / "coherent" / STORED.name
+    result, old = Result.load(folder), result_in(folder)
+    for name in (*DECIDING, "log_bayes_error", "effective_samples", "converged"):
+        assert getattr(result, name) == old["wavelets"][name] and getattr(result.sine_gaussian, name) == old[name]
+    assert result.sky_area_90 == old["sky_area_90"] > 0 and result.to_dict()["f0"] == old["f0"]
+    assert (result.settings.wavelets, result.settings.subtract) == (6, ("L1",))
+
+    result.save(folder)
+    with h5py.File(folder / "wavelet_samples.h5") as new, h5py.File(folder / "earlier_1/wavelet_samples.h5") as kept:
+        np.testing.assert_array_equal(new["signal/ellipticity"], -kept["signal/ellipticity"][:])
+        np.testing.assert_array_equal(new["signal/ra"], kept["signal/ra"])
+        assert (new.attrs["format_version"], kept.attrs["format_version"]) == (2, 1)
+    assert result_in(folder / "earlier_1") == old
+    assert (folder / "skymap.fits").read_bytes() == (folder / "earlier_1" / "skymap.fits").read_bytes()
 
 
-def test_a_stored_result_opens_with_its_meanings():
-    result, stored = Result.load(STORED), result_in(STORED)
-    assert (result.gps, result.verdict, list(result.detectors)) == (GPS, "partial", ["H1", "L1", "V1"])
-    assert result.log_bayes_coherent < 0 < result.without["V1"].log_bayes_coherent
-    assert result.quantiles["f0"].median == np.median(result.samples["f0"]) == stored["f0"][1]
-    assert result.detectors["V1"].alone.quantiles["f0"].median == pytest.approx(105, abs=5)
+def test_a_stored_signal_beside_a_glitch_has_the_numbers_of_its_map(batches):
+    folder = batches / "partial" / STORED.name
+    result, header = Result.load(folder), fits.getheader(folder / "skymap.fits", 1)
+    assert (result.verdict, result.glitches) == ("partial", ["L1"])
+    assert (result.log_bayes, result.log_bayes_coherent) == pytest.approx((header["LOGBSN"], header["LOGBCI"]))
+    assert 0 < result.log_bayes_coherent_error < 3 and result.detectors["L1"].glitch.snr == pytest.approx(20, abs=3)
+
+
+def test_a_stored_sine_gaussian_beside_a_glitch_has_the_other_detectors_numbers(tmp_path):
+    result, old = Result.load(STORED), result_in(STORED)
+    assert (result.gps, result.verdict, result.glitches, list(result.detectors)) == (GPS, "partial", ["V1"], DETECTORS)
+    assert [getattr(result, name) for name in DECIDING] == [old["without"]["V1"][name] for name in DECIDING]
+    assert result.sine_gaussian.log_bayes_coherent < 0 < 3 < result.log_bayes_coherent
+    assert result.quantiles["f0"].median == np.median(result.samples["f0"]) == old["f0"][1]
+    assert result.sine_gaussian.detectors["V1"].alone.quantiles["f0"].median == pytest.approx(105, abs=5)
     assert result.best_fit["log_likelihood"] == result.samples["log_likelihood"].max()
     assert [trial.kind for trial in result.background.trials] == ["off source", "time slide"]
     assert (result.settings.f0, result.duration) == ((100, 200), 4)
     assert "It may be a glitch" in result.summary()
-
-
-def test_a_stored_result_is_written_again_with_all_that_it_had(tmp_path):
-    Result.load(STORED).save(tmp_path)
-    for name in ("result.json", "samples.csv"):
-        assert (tmp_path / name).read_text() == (STORED / name).read_text()
-    ours, theirs = (json.loads((folder / "bilby_result.json").read_text()) for folder in (tmp_path, STORED))
-    assert ours["posterior"]["content"].pop("Q") == theirs["posterior"]["content"]["q"]
-    assert ours.pop("meta_data").items() >= theirs.pop("meta_data").items()
-    assert theirs.pop("priors") == {} and all(ours[key] == value for key, value in theirs.items())
+    result.save(tmp_path)
     assert "The same, without V1" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_stored_binary_has_an_area_only_for_a_trusted_map(batches):
+    found, noise = (Result.load(batches / "binary" / repr(gps)) for gps in (GPS, GPS - 8))
+    assert (found.verdict, found.approximant) == ("binary", "IMRPhenomXAS")
+    assert found.sky_area_90 == result_in(batches / "binary" / STORED.name)["sky_area_90"] > 0
+    assert (noise.verdict, noise.sky_is_trusted, noise.sky_area_90) == ("noise", False, None)
 
 
 def test_saving_a_loaded_result_keeps_the_figures_of_its_strain(finished, tmp_path):
@@ -104,14 +116,19 @@ def test_saving_a_loaded_result_keeps_the_figures_of_its_strain(finished, tmp_pa
     assert (tmp_path / "report.html").read_bytes() == (finished / "report.html").read_bytes()
 
 
-def test_a_batch_takes_a_stored_result_as_done_and_writes_the_same_summary(tmp_path, monkeypatch):
-    out = Path(shutil.copytree(BATCH, tmp_path / "runs"))
-    (out / STORED.name / "report.html").write_text("<html></html>")
-    job = SimpleNamespace(recipe=lambda: result_in(STORED)["recipe"], settings=SETTINGS)
-    assert batch.run_batch(job, ([GPS], ["no time"]), out, 1, None, print) == 1
-    ours, theirs = (pandas.read_csv(folder / "summary.csv", dtype=str) for folder in (out, BATCH))
-    pandas.testing.assert_frame_equal(ours.loc[:1, theirs.columns], theirs.iloc[::-1].reset_index(drop=True))
-    assert ours.error[2] == "no time" and ours.wavelets_log_bayes.isna().all()
+@pytest.mark.parametrize("name", [*ARCHIVES, "sine_gaussian"])
+def test_a_batch_keeps_the_rows_of_format_1_and_gives_them_the_deciding_numbers(name, batches):
+    out = batches / name
+    result = Result.load(out / STORED.name)
+    before = (out / "summary.csv").read_bytes()
+    job = SimpleNamespace(recipe=lambda: "", settings=result.settings)
+    assert batch.run_batch(job, ([], ["no time"]), out, 1, None, print) == 1
+    assert (out / "earlier_1" / "summary.csv").read_bytes() == before
+    new, old = (pandas.read_csv(folder / "summary.csv") for folder in (out, out / "earlier_1"))
+    assert list(new.verdict) == [*old.verdict, "failed"] and set(new.format_version) == {2}
+    assert (new.network_snr[0], new.log_bayes[0]) == pytest.approx((result.network_snr, result.log_bayes))
+    if name != "binary":
+        assert new.log_bayes_coherent[0] > 3 and new.sine_gaussian_log_bayes[0] == old.log_bayes[0]
 
 
 @pytest.mark.parametrize(

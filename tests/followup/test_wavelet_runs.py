@@ -19,7 +19,7 @@ from roq_followup import InputError, Result, Strain, condition, follow_up
 from roq_followup.cli import main
 from roq_followup.fitting.settings import Settings
 from roq_followup.models import BURST
-from roq_followup.models.sine_gaussian.injection import project
+from roq_followup.models.sine_gaussian.injection import project, simulate
 from roq_followup.models.wavelets import posterior as wavelet_model
 
 WITH_WAVELETS = ["--wavelets", "60"]
@@ -68,9 +68,14 @@ def test_the_wavelets_give_the_verdict_and_leave_the_sine_gaussians_keys_alone(f
     result, without = result_in(folder), result_in(finished)
     wavelets = result["wavelets"]
     assert result["verdict"] == "coherent" and wavelets["converged"] and wavelets["sky_is_trusted"]
-    assert wavelets["count"][0] == 1 and wavelets["network_snr"] == pytest.approx(result["network_snr"], abs=1)
+    assert wavelets["count"][0] == 1 and wavelets["network_snr"] == pytest.approx(without["network_snr"], abs=1)
     assert (result["background"]["rank"], result["background"]["statistic"]) == (1, wavelets["log_bayes_coherent"])
-    assert all(result[key] == without[key] for key in ("log_bayes", "log_bayes_coherent", "f0", "detectors"))
+    assert all(result[key] == without[key] for key in ("sine_gaussian", "f0", "q", "hrss"))
+    assert all(
+        result[key] == wavelets[key] != without[key] for key in ("network_snr", "log_bayes", "effective_samples")
+    )
+    assert result["log_bayes_coherent"] == wavelets["log_bayes_coherent"] != without["log_bayes_coherent"]
+    assert result["detectors"]["L1"]["snr"] == wavelets["detectors"]["L1"]["snr"]
     assert without["wavelets"] is without["sky_area_90"] is None
     (warning,) = result["warnings"]
     assert warning == "Cleaned strain: The verdict is a signal, and --subtract H1 has taken it out of that strain."
@@ -110,6 +115,18 @@ def test_the_reconstruction_is_the_injection_and_follows_from_the_samples(folder
             each = rows[f"amplitude_{detector}"] * np.exp(2j * np.pi * rows["f0"] * t - 2 * (np.pi * width * t) ** 2)
             mean = np.sum(2 * np.sqrt(2 * np.pi) * width * each.real, axis=0) / len(samples["signal/count"])
             assert np.linalg.norm(mean - strain[near]) < 0.03 * np.linalg.norm(strain)
+
+
+@pytest.mark.parametrize("ellipticity", [0.8, -0.8])
+@pytest.mark.slow
+def test_the_ellipticity_has_the_sign_of_lals_injection_in_every_file(ellipticity, cache, short_chains, tmp_path):
+    source = SIGNAL | {"ellipticity": ellipticity, "hrss": 3e-22}
+    sources = simulate(["H1", "L1", "V1", "K1"], GPS, source, seed=0, duration=32)
+    strain = {s.detector: Strain(s.samples, s.start, s.rate) for s in sources}
+    follow_up(strain, GPS, **OPTIONS | {"wavelets": 4, "cache": cache}).save(tmp_path)
+    with h5py.File(tmp_path / "wavelet_samples.h5") as file:
+        columns = [file["signal/ellipticity"][:], pandas.read_csv(tmp_path / "samples.csv").ellipticity]
+    assert [np.median(column) for column in columns] == pytest.approx([ellipticity] * 2, abs=0.2)
 
 
 def test_gwpy_opens_the_subtracted_strain_which_differs_only_by_the_burst(folder, files):
@@ -155,7 +172,7 @@ def test_an_earlier_map_does_not_outlive_its_result(folder, finished, tmp_path):
 @pytest.mark.parametrize("name", ["skymap.fits", "reconstruction.h5", "subtracted_H1.hdf5"])
 def test_a_users_own_binary_file_is_kept(name, folder, finished, files, tmp_path):
     theirs = shutil.copy(files[0], tmp_path / name)
-    with pytest.raises(InputError, match=f"{name} is not as the follow-up wrote it"):
+    with pytest.raises(InputError, match=f"{name} is not as a run wrote it"):
         Result.load(folder).save(tmp_path)
     Result.load(finished).save(tmp_path)
     assert h5py.is_hdf5(theirs)
@@ -171,8 +188,8 @@ def test_a_batch_writes_the_wavelets_files(files, flags, short_chains, tmp_path)
     assert result["wavelets"]["network_snr"] < 5
     assert (tmp_path / repr(GPS - 8) / "skymap.fits").read_bytes().startswith(b"SIMPLE")
     (row,) = pandas.read_csv(tmp_path / "summary.csv").itertuples()
-    assert row.wavelets_log_bayes == pytest.approx(result["wavelets"]["log_bayes"])
-    assert row.log_bayes == pytest.approx(result["log_bayes"])
+    assert row.log_bayes == row.wavelets_log_bayes == pytest.approx(result["wavelets"]["log_bayes"])
+    assert row.sine_gaussian_log_bayes == pytest.approx(result["sine_gaussian"]["log_bayes"])
     assert np.isnan(row.sky_area_90) and result["sky_area_90"] is None
 
 
@@ -227,12 +244,15 @@ def test_a_glitch_on_top_of_a_signal_is_named_and_parted_from_it(deglitched):
     assert found.detectors["L1"].glitch.snr == pytest.approx(20, abs=2.5)
     assert found.detectors["L1"].glitch.time == pytest.approx(0.015, abs=0.004)
     assert "A coherent signal, with a glitch in L1" in (out / "report.html").read_text(encoding="utf-8")
-    assert Result.load(out).wavelets == found and found.left_out == "L1"
+    assert Result.load(out).wavelets == found and result.glitches == ["L1"]
     assert len({axes.get_ylim() for axes in result.figures()["reconstruction"].axes}) == 4
 
     header = fits.getheader(out / "skymap.fits", 1)
-    assert header["LOGBSN"] < found.network_snr**2 / 2 < found.log_bayes  # The first is without the glitch.
-    assert header["LOGBCI"] == pytest.approx(found.log_bayes_coherent_without)
+    assert found.network_snr**2 / 2 - 250 < result.log_bayes < found.network_snr**2 / 2  # It is without the glitch.
+    assert (header["LOGBSN"], header["LOGBCI"]) == pytest.approx((result.log_bayes, result.log_bayes_coherent))
+    (joint,) = (row.log_bayes for row in found.evidences if row.signal == "polarised" and row.glitches == ["L1"])
+    own = [max(each.glitch_log_bayes, 0) for each in found.detectors.values()]
+    assert result.log_bayes_coherent == pytest.approx(joint - sum(own)) and result.log_bayes_coherent > 3
     assert f"{header['LOGBSN']:.1f}, for the signal beside the glitch" in result.summary()
 
 

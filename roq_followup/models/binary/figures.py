@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...fitting.outcome import Outcome
 from ...fitting.posterior import Extent, Reconstruction, energy_quantiles
 from ...outputs import figures
 from ...outputs.corner_plot import corner_plot
@@ -14,6 +13,7 @@ from ...outputs.sky_file import SKY_MAP, read_sky_map
 from .numbers import Numbers
 
 if TYPE_CHECKING:
+    from ...result import Result
     from .findings import Products
 
 CORNER = {
@@ -29,13 +29,13 @@ LONGEST_VIEW = 0.45  # s before the merger.
 SPECTROGRAM_Q = (6.0, 24.0)  # For the shortest signals, and the longest.
 
 
-def draw(numbers: Numbers, products: "Products | None", outcome: Outcome) -> dict[str, Figure]:
+def draw(numbers: Numbers, products: "Products | None", result: "Result") -> dict[str, Figure]:
     shown = {name: label for name, label in CORNER.items() if name in numbers.samples}
-    truth = {label: outcome.injection[name] for name, label in shown.items()} if outcome.injection else None
+    truth = {label: result.injection[name] for name, label in shown.items()} if result.injection else None
     drawn = {"corner": corner_plot({label: numbers.samples[name] for name, label in shown.items()}, truth)}
-    stored = outcome.stored_files.get(SKY_MAP)
+    stored = result._files.get(SKY_MAP)
     if sky := products.sky_map if products else stored and read_sky_map(stored):
-        drawn["sky"] = sky_map(sky, numbers.sky_is_trusted, outcome.injection)
+        drawn["sky"] = sky_map(sky, numbers.sky_is_trusted, result.injection)
     if products:
         extent = extent_of(products.reconstruction, numbers.best_fit["time_offset"])
         drawn["fits"] = figures.fits(products.reconstruction, extent)

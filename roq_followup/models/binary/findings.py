@@ -80,19 +80,16 @@ def fit(model: "Binary", context: Context) -> Fit:
         name: glitch.beside(inspiral, fits[context.job.detectors.index(name)]) for name, glitch in glitches.items()
     }
     detectors = {
-        source.detector: BinaryDetector(
-            snr=snrs[source.detector],
-            lowest=inspiral.layout.of(source.detector).low,
-            loudest_tile=left.tiles[source.detector].snr,
+        segment.detector: BinaryDetector(
+            snr=snrs[segment.detector],
+            lowest=inspiral.layout.of(segment.detector).low,
+            loudest_tile=left.tiles[segment.detector].snr,
             whitened_variance=check_whitening(segment, short_fit).variance,
-            strain=source.describe(),
-            psd=segment.psd_origin,
-            glitch=glitches[source.detector].described() if source.detector in glitches else None,
+            glitch=glitches[segment.detector].described() if segment.detector in glitches else None,
         )
-        for source, segment, short_fit in zip(
-            context.job.sources, reconstruction.segments, reconstruction.best, strict=True
-        )
+        for segment, short_fit in zip(reconstruction.segments, reconstruction.best, strict=True)
     }
+    is_trusted = is_found and not (left.warnings or doubts)
     effective_samples = min(posterior.ess.values())
     assert posterior.likelihood_error is not None and posterior.calls is not None
     numbers = Numbers(
@@ -103,9 +100,9 @@ def fit(model: "Binary", context: Context) -> Fit:
         converged=effective_samples >= context.settings.effective_samples,
         likelihood_error=posterior.likelihood_error,
         residual_is_noise=not left.warnings,
-        sky_area_50=sky_map.area(0.5),
-        sky_area_90=sky_map.area(0.9),
-        sky_is_trusted=is_found and not (left.warnings or doubts),
+        sky_area_50=sky_map.area(0.5) if is_trusted else None,
+        sky_area_90=sky_map.area(0.9) if is_trusted else None,
+        sky_is_trusted=is_trusted,
         quantiles={name: Interval.of(columns[name]) for name in QUANTITIES if name in columns},
         best_fit=best,
         detectors=detectors,

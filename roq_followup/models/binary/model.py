@@ -3,29 +3,28 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from ...data.layout import MIN_DURATION, SEISMIC_WALL, USABLE_RATE, Layout
 from ...errors import InputError, option, rounded
 from ...fitting.interface import FileMakers, Fit, Model, Search
-from ...fitting.outcome import Outcome
-from ...fitting.records import from_stored, to_stored
-from ...fitting.samples import SAMPLES, read_samples, samples_csv
+from ...fitting.records import Headline
+from ...fitting.samples import SAMPLES, samples_csv
 from ...options import number_option, range_option, seconds_option, switch_option, text_option
 from ...outputs.bilby_result import BILBY_RESULT, bilby_json
 from ...outputs.rows import evidence_rows, in_words
-from ...outputs.sky_file import SKY_MAP, MapHeader, sky_map_fits
+from ...outputs.sky_file import SKY_MAP, sky_map_fits
 from ..wavelets.model import DEGLITCHED
 from . import prior
 from .calibration import OPTION as CALIBRATION
 from .calibration import Envelopes, check_detectors
-from .numbers import QUANTITIES, Numbers
+from .numbers import Numbers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ...fitting.job import Context
+    from ...result import Result
 
 TOP = {False: 1024.0, True: 2048.0}  # Hz: the band's upper edge, without tides and with them.
 # By (precessing, tides).
@@ -55,6 +54,7 @@ class Binary(Model):
 
     name = "binary"
     title = "a binary"
+    analysis = "binary"
     heading = "Binary measurement"
     numbers = Numbers
     options = (
@@ -78,7 +78,7 @@ class Binary(Model):
     )
     judges = True
     template = "models/binary/section.html.j2"
-    columns = ("network_snr", "log_bayes", "chirp_mass_source", "chi_eff", "luminosity_distance", "sky_area_90")
+    columns = ("chirp_mass_source", "chi_eff", "luminosity_distance")
 
     @classmethod
     def from_options(cls, given: Mapping[str, Any], rates: Sequence[float]) -> Self:
@@ -123,64 +123,56 @@ class Binary(Model):
 
         return fit(self, context)
 
-    def to_keys(self, numbers: Any) -> dict[str, Any]:
-        return {"analysis": self.name} | to_stored({k: v for k, v in vars(numbers).items() if k != "samples"})
+    def headline(self, numbers: Numbers, verdict: str) -> Headline:
+        return Headline.of(numbers, approximant=self.approximant)
 
-    def from_keys(self, keys: Mapping[str, Any], folder: Path) -> Numbers:
-        numbers = from_stored(Numbers, {**keys, "samples": {}})
-        numbers.samples.update(read_samples(folder, numbers.quantiles))
-        return numbers
-
-    def rows(self, outcome: Outcome) -> dict[str, str]:
-        numbers: Numbers = outcome.fits[self.name]
+    def rows(self, result: "Result") -> dict[str, str]:
+        numbers: Numbers = result.fits[self.name]
         rows = evidence_rows(numbers)
         for name, each in numbers.detectors.items():
             if each.glitch:
                 rows[f"glitch in {name}"] = f"SNR {each.glitch.snr:.1f} at {each.glitch.time:+.3f} s"
-        if outcome.verdict == "noise":
+        if result.verdict == "noise":
             return rows
         rows |= {each.name: in_words(numbers.quantiles[each.name]) for each in numbers.shown if each.is_printed}
-        if numbers.sky_is_trusted:
+        if numbers.sky_area_90 is not None:
             rows["90 % of the sky map"] = f"{rounded(numbers.sky_area_90)} square degrees"
         return rows
 
-    def cells(self, outcome: Outcome) -> Sequence[Any]:
-        numbers: Numbers = outcome.fits[self.name]
-        medians = [numbers.quantiles[name].median for name in self.columns if name in QUANTITIES]
-        area = numbers.sky_area_90 if numbers.sky_is_trusted else None
-        return numbers.network_snr, numbers.log_bayes, *medians, area
+    def cells(self, result: "Result") -> Sequence[Any]:
+        numbers: Numbers = result.fits[self.name]
+        return [numbers.quantiles[name].median for name in self.columns]
 
-    def sentence(self, outcome: Outcome) -> str:
-        where = " and ".join(outcome.fits[self.name].glitches)
-        return super().sentence(outcome) + (f", beside a glitch in {where}" if where else "")
+    def sentence(self, result: "Result") -> str:
+        where = " and ".join(result.fits[self.name].glitches)
+        return super().sentence(result) + (f", beside a glitch in {where}" if where else "")
 
-    def caveat(self, outcome: Outcome) -> str | None:
-        numbers: Numbers = outcome.fits[self.name]
+    def caveat(self, result: "Result") -> str | None:
+        numbers: Numbers = result.fits[self.name]
         return None if numbers.residual_is_noise else "What is left after the fit is not noise."
 
-    def figures(self, outcome: Outcome) -> dict[str, "Figure"]:
+    def figures(self, result: "Result") -> dict[str, "Figure"]:
         from .figures import draw
 
-        return draw(outcome.fits[self.name], outcome.products.get(self.name), outcome)
+        return draw(result.fits[self.name], result.products.get(self.name), result)
 
     def file_names(self, numbers: Any | None = None) -> list[str]:
         glitches = numbers.glitches if numbers else ["*"] * self.glitches
         return [SAMPLES, BILBY_RESULT, SKY_MAP, *map(DEGLITCHED.format, glitches)]
 
-    def files(self, outcome: Outcome) -> FileMakers:
-        numbers: Numbers = outcome.fits[self.name]
+    def files(self, result: "Result") -> FileMakers:
+        numbers: Numbers = result.fits[self.name]
         waveform = {"waveform_approximant": self.approximant, "reference_frequency": prior.REFERENCE_FREQUENCY}
         waveform["minimum_frequency"] = min(each.lowest for each in numbers.detectors.values())
         makers: FileMakers = {
             SAMPLES: lambda: samples_csv(numbers.samples),
             BILBY_RESULT: lambda: bilby_json(
-                outcome, numbers, prior.for_bilby(self, outcome.gps), self.priors(), waveform=waveform
+                result, numbers, prior.for_bilby(self, result.gps), self.priors(), waveform=waveform
             ),
         }
-        if products := outcome.products.get(self.name):
-            header = MapHeader(list(numbers.detectors), numbers.log_bayes, None, numbers.sky_is_trusted)
-            makers[SKY_MAP] = lambda: sky_map_fits(products.sky_map, header, outcome, products.distances)
+        if products := result.products.get(self.name):
+            makers[SKY_MAP] = lambda: sky_map_fits(products.sky_map, result, products.distances)
             for source in products.cleaned:
                 name = DEGLITCHED.format(source.detector)
-                makers[name] = partial(source.as_file, name, outcome.gps)
+                makers[name] = partial(source.as_file, name, result.gps)
         return makers

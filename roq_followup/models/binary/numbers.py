@@ -43,8 +43,6 @@ class BinaryDetector:
     lowest: float
     loudest_tile: float
     whitened_variance: float
-    strain: str
-    psd: str
     glitch: Glitch | None = None
 
 
@@ -59,8 +57,8 @@ class Numbers:
     converged: bool
     likelihood_error: float
     residual_is_noise: bool
-    sky_area_50: float
-    sky_area_90: float
+    sky_area_50: float | None
+    sky_area_90: float | None
     sky_is_trusted: bool
     quantiles: dict[str, Interval]
     best_fit: dict[str, float]
@@ -68,7 +66,7 @@ class Numbers:
     sampled_chirp_mass: tuple[float, float]
     nodes: int
     calls: int
-    samples: dict[str, NDArray]
+    samples: dict[str, NDArray] = field(default_factory=dict)
     glitches: list[str] = field(default_factory=list)
 
     @property

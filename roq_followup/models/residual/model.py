@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING, Any, Self
 from ...data.layout import MAX_DELAY
 from ...errors import InputError, option
 from ...fitting.interface import Fit, Model, Search
-from ...fitting.outcome import Outcome
 from ...options import switch_option
+from ..wavelets.kernels.constants import MAX_DETECTORS
 from ..wavelets.model import Wavelets
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ...fitting.job import Context
+    from ...result import Result
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,13 @@ class ResidualTest(Model):
     def warning_prefix(self) -> str:
         return ""  # Its warnings bear on the binary.
 
+    def check(self, detectors: Sequence[str]) -> None:
+        if len(detectors) > MAX_DETECTORS:
+            raise InputError(
+                f"the residual test's wavelets take up to {MAX_DETECTORS} detectors; "
+                f"give fewer, or drop {option('residual', True)}"
+            )
+
     def search(self) -> Search:
         return Search(None, Wavelets.wavelet_window, reach=Wavelets.wavelet_window + MAX_DELAY)
 
@@ -69,8 +77,8 @@ class ResidualTest(Model):
 
         return fit(context)
 
-    def rows(self, outcome: Outcome) -> dict[str, str]:
-        numbers: Numbers = outcome.fits[self.name]
+    def rows(self, result: "Result") -> dict[str, str]:
+        numbers: Numbers = result.fits[self.name]
         rows = {
             "coherent SNR left": f"under {numbers.snr_90:.1f}, at 90 %",
             "ln B for what is left": f"{numbers.log_bayes:.1f}",
@@ -80,12 +88,12 @@ class ResidualTest(Model):
             rows["p-value"] = f"{numbers.p_value:.2g}, from {len(numbers.background)} other times"
         return rows
 
-    def cells(self, outcome: Outcome) -> Sequence[Any]:
-        numbers: Numbers = outcome.fits[self.name]
+    def cells(self, result: "Result") -> Sequence[Any]:
+        numbers: Numbers = result.fits[self.name]
         return numbers.snr_90, numbers.p_value
 
-    def figures(self, outcome: Outcome) -> dict[str, "Figure"]:
+    def figures(self, result: "Result") -> dict[str, "Figure"]:
         from .findings import draw
 
-        products = outcome.products.get(self.name)
+        products = result.products.get(self.name)
         return {"overlay": draw(products)} if products else {}

@@ -1,31 +1,33 @@
 """The sine-Gaussian's figures."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ...data.layout import ENVELOPE_WIDTHS
-from ...fitting.outcome import Outcome
 from ...fitting.posterior import Extent, Reconstruction
 from ...outputs import figures
 from ...outputs.corner_plot import corner_plot
 from ...outputs.sky_figure import sky_samples
 from .numbers import Numbers
 
+if TYPE_CHECKING:
+    from ...result import Result
 
-def draw(numbers: Numbers, reconstruction: Reconstruction | None, outcome: Outcome, decides: bool) -> dict[str, Figure]:
+
+def draw(numbers: Numbers, reconstruction: Reconstruction | None, result: "Result", decides: bool) -> dict[str, Figure]:
     """What is left, and the sky, are shown for the fit that gives the verdict."""
     drawn = {}
     if reconstruction is not None:
         drawn["fits"] = figures.fits(reconstruction, _extent(numbers.best_fit))
         if decides:
             drawn["spectrograms"] = figures.spectrograms(reconstruction, _extent(numbers.best_fit))
-    truth = _corner_columns(outcome.injection) if outcome.injection else None
+    truth = _corner_columns(result.injection) if result.injection else None
     drawn["corner"] = corner_plot(_corner_columns(numbers.samples), truth)
     if decides:
-        drawn["sky"] = sky_samples(numbers.samples, outcome.injection)
+        drawn["sky"] = sky_samples(numbers.samples, result.injection)
     return drawn
 
 

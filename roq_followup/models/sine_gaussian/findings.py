@@ -30,7 +30,7 @@ def fit(model: SineGaussian, context: Context) -> Fit:
     comparison = compare(sampler, prepared, context.settings.effective_samples)
     signal = comparison.signal
     without = {
-        name: Subnetwork(_summary(rest.signal), rest.log_bayes_coherent or 0.0)
+        name: Subnetwork(_summary(rest.signal), rest.log_bayes_coherent or 0.0, _best_snrs(rest.signal))
         for name, rest in without_suspects(sampler, prepared, comparison).items()
     }
     reconstruction, quadrature_error = reconstruct(signal, segments)
@@ -39,18 +39,15 @@ def fit(model: SineGaussian, context: Context) -> Fit:
             snr=signal.best[f"snr_{segment.detector}"],
             alone=_summary(comparison.alone.get(segment.detector, signal)),
             whitened_variance=check_whitening(segment, best).variance,
-            strain=source.describe(),
-            psd=segment.psd_origin,
         )
-        for source, segment, best in zip(context.job.sources, segments, reconstruction.best, strict=True)
+        for segment, best in zip(segments, reconstruction.best, strict=True)
     }
-    aliases = {alias: signal.samples[name].copy() for alias, name in prior.ALIASES.items()}
+    aliases = {alias: signal.samples[name].copy() for name, alias in prior.RENAMED.items()}
     numbers = Numbers(
         **vars(_summary(signal, SUMMARISED)),
         log_bayes_coherent=comparison.log_bayes_coherent,
         log_bayes_coherent_error=comparison.log_bayes_coherent_error,
         best_fit=signal.best,
-        effective_samples=signal.ess,
         rhat=signal.rhat if math.isfinite(signal.rhat) else None,
         quadrature_error=quadrature_error,
         detectors=detectors,
@@ -74,7 +71,12 @@ def _summary(fit: Posterior, names: tuple[str, ...] = SHAPE) -> FitSummary:
         log_bayes_error=fit.log_bayes_error,
         quantiles={name: fit.quantiles(name) for name in names},
         converged=fit.converged,
+        effective_samples=fit.ess,
     )
+
+
+def _best_snrs(fit: Posterior) -> dict[str, float]:
+    return {detector: fit.best[f"snr_{detector}"] for detector in fit.detectors}
 
 
 def _fit_with_other_psds(sampler: Sampler, fit: Posterior) -> dict[str, FitSummary]:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from ...data.layout import (
@@ -18,7 +17,7 @@ from ...data.layout import (
 )
 from ...errors import InputError, option
 from ...fitting.interface import FileMakers, Fit, Model, Search
-from ...fitting.outcome import Outcome
+from ...fitting.records import Headline
 from ...fitting.samples import SAMPLES, samples_csv
 from ...options import range_option
 from ...outputs.bilby_result import BILBY_RESULT, bilby_json
@@ -31,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ...fitting.job import Context
+    from ...result import Result
 
 HRSS_LIMITS = (1e-100, 1e10)  # The marginal likelihood holds (hrss / ASD)⁸, and an ASD may be 1e-27.
 HRSS = range_option(
@@ -51,7 +51,12 @@ class SineGaussian(Model):
     options = (*RANGE_OPTIONS, HRSS)
     judges = True
     template = "models/sine_gaussian/section.html.j2"
-    columns = ("network_snr", "log_bayes", "log_bayes_coherent", *stored.SHAPE)
+    columns = (
+        *stored.SHAPE,
+        "sine_gaussian_network_snr",
+        "sine_gaussian_log_bayes",
+        "sine_gaussian_log_bayes_coherent",
+    )
 
     @classmethod
     def from_options(cls, given: Mapping[str, Any], rates: Sequence[float]) -> Self:
@@ -93,38 +98,53 @@ class SineGaussian(Model):
 
         return fit(self, context)
 
-    def to_keys(self, numbers: Any) -> dict[str, Any]:
-        return stored.to_keys(numbers)
+    def headline(self, numbers: stored.Numbers, verdict: str) -> Headline:
+        """For "partial", those of the fit without the detector that has the glitch."""
+        if verdict != "partial":
+            return Headline.of(numbers)
+        rest = numbers.without[numbers.suspect]
+        error = numbers.coherent_error_without(numbers.suspect)
+        return Headline.of(
+            rest.fit,
+            log_bayes_coherent=rest.log_bayes_coherent,
+            log_bayes_coherent_error=error,
+            glitches=[numbers.suspect],
+        )
 
-    def from_keys(self, keys: Mapping[str, Any], folder: Path) -> stored.Numbers:
-        return stored.from_keys(keys, folder)
+    def in_detector(self, numbers: stored.Numbers, verdict: str, detector: str) -> tuple[float | None, None]:
+        if verdict == "partial":
+            return numbers.without[numbers.suspect].snrs.get(detector), None
+        return numbers.detectors[detector].snr, None
 
-    def rows(self, outcome: Outcome) -> dict[str, str]:
-        numbers: stored.Numbers = outcome.fits[self.name]
+    def top_keys(self, numbers: stored.Numbers) -> dict[str, Any]:
+        return dict(numbers.quantiles)
+
+    def rows(self, result: "Result") -> dict[str, str]:
+        numbers: stored.Numbers = result.fits[self.name]
         rows = evidence_rows(numbers)
-        if outcome.is_decided_by(self):
+        if result.settings.decider == self:
             rows |= {f"  without {name}": f"{rest.log_bayes_coherent:.1f}" for name, rest in numbers.without.items()}
         labels = {"f0": "f0 (Hz)", "q": "Q", "hrss": "hrss"}
         return rows | {label: in_words(numbers.quantiles[name]) for name, label in labels.items()}
 
-    def cells(self, outcome: Outcome) -> Sequence[Any]:
-        numbers: stored.Numbers = outcome.fits[self.name]
+    def cells(self, result: "Result") -> Sequence[Any]:
+        numbers: stored.Numbers = result.fits[self.name]
         medians = [numbers.quantiles[name].median for name in stored.SHAPE]
-        return numbers.network_snr, numbers.log_bayes, numbers.log_bayes_coherent, *medians
+        return *medians, numbers.network_snr, numbers.log_bayes, numbers.log_bayes_coherent
 
-    def figures(self, outcome: Outcome) -> dict[str, "Figure"]:
+    def figures(self, result: "Result") -> dict[str, "Figure"]:
         from .figures import draw
 
-        return draw(outcome.fits[self.name], outcome.products.get(self.name), outcome, outcome.is_decided_by(self))
+        return draw(result.fits[self.name], result.products.get(self.name), result, result.settings.decider == self)
 
     def file_names(self, numbers: Any | None = None) -> list[str]:
         return [SAMPLES, BILBY_RESULT]
 
-    def files(self, outcome: Outcome) -> FileMakers:
-        numbers: stored.Numbers = outcome.fits[self.name]
+    def files(self, result: "Result") -> FileMakers:
+        numbers: stored.Numbers = result.fits[self.name]
         return {
             SAMPLES: lambda: samples_csv(numbers.samples),
             BILBY_RESULT: lambda: bilby_json(
-                outcome, numbers, prior.for_bilby(self), self.priors(), aliases=prior.ALIASES
+                result, numbers, prior.for_bilby(self), self.priors(), renamed=prior.RENAMED
             ),
         }

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from .model import SineGaussian
 
 PARAMETERS = ("f0", "q", "hrss", "phase", "ellipticity", "psi", "ra", "dec", "time_offset")
-ALIASES = {"Q": "q"}  # A further column: PESummary takes q for a mass ratio, and inverts it.
+RENAMED = {"q": "Q"}  # PESummary takes q for a mass ratio. So bilby's file has only Q, and samples.csv has both.
 _ELLIPTICITY_POINTS = 201
 
 

@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
-from ...fitting.outcome import Outcome
 from ...fitting.posterior import Posterior, Reconstruction
 from ...outputs import figures
 from ...outputs.sky_figure import sky_map
@@ -19,15 +18,16 @@ from ...outputs.style import BLUE, COLOURS, ORANGE, new_figure
 from .numbers import WaveletSummary
 
 if TYPE_CHECKING:
+    from ...result import Result
     from .findings import Findings
 
 LEAST_TRACK_SHARE = 0.2  # Of the signal's peak. Where it is fainter, its frequency means little.
 
 
-def draw(summary: WaveletSummary, findings: "Findings | None", outcome: Outcome) -> dict[str, Figure]:
+def draw(summary: WaveletSummary, findings: "Findings | None", result: "Result") -> dict[str, Figure]:
     if findings is None:
-        stored = outcome.stored_files.get(SKY_MAP)
-        return {"sky": sky_map(read_sky_map(stored), summary.sky_is_trusted, outcome.injection)} if stored else {}
+        stored = result._files.get(SKY_MAP)
+        return {"sky": sky_map(read_sky_map(stored), summary.sky_is_trusted, result.injection)} if stored else {}
     reconstruction = findings.reconstruction
     comparison = findings.comparison
     if comparison.decision.shows_glitches:
@@ -40,11 +40,11 @@ def draw(summary: WaveletSummary, findings: "Findings | None", outcome: Outcome)
             apart(findings, with_glitch) if with_glitch else figures.fits(reconstruction, findings.extent, "mean")
         ),
         "spectrograms": figures.spectrograms(reconstruction, findings.extent, "mean"),
-        "sky": sky_map(findings.sky_map, summary.sky_is_trusted, outcome.injection),
+        "sky": sky_map(findings.sky_map, summary.sky_is_trusted, result.injection),
         "wavelets": counts_and_delays(comparison.described.posterior, summary.loudest),
         "noise": figures.noise_curves(findings.segments, spectra),
     }
-    if outcome.verdict != "noise":
+    if result.verdict != "noise":
         drawn["track"] = track_and_polarisation(findings)
     return drawn
 

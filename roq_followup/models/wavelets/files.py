@@ -10,29 +10,26 @@ from numpy.typing import NDArray
 
 from ...data.conditioning import Segment
 from ...fitting.interface import FileMakers
-from ...fitting.outcome import Outcome
 from ...outputs.hdf5 import marked_file
-from ...outputs.sky_file import SKY_MAP, MapHeader, sky_map_fits
+from ...outputs.sky_file import SKY_MAP, sky_map_fits
 from .kernels.constants import SIGNAL_OWNER
 from .model import RECONSTRUCTION, WAVELET_SAMPLES
 
 if TYPE_CHECKING:
+    from ...result import Result
     from .findings import Findings
     from .posterior import WaveletPosterior
 
 PERCENTILES = (5, 50, 95)
 
 
-def makers(findings: "Findings", outcome: Outcome) -> FileMakers:
-    comparison, summary = findings.comparison, findings.summary
-    against_glitches = comparison.decision.log_bayes_coherent
-    header = MapHeader(list(summary.detectors), comparison.log_bayes, against_glitches, summary.sky_is_trusted)
+def makers(findings: "Findings", result: "Result") -> FileMakers:
     makers: FileMakers = {
-        SKY_MAP: partial(sky_map_fits, findings.sky_map, header, outcome),
-        RECONSTRUCTION: partial(reconstruction_h5, findings, outcome.gps),
-        WAVELET_SAMPLES: partial(samples_h5, findings, outcome.gps),
+        SKY_MAP: partial(sky_map_fits, findings.sky_map, result),
+        RECONSTRUCTION: partial(reconstruction_h5, findings, result.gps),
+        WAVELET_SAMPLES: partial(samples_h5, findings, result.gps),
     }
-    makers |= {name: partial(strain.as_file, name, outcome.gps) for name, strain in findings.cleaned.items()}
+    makers |= {name: partial(strain.as_file, name, result.gps) for name, strain in findings.cleaned.items()}
     return makers
 
 
@@ -79,7 +76,8 @@ def samples_h5(findings: "Findings", gps: float) -> bytes:
 def _write_samples(group: h5py.Group, posterior: "WaveletPosterior") -> None:
     """A row for each sample. Under `wavelets` is one for each wavelet of its signal, and likewise for glitches."""
     group.attrs.update(detectors=posterior.detectors, chains=posterior.chains)
-    group.update(posterior.samples)
+    # The kernels' response is F₊ + iε F×. The files have LAL's sign, in which it is F₊ - iε F×.
+    group.update(posterior.samples | {"ellipticity": -posterior.samples["ellipticity"]})
     _, wavelets, amplitudes = posterior.wavelets
     is_signal = wavelets["owner"] == SIGNAL_OWNER
     for table, is_in_it in (("wavelets", is_signal), ("glitch_wavelets", ~is_signal)):

@@ -10,9 +10,8 @@ from ...data.conditioning import Segment
 from ...errors import option
 from ...fitting.interface import Fit, Judgement
 from ...fitting.job import Context
-from ...fitting.outcome import CLEANED_STRAIN
 from ...fitting.posterior import Extent, Reconstruction
-from ...fitting.records import Interval
+from ...fitting.records import CLEANED_STRAIN, Interval
 from ...judge.features import missed_features
 from ...judge.verdict import SIGNAL_VERDICTS
 from ...outputs.sky_map import MAX_SAMPLES, SkyMap, make_sky_map
@@ -128,16 +127,15 @@ def find(comparison: WaveletComparison, prior: WaveletPrior, segments: Sequence[
     time, duration, frequency, bandwidth = description.shape(loudest, described.draws[loudest.detector])
     sky_map = map_sky(comparison, gps)
     trusted = is_trusted(comparison)
-    rival = decision.glitches_alone
-    has_both = bool(decision.account.glitches) and not decision.shows_glitches
+    if decision.account.glitches:  # The signal's ln B is a ratio of two evidences, and has the errors of both.
+        log_bayes_error = decision.best.error
+    else:
+        log_bayes_error = max(posterior.log_bayes_error, described.posterior.log_bayes_error)
     summary = WaveletSummary(
-        log_bayes=decision.alone.log_bayes,
-        log_bayes_error=max(posterior.log_bayes_error, described.posterior.log_bayes_error),
-        log_bayes_coherent=None if rival is None else decision.alone.log_bayes - rival,
-        log_bayes_coherent_error=None if rival is None else decision.alone.error,
-        left_out=comparison.glitches[0] if has_both else None,
-        log_bayes_without=comparison.log_bayes if has_both else None,
-        log_bayes_coherent_without=decision.log_bayes_coherent if has_both else None,
+        log_bayes=comparison.log_bayes,
+        log_bayes_error=log_bayes_error,
+        log_bayes_coherent=decision.log_bayes_coherent,
+        log_bayes_coherent_error=None if decision.log_bayes_coherent is None else decision.best.error,
         network_snr=posterior.network_snr,
         count=described.posterior.quantiles("count"),
         loudest=loudest.detector,

@@ -2,20 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from ...data.layout import MAX_DELAY, SEISMIC_WALL
 from ...errors import InputError, option, rounded
 from ...fitting.interface import FileMakers, Fit, Model, Search
-from ...fitting.outcome import Outcome
-from ...fitting.records import from_stored, to_stored
 from ...options import count_option, detectors_option, switch_option
 from ...outputs.rows import evidence_rows
 from ...outputs.sky_file import SKY_MAP
 from ..ranges import RANGE_OPTIONS, fitted_to_rates
 from .kernels.constants import MAX_DETECTORS, MAX_WAVELETS
-from .numbers import BESIDE, WaveletSummary
+from .numbers import WaveletSummary
 from .prior import WaveletPrior
 
 if TYPE_CHECKING:
@@ -23,6 +20,7 @@ if TYPE_CHECKING:
 
     from ...data.conditioning import Segment
     from ...fitting.job import Context
+    from ...result import Result
 
 RECONSTRUCTION = "reconstruction.h5"
 WAVELET_SAMPLES = "wavelet_samples.h5"
@@ -53,8 +51,7 @@ class Wavelets(Model):
     )
     judges = True
     template = "models/wavelets/section.html.j2"
-    columns = ("wavelets_network_snr", "wavelets_log_bayes", "wavelets_log_bayes_coherent", "sky_area_90")
-    optional_files = (SKY_MAP, RECONSTRUCTION, WAVELET_SAMPLES)
+    columns = ("wavelets_network_snr", "wavelets_log_bayes", "wavelets_log_bayes_coherent")
 
     @classmethod
     def from_options(cls, given: Mapping[str, Any], rates: Sequence[float]) -> Self:
@@ -66,11 +63,6 @@ class Wavelets(Model):
         if model._taking_away and not model.wavelets:
             raise InputError(f"{model._taking_away} needs the wavelets, and {option('wavelets', 0)} leaves them out")
         return model
-
-    @classmethod
-    def from_stored(cls, settings: Mapping[str, Any]) -> Self:
-        """A result that does not mention them is older than they are."""
-        return super().from_stored({"wavelets": 0, **settings})
 
     @property
     def is_wanted(self) -> bool:
@@ -114,65 +106,54 @@ class Wavelets(Model):
 
         return fit(self, context)
 
-    def to_keys(self, numbers: Any | None) -> dict[str, Any]:
-        keys = to_stored(numbers)
-        return {self.name: keys} | {name: keys and keys.pop(name) for name in BESIDE}
-
-    def from_keys(self, keys: Mapping[str, Any], folder: Path) -> WaveletSummary:
-        return from_stored(WaveletSummary, keys[self.name] | {name: keys[name] for name in BESIDE})
-
-    def rows(self, outcome: Outcome) -> dict[str, str]:
-        numbers: WaveletSummary = outcome.fits[self.name]
+    def rows(self, result: "Result") -> dict[str, str]:
+        numbers: WaveletSummary = result.fits[self.name]
         rows = evidence_rows(numbers)
-        if numbers.left_out:
-            without = {"noise": numbers.log_bayes_without, "glitches": numbers.log_bayes_coherent_without}
-            for rival, log_bayes in without.items():
-                if log_bayes is not None:
-                    rows[f"ln B against {rival}"] = f"{log_bayes:.1f}, for the signal beside the glitch"
+        if numbers.glitches and result.verdict != "glitch":
+            rows["ln B against noise"] += ", for the signal beside the glitch"
         for name, each in numbers.detectors.items():
             if each.glitch:
                 rows[f"glitch in {name}"] = f"SNR {each.glitch.snr:.1f} at {each.glitch.time:+.3f} s"
         if numbers.possible_glitches:
             rows["a possible glitch"] = f"in {' and '.join(numbers.possible_glitches)}, kept out of the signal"
-        if outcome.verdict == "glitch":
+        if result.verdict == "glitch":
             rows["ln B against noise"] += ", if it were a signal"
         low, median, high = numbers.count
         rows["wavelets"] = f"{median:.0f} (90 %: {low:.0f} to {high:.0f})"
-        if numbers.sky_is_trusted and numbers.sky_area_90 is not None:
+        if numbers.sky_area_90 is not None:
             rows["90 % of the sky map"] = f"{rounded(numbers.sky_area_90)} square degrees"
         return rows
 
-    def cells(self, outcome: Outcome) -> Sequence[Any]:
-        numbers: WaveletSummary = outcome.fits[self.name]
-        area = numbers.sky_area_90 if numbers.sky_is_trusted else None
-        return numbers.network_snr, numbers.log_bayes, numbers.log_bayes_coherent, area
+    def cells(self, result: "Result") -> Sequence[Any]:
+        numbers: WaveletSummary = result.fits[self.name]
+        return numbers.network_snr, numbers.log_bayes, numbers.log_bayes_coherent
 
-    def sentence(self, outcome: Outcome) -> str:
-        numbers: WaveletSummary = outcome.fits[self.name]
+    def sentence(self, result: "Result") -> str:
+        numbers: WaveletSummary = result.fits[self.name]
         if not numbers.glitches:
-            return super().sentence(outcome)
+            return super().sentence(result)
         where = " and ".join(numbers.glitches)
         return {
             "partial": f"A coherent signal, with a glitch in {where}",
             "undecided": f"Either a signal with a glitch in {where}, or glitches alone: the data cannot tell",
             "glitch": f"Not coherent: a glitch in {where} explains the data better than a signal",
-        }[outcome.verdict]
+        }[result.verdict]
 
-    def caveat(self, outcome: Outcome) -> str | None:
-        return None if outcome.fits[self.name].residual_is_noise else "What is left after the fit is not noise."
+    def caveat(self, result: "Result") -> str | None:
+        return None if result.fits[self.name].residual_is_noise else "What is left after the fit is not noise."
 
-    def figures(self, outcome: Outcome) -> dict[str, "Figure"]:
+    def figures(self, result: "Result") -> dict[str, "Figure"]:
         from .figures import draw
 
-        return draw(outcome.fits[self.name], outcome.products.get(self.name), outcome)
+        return draw(result.fits[self.name], result.products.get(self.name), result)
 
     def file_names(self, numbers: Any | None = None) -> list[str]:
         glitches = numbers.glitches if numbers else ["*"]
         deglitched = map(DEGLITCHED.format, glitches if self.deglitch else ())
-        return [*self.optional_files, *map(SUBTRACTED.format, self.subtract), *deglitched]
+        return [SKY_MAP, RECONSTRUCTION, WAVELET_SAMPLES, *map(SUBTRACTED.format, self.subtract), *deglitched]
 
-    def files(self, outcome: Outcome) -> FileMakers:
+    def files(self, result: "Result") -> FileMakers:
         from .files import makers
 
-        findings = outcome.products.get(self.name)
-        return makers(findings, outcome) if findings else {}
+        findings = result.products.get(self.name)
+        return makers(findings, result) if findings else {}

@@ -4,8 +4,6 @@ from dataclasses import dataclass, field
 
 from ...fitting.records import Glitch, Interval, Residual
 
-BESIDE = ("sky_area_50", "sky_area_90")  # result.json has these at its top, and the rest under "wavelets".
-
 
 @dataclass(frozen=True)
 class EvidenceRow:
@@ -37,10 +35,10 @@ class WaveletDetector:
 
 @dataclass(frozen=True)
 class WaveletSummary:
-    """The sum of wavelets. The first two ln B are for a signal with no glitch.
+    """The sum of wavelets. The two ln B are those that gave the verdict.
 
-    If a signal has `glitches` beside it, `left_out` is the first of them, the two ln B `_without` are for that signal,
-    and the rest describes it without the glitches.
+    If the signal has `glitches` beside it, `log_bayes` is against those glitches and noise, and the rest describes the
+    signal without them.
 
     The time, duration, frequency and bandwidth are those of the whitened signal in the `loudest` detector. If the
     verdict is "glitch", they, the count and the hrss are the loudest glitch's.
@@ -50,8 +48,6 @@ class WaveletSummary:
     log_bayes_error: float
     log_bayes_coherent: float | None
     log_bayes_coherent_error: float | None
-    left_out: str | None
-    log_bayes_coherent_without: float | None
     network_snr: float
     count: Interval
     loudest: str
@@ -66,7 +62,6 @@ class WaveletSummary:
     residual_is_noise: bool
     sky_is_trusted: bool
     detectors: dict[str, WaveletDetector]
-    log_bayes_without: float | None = None  # Against noise, as `log_bayes_coherent_without` is against glitches.
     sky_area_50: float | None = None
     sky_area_90: float | None = None
     glitches: list[str] = field(default_factory=list)

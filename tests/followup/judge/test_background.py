@@ -32,7 +32,7 @@ def test_background_trials_are_distinct_and_avoid_the_trigger(size, count):
 
 def test_background_trials_without_a_psd_cost_a_warning_and_not_the_result(cache):
     sources = simulate(["H1"], GPS, SIGNAL, seed=0, duration=18)
-    result = analyse(Job(sources, narrow(background=2), cache), GPS).to_keys()
+    result = analyse(Job(sources, narrow(background=2), cache), GPS).to_dict()
     assert (result["verdict"], result["background"]) == ("single", None)
     assert "2 of 2 background trials are left out. H1: too little data" in result["warnings"][-1]
 

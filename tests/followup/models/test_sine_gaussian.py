@@ -9,7 +9,7 @@ from followup_cases import narrow
 from scipy import special, stats
 
 from benchmarks import followup_calibration as calibration
-from roq_followup import InputError, demo
+from roq_followup import InputError
 from roq_followup.fitting.job import Context, Job
 from roq_followup.models.sine_gaussian import injection, polarisation
 from roq_followup.models.sine_gaussian.comparison import compare
@@ -19,7 +19,7 @@ from roq_followup.models.sine_gaussian.sampler import Sampler
 
 GPS = 1400000000.3
 SETTINGS = narrow(hrss=(2e-23, 1e-22))
-SIGNAL = demo.SIGNAL
+SIGNAL = injection.EXAMPLE
 
 
 def prepare(sources, cache, settings=SETTINGS):

@@ -1,5 +1,7 @@
 """Our samples in pandas, bilby and PESummary."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas
 import pytest
@@ -7,6 +9,7 @@ from followup_cases import GPS, SETTINGS, result_in
 from matplotlib import pyplot
 from scipy import stats
 
+from roq_followup import Result
 from roq_followup.models.sine_gaussian import polarisation
 from roq_followup.models.sine_gaussian.prior import PARAMETERS
 
@@ -24,13 +27,22 @@ def theirs(finished):
 
 
 def test_the_samples_load_in_pandas_and_bilby(finished, table, theirs):
-    assert set(table.format_version) == {theirs.meta_data["format_version"]} == {1}
+    assert set(table.format_version) == {theirs.meta_data["format_version"]} == {2}
     np.testing.assert_allclose(theirs.posterior[theirs.search_parameter_keys], table[list(PARAMETERS)])
     np.testing.assert_allclose([theirs.posterior.Q, table.Q], [table.q] * 2)
+    assert theirs.meta_data["verdict"] == "coherent"
     np.testing.assert_allclose(table.geocent_time - GPS, table.time_offset, atol=1e-6)
     assert table.f0.median() == pytest.approx(result_in(finished)["f0"][1])
     assert theirs.log_bayes_factor == theirs.log_evidence == result_in(finished)["log_bayes"]
     assert theirs.log_noise_evidence == 0
+
+
+def test_bilbys_file_has_the_verdict_and_the_warnings(finished, tmp_path):
+    import bilby
+
+    replace(Result.load(finished), verdict="glitch", warnings=["Take care."]).save(tmp_path)
+    told = bilby.read_in_result(tmp_path / "bilby_result.json").meta_data
+    assert (told["verdict"], told["warnings"]) == ("glitch", ["Take care."])
 
 
 def test_bilby_draws_the_priors(theirs):
@@ -49,12 +61,13 @@ def test_bilbys_priors_on_the_polarisation_are_those_of_gaussian_amplitudes(thei
         assert stats.kstest(drawn[name], theirs.priors[name].cdf).pvalue > 0.01
 
 
-def test_pesummary_knows_the_file_as_bilbys_and_keeps_q(finished, table):
+def test_pesummary_knows_the_file_as_bilbys_and_finds_no_mass_ratio(finished, table):
     from pesummary.io import read
 
     found = read(str(finished / "bilby_result.json"))
     assert type(found).__name__ == "Bilby"
     assert found.extra_kwargs["sampler"]["ln_evidence"] == pytest.approx(result_in(finished)["log_bayes"], abs=0.01)
+    assert not {"q", "mass_ratio"} & set(found.samples_dict)
     assert 2 <= min(found.priors["samples"]["Q"]) < max(found.priors["samples"]["Q"]) <= 10
     for loaded in (found, read(str(finished / "samples.csv"))):
         loaded.generate_all_posterior_samples()

@@ -12,15 +12,22 @@ from roq_followup.fitting.records import Interval
 from roq_followup.outputs.sky_figure import sky_samples
 
 
-def test_the_report_stands_alone_and_keeps_names_as_text(finished, files):
+def test_the_report_stands_alone_and_keeps_names_as_text(finished):
     tags, text, parser = [], [], HTMLParser()
     parser.handle_starttag, parser.handle_data = lambda tag, attrs: tags.append((tag, dict(attrs))), text.append
     parser.feed((finished / "report.html").read_text(encoding="utf-8"))
     links = [attrs[key] for _, attrs in tags for key in ("src", "href") if key in attrs]
     assert len(links) == 5 and all(link.startswith("data:image/png") for link in links)
     assert not {"b", "script"} & {tag for tag, _ in tags}
-    assert all(words in "".join(text) for words in (*files, "A coherent signal", "--background 4", np.__version__))
-    assert {p.name for p in finished.iterdir()} == {"report.html", "result.json", "samples.csv", "bilby_result.json"}
+    assert all(
+        words in "".join(text) for words in (f"H1 {ODD_NAME}.h5", "A coherent signal", "--background 4", np.__version__)
+    )
+    assert {p.name for p in finished.glob("[a-z]*")} == {
+        "report.html",
+        "result.json",
+        "samples.csv",
+        "bilby_result.json",
+    }
 
 
 def test_the_sky_map_puts_a_position_under_its_own_labels():
@@ -35,7 +42,7 @@ def test_the_sky_map_puts_a_position_under_its_own_labels():
 
 
 def test_the_page_shows_each_warning_as_text(finished, tmp_path):
-    Result._of(replace(Result.load(finished)._outcome, warnings=[ODD_NAME], stored_files={})).save(tmp_path)
+    replace(Result.load(finished), warnings=[ODD_NAME], _files={}).save(tmp_path)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<li>&lt;b&gt;&amp;" in page and "No warnings" not in page
 
@@ -53,7 +60,7 @@ def test_kilohertz_is_printed_in_full(finished):
 )
 @pytest.mark.slow
 def test_an_output_that_fails_loses_no_other(target, name, finished, tmp_path, monkeypatch):
-    result = Result._of(replace(Result.load(finished)._outcome, stored_files={}))
+    result = replace(Result.load(finished), _files={})
     result.save(tmp_path)
     monkeypatch.setattr(f"roq_followup.{target}", lambda *_, **__: 1 / 0)
     with pytest.warns(UserWarning, match=f"{name} could not be made .ZeroDivisionError"):
@@ -63,7 +70,7 @@ def test_an_output_that_fails_loses_no_other(target, name, finished, tmp_path, m
 
 
 def test_a_number_that_is_not_finite_is_stored_and_read(finished, tmp_path):
-    outcome = Result.load(finished)._outcome
-    fits = {"sine_gaussian": replace(outcome.fits["sine_gaussian"], log_bayes=float("nan"))}
-    Result._of(replace(outcome, fits=fits, stored=None, stored_files={})).save(tmp_path)
-    assert np.isnan(Result.load(tmp_path).log_bayes) and len(list(tmp_path.iterdir())) == 4
+    result = Result.load(finished)
+    fits = {"sine_gaussian": replace(result.fits["sine_gaussian"], log_bayes=float("nan"))}
+    replace(result, fits=fits, _files={}).save(tmp_path)
+    assert np.isnan(Result.load(tmp_path).log_bayes) and len(list(tmp_path.glob("[a-z]*"))) == 4
