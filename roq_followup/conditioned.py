@@ -52,8 +52,8 @@ def condition(
     """Cut, filter and transform the strain about a time, and estimate its PSD, as `follow_up` does.
 
     One second at each end of the segment is tapered, so the signal should lie between them. There is a warning for a
-    quality flag, a gate, one strain under two names, and a noise curve that does not fit the noise. A loud signal,
-    or data without noise, draws no such warning.
+    quality flag, a gate, a high-pass filter, a PSD that had to be fitted to the segment, and a noise curve that does
+    not fit the noise. A loud signal, or data without noise, draws no such warning.
 
     Parameters
     ----------
@@ -73,7 +73,7 @@ def condition(
     Raises
     ------
     InputError
-        If the strain, the time or an option cannot be used.
+        If the strain, the time or an option cannot be used, or if two detectors have the same strain.
     """
     check_installed()
     for name in options:
@@ -87,11 +87,10 @@ def condition(
     if not TAPER <= after <= duration - TAPER:
         raise InputError(f"{option('after')} puts the signal in a taper; give {TAPER:g} to {duration - TAPER:g} s")
 
-    from roq_network.sky import bar_warnings
-
-    from .data import conditioning
-    from .data.copies import copy_warnings
-    from .data.curve_check import curve_warnings
+    from .data.copies import refuse_copies
+    from .data.curve_check import curve_warnings, is_noiseless
+    from .data.high_pass import high_pass_warnings
+    from .data.psd_choice import whitened_segment
 
     sources = open_sources(strain, options)
     detectors = [source.detector for source in sources]
@@ -102,16 +101,20 @@ def condition(
     found = Conditioned(layout.frequencies, {}, {}, start)
     segments, messages = [], []
     for source in sources:
-        segment = conditioning.condition(source, start + duration / 2, layout, curves.get(source.detector))
+        segment = whitened_segment(source, start + duration / 2, layout, curves.get(source.detector))
         found.data[source.detector] = segment.data * (-1.0) ** layout.bins  # Time zero moves from centre to start.
         found.psd[source.detector] = segment.psd
         segments.append(segment)
         # Zeros that are no gate are those of a simulation without noise.
         messages += source.warnings(start, start + duration, zeros=bool(segment.holes))
         messages += _gates(segment, start)
+        messages += segment.warnings
+        if not is_noiseless(segment):
+            messages += high_pass_warnings(source, gps, layout)
         if source.detector in curves:
             messages += curve_warnings(segment)
-    for message in bar_warnings(detectors) + copy_warnings(segments) + messages:
+    refuse_copies(segments)
+    for message in messages:
         warnings.warn(message, stacklevel=2)
     return found
 

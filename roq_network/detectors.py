@@ -1,7 +1,6 @@
 """Checking what a user says of the detectors: their sites, the segment's start and the range of times."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 import roq_burst as rb
 from roq_burst import _require
 
-from .sky import Sites, bar_warnings, import_lal, look_up
+from .sky import Sites, import_lal, sites
 
 _GPS_TIMES = (1e8, 2**31 - 1e4)  # From 1983, before any interferometer's data, to 2048, where LAL's clock ends.
 _GROUND = (6.3e6, 6.4e6)  # m from the Earth's centre.
@@ -51,13 +50,10 @@ def all_sites(names: Sequence[str], given: Mapping[str, Any]) -> Sites:
 
 
 def _named_site(name: str) -> tuple[NDArray, NDArray]:
-    cure = f"pass detectors={{{name!r}: (tensor, position)}}"
     try:
-        (tensor,), (position,) = look_up([name])
+        (tensor,), (position,) = sites([name])
     except ValueError as error:
-        raise ValueError(f"{error}; or {cure}") from error
-    for message in bar_warnings([name]):
-        warnings.warn(f"{message} For any other, {cure}", stacklevel=4)
+        raise ValueError(f"{error}; or pass detectors={{{name!r}: (tensor, position)}}") from error
     return tensor, position
 
 

@@ -21,9 +21,12 @@ _PRECESSING_SPINS = ("a_1", "a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl")
 _TIDES = ("lambda_1", "lambda_2")
 _MOST_LAMBDA = 1e6  # Far beyond any star's.
 _LEAST_V3_RATIO = 0.05  # Below it NRTidalv3 may put the merger before any frequency.
+_TIDAL_NAMES = ("NRTidal", "NSBH", "TaylorF2")
+_TABULATED_NAMES = ("_ROM", "_surrogate")  # These read data files, which LALSuite's wheels do not hold.
 _HIGHEST = 2.0**20  # Hz: above every approximant's cut-off.
-# Two frequencies, in units of the inverse of the total mass.
+# Three frequencies, in units of the inverse of the total mass.
 _PHENOM_P_CUT_OFF = 0.2
+_BELOW_CUT_OFF = 0.05
 _EARLY_INSPIRAL = 1e-4
 _JUST_BELOW = 1 - 1e-6 * np.array([3, 2, 1])
 
@@ -40,7 +43,8 @@ def lal_waveform(
 
     The model is ``model(f, chirp_mass, mass_ratio, chi_1=0, chi_2=0, theta_jn=0, phase=0)`` and returns
     ``(plus, cross)``. The parameters are bilby's, with the chirp mass in solar masses in the detector's frame. It takes
-    frequencies in any order, and is zero at 0 Hz and beyond the approximant's own cut-off.
+    frequencies in any order, and is zero at 0 Hz. The phenomenological models are also zero beyond their cut-offs.
+    TaylorF2 has none and goes on past the merger, so end `f` where you trust it.
 
     Parameters
     ----------
@@ -80,15 +84,26 @@ def physics_of(approximant: str) -> set[str]:
         inclined = binary(f, 2.0, 0.4, theta_jn=1.0)
         h = binary(f, 2.0, 0.4)[0]
     except ValueError as error:
-        raise ValueError(f"LAL cannot give {approximant} at chosen frequencies, as a quadrature needs") from error
+        raise ValueError(_why_refused(approximant, error)) from error
     p, c = polarisation_factors(INCLINATION, 1.0)
     spins = lalsimulation.SimInspiralGetSpinSupportFromApproximant(binary.number)
     found = {
         "precession": spins == lalsimulation.SIM_INSPIRAL_PRECESSINGSPIN,
-        "tides": any(mark in approximant for mark in ("NRTidal", "NSBH", "TaylorF2")),
+        "tides": binary.is_tidal,
         "higher modes": np.abs(np.subtract(inclined, [p * h, -1j * c * h])).max() > 1e-7 * np.abs(h).max(),
     }
     return {name for name, has_it in found.items() if has_it}
+
+
+def _why_refused(approximant: str, error: ValueError) -> str:
+    """LAL's exception gives only the kind of its error. A file that is not found is one of these two kinds."""
+    is_tabulated = any(mark in approximant for mark in _TABULATED_NAMES)
+    if is_tabulated and str(error).endswith(("Generic failure", "I/O error")):
+        return (
+            f"LAL cannot find the data files of {approximant}; download its waveform data, and name their folder in "
+            "LAL_DATA_PATH, or choose a model that needs none, such as IMRPhenomXAS"
+        )
+    return f"LAL cannot give {approximant} at chosen frequencies, as a quadrature needs"
 
 
 class _Binary:
@@ -100,6 +115,7 @@ class _Binary:
         self.reference_frequency = reference_frequency
         self.precessing = precessing
         self.face_on = face_on
+        self.is_tidal = any(mark in name for mark in _TIDAL_NAMES)
         spins = _PRECESSING_SPINS if precessing else _ALIGNED_SPINS
         optional = (*spins, *(_TIDES if tides else ()), *(() if face_on else ("theta_jn",)), "phase")
         kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
@@ -138,12 +154,15 @@ class _Binary:
         if first >= stop:
             return pair
         # NRTidalv3 reads two places back from the merger, and other tidal models shift their time by the last frequency
-        # that they are given. So the same frequencies always stand at both ends.
-        sequence = lal.CreateREAL8Sequence(int(stop - first) + 4)
-        handed = sequence.data
-        handed[:3] = min(f[first], self.reference_frequency, _EARLY_INSPIRAL / total_mass) * _JUST_BELOW
-        handed[3:-1] = f[first:stop]
-        handed[-1] = highest
+        # that they are given. So they always get the same frequencies at both ends. The others get as narrow a range
+        # as will do, since IMRPhenomXO4a and XPNR tabulate their angles over all of it.
+        early = _EARLY_INSPIRAL if self.is_tidal else _BELOW_CUT_OFF
+        below = min(f[first], self.reference_frequency, early / total_mass) * _JUST_BELOW
+        above = [highest] if self.is_tidal else []
+        handed = np.concatenate([below, f[first:stop], above])
+        wanted = slice(below.size, handed.size - len(above))
+        sequence = lal.CreateREAL8Sequence(handed.size)
+        sequence.data = handed
         try:
             inclination, *spins = self._inclination_and_spins(point, masses)
             source = (point["phase"], *masses, *spins, self.reference_frequency, 1e6 * lal.PC_SI, inclination)
@@ -152,8 +171,8 @@ class _Binary:
             )
         except RuntimeError as error:
             raise ValueError(f"LAL refuses {_in_words(point)}: {error}") from error
-        pair[0, first:stop] = plus.data.data[3:-1]
-        pair[1, first:stop] = cross.data.data[3:-1]
+        pair[0, first:stop] = plus.data.data[wanted]
+        pair[1, first:stop] = cross.data.data[wanted]
         return pair
 
     def _check(self, point: dict[str, float]) -> None:

@@ -1,6 +1,5 @@
 """Where the detectors are, and coordinates on the sky."""
 
-import warnings
 from collections.abc import Sequence
 from types import ModuleType
 from typing import NamedTuple
@@ -10,6 +9,17 @@ from numpy.typing import ArrayLike, NDArray
 
 _SIDEREAL_STEP = 100  # s over which the Earth's rate of rotation is measured.
 _SAME_SITE = 1e-4  # s: 30 km. The Einstein Telescope's corners are 10 km apart, which times nothing.
+# LAL's bars and prototypes. No strain of theirs is in use, and other software gives their prefixes to new detectors.
+_EARLY_DETECTORS = {
+    "A1": "the resonant bar ALLEGRO",
+    "B1": "the resonant bar NIOBE",
+    "N1": "the resonant bar Nautilus",
+    "O1": "the resonant bar AURIGA",
+    "X1": "the resonant bar EXPLORER",
+    "C1": "the 40 m prototype at Caltech",
+    "T1": "the prototype TAMA 300",
+    "V0": "Virgo's central prototype",
+}
 
 
 class Sites(NamedTuple):
@@ -31,8 +41,7 @@ def sites(detectors: Sequence[str]) -> Sites:
     Parameters
     ----------
     detectors : sequence of str
-        LAL's prefixes of detectors on the ground: H1, H2, L1, V1, K1, G1, I1, the Einstein Telescope's E1 to E3,
-        and the early interferometers and bars.
+        LAL's prefixes of detectors on the ground: H1, H2, L1, V1, K1, G1, I1, and the Einstein Telescope's E0 to E3.
 
     Returns
     -------
@@ -44,36 +53,28 @@ def sites(detectors: Sequence[str]) -> Sites:
     Raises
     ------
     ValueError
-        If a detector is not known. A bar draws a warning, since other packages give its prefix to an interferometer.
+        If a detector is not known, or is a bar or a prototype in LAL. Other software means new detectors by those
+        prefixes: bilby's A1 is LIGO-India, and the Einstein Telescope's mock data call Cosmic Explorer C1.
     """
-    found = look_up(detectors)
-    for message in bar_warnings(detectors):
-        warnings.warn(message, stacklevel=2)
-    return found
-
-
-def bar_warnings(detectors: Sequence[str]) -> list[str]:
-    """One for each that is a resonant bar. Its tensor has a trace of 1, and an interferometer's has 0."""
-    return [
-        f"LAL's {name} is a resonant bar, and is analysed as one. If yours is another detector, the sky position and "
-        "the amplitude are wrong. LIGO-India, which is bilby's A1, is I1 here."
-        for name, tensor in zip(detectors, look_up(detectors).tensors, strict=True)
-        if np.trace(tensor) > 0.5
-    ]
-
-
-def look_up(detectors: Sequence[str]) -> Sites:
-    """`sites`, for a caller that has warned of bars already."""
     lal = import_lal()
     # LAL also lists a detector that was never given a site, at the Earth's centre.
     known = {name: site for name, site in lal.cached_detector_by_prefix.items() if site.location.any()}
+    choices = ", ".join(sorted(known.keys() - _EARLY_DETECTORS.keys()))
     for name in detectors:
+        if name in _EARLY_DETECTORS:
+            raise ValueError(
+                f"{name} is {_EARLY_DETECTORS[name]} in LAL, so its site would be wrong for any other detector; "
+                f"name one of {choices} (LIGO-India is I1)"
+            )
         if name not in known:
-            raise ValueError(f"the site of {name!r} is not known; give a list of {', '.join(sorted(known))}")
+            raise ValueError(f"the site of {name!r} is not known; give a list of {choices}")
     found = [known[name] for name in detectors]
     tensors = np.array([site.response for site in found], float)
     positions = np.array([site.location for site in found]) / lal.C_SI
     return Sites(tensors, positions)
+
+
+look_up = sites
 
 
 def sidereal_angle(gps: float, offset: ArrayLike) -> NDArray:

@@ -28,6 +28,7 @@ HIGH_PASS_ORDER = 8
 HIGH_PASS_CORNER = 0.75  # Of the band's lower edge.
 PSD_SPAN = 16  # Segment lengths on each side of the trigger. Noise drifts, so more is not better.
 MIN_PSD_SEGMENTS = 4  # With fewer, a line cannot be told from the estimate's own scatter.
+MIN_FITTED_BINS = 64  # With fewer, a fitted PSD would follow a signal.
 LOUD_SEGMENT = 2.0  # An off-source segment with this many times the usual power in an octave has a glitch.
 SMOOTHING = 4.0  # Hz over which the PSD's floor is averaged.
 LINE_CHANCE = 1e-3  # How often a bin of the floor is taken for a line.
@@ -38,6 +39,10 @@ EDGE_SCATTER = 0.05  # Of the frequency at which that spectrum shows a filter to
 CLEAR_SNR = 6.0  # Noise alone gives a best fit of less.
 MOST_SHIFT = 0.5  # s by which a segment whose PSD is fitted may be moved, to lie within the strain.
 MAX_CUT_ENERGY = 0.01  # The share of a burst that may lie outside the pass band without a warning.
+
+
+class TooShortForEstimate(InputError):
+    """The strain has too little good data beside the segment for an estimate of its PSD."""
 
 
 class Source(Protocol):
@@ -56,7 +61,7 @@ class Source(Protocol):
     def read(self, t0: float, t1: float) -> tuple[NDArray, float]: ...
     def read_all(self) -> tuple[NDArray, float]: ...
     def usable(self, t0: float, t1: float, on_source: bool = False) -> list[tuple[float, float]]: ...
-    def warnings(self, t0: float, t1: float) -> list[str]: ...
+    def warnings(self, t0: float, t1: float, *, zeros: bool = True) -> list[str]: ...
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,7 @@ class Segment:
 
     A bin that is left out, as are all outside `pass_band`, has an infinite PSD. `holes` have been inpainted.
     `pass_band` is narrower than `filter_band` if the detector or its noise curve covers only part of the band.
+    `warnings` say why its PSD was fitted, if the user did not ask for that.
     """
 
     detector: str
@@ -76,6 +82,8 @@ class Segment:
     pass_band: PassBand = PassBand()  # noqa: RUF009 (a tuple)
     holes: tuple[Hole, ...] = ()
     filter_band: PassBand = PassBand()  # noqa: RUF009 (a tuple)
+    surrounding_psd: NDArray | None = None  # That of the noise before and after the segment, if it is not `psd`.
+    warnings: tuple[str, ...] = ()
 
     def with_psd(self, label: str) -> "Segment":
         return replace(self, psd=self.other_psds.get(label, self.psd))
@@ -132,7 +140,8 @@ def lengthened(
         raise InputError(f"{source.detector} has no frequency between {own.low:g} and {own.high:g} Hz; leave it out")
     holes = find_holes(samples, centre - first, source.rate, own, psd)
     data = inpaint(data, psd, own, holes) if holes else data
-    return _on_shared_bins(replace(short, layout=own, data=data, psd=psd, other_psds={}, holes=holes), layout)
+    long = replace(short, layout=own, data=data, psd=psd, other_psds={}, holes=holes, surrounding_psd=None)
+    return _on_shared_bins(long, layout)
 
 
 def _on_shared_bins(own: Segment, layout: Layout) -> Segment:
@@ -153,6 +162,8 @@ def _condition(
     source: Source, centre: float, layout: Layout, curve: NoiseCurve | None, avoid: Sequence[float]
 ) -> Segment:
     half = layout.duration / 2 + MARGIN
+    if curve is None and source.duration < _needed_for_estimate(layout):
+        raise _too_short(source, centre, layout)
     samples, first = source.read(centre - half, centre + half)
     data = _checked_spectrum(source, samples, first, centre, layout)
     psd, origin, others = _psds(source, centre, layout, curve, avoid)
@@ -173,14 +184,20 @@ def _with_fitted_psd(source: Source, centre: float, layout: Layout) -> Segment:
     middle = min(max(centre, source.start + half), end - half)
     if source.duration < layout.duration or abs(middle - centre) > MOST_SHIFT:
         raise InputError(
-            f"{source.detector}: the strain is too short for {option('fit_psd', True)}, or ends too near GPS "
-            f"{centre:.3f}; give {layout.duration} s or more, with {half - MOST_SHIFT:g} s on each side of that time"
+            f"{source.detector}: the segment about GPS {centre:.3f} reaches outside the strain, which covers "
+            f"{source.start:.3f} to {end:.3f}; check the time, or give {layout.duration} s or more, with "
+            f"{half - MOST_SHIFT:g} s on each side of it"
         )
     samples, first = source.read(max(middle - half - MARGIN, source.start), min(middle + half + MARGIN, end))
     data = _checked_spectrum(source, samples, first, middle, layout)
     pass_band = _pass_band(source, centre, layout, None, [])
     passed = pass_band.holds(layout.frequencies)
     _check_passed(source, pass_band, passed)
+    if passed.sum() < MIN_FITTED_BINS:
+        raise InputError(
+            f"{source.detector}: {passed.sum()} frequencies are too few to fit a PSD to; widen {option('band')}, "
+            f"or give a curve with {option('psd')} or {option('asd')}"
+        )
     window = taper_window(layout, data.size)
     psd = fit_psd(data, layout, passed, window)
     holes = _checked_holes(source, samples, first, middle, layout, psd)
@@ -250,12 +267,7 @@ def _psds(
         others = {"estimated off source": _estimate_psd(starts, powers, layout)} if enough else {}
         return psd, str(curve.path), others
     if len(starts) < MIN_PSD_SEGMENTS:
-        needed = (MIN_PSD_SEGMENTS + 1) * layout.duration / 2 + 2 * MARGIN
-        raise InputError(
-            f"{source.detector}: too little data for a PSD. It takes {needed:g} s of unbroken good data beside the "
-            f"{layout.duration} s about GPS {centre:.3f}; give longer strain, "
-            f"or a curve with {option('psd')} or {option('asd')}, or add {option('fit_psd', True)}"
-        )
+        raise _too_short(source, centre, layout)
     middle = len(starts) // 2
     halves = {
         "from the earlier half of the data": slice(middle),
@@ -265,18 +277,26 @@ def _psds(
     return _estimate_psd(starts, powers, layout), f"{len(starts)} off-source segments", others
 
 
+def _needed_for_estimate(layout: Layout) -> float:
+    return (MIN_PSD_SEGMENTS + 1) * layout.duration / 2 + 2 * MARGIN
+
+
+def _too_short(source: Source, centre: float, layout: Layout) -> TooShortForEstimate:
+    return TooShortForEstimate(
+        f"{source.detector}: too little data for a PSD. It takes {_needed_for_estimate(layout):g} s of unbroken good "
+        f"data beside the {layout.duration} s about GPS {centre:.3f}; give longer strain, "
+        f"or a curve with {option('psd')} or {option('asd')}"
+    )
+
+
 def _pass_band(
     source: Source, centre: float, layout: Layout, curve: NoiseCurve | None, avoid: Sequence[float]
 ) -> PassBand:
     """That of the curve, or else of the data away from `avoid`; in either case without the roll-off of decimation."""
     band = PassBand() if curve is None else curve.pass_band
     rolled_off = True  # Most strain is, so only data can show otherwise.
-    stretches = clear_stretches(source, centre, PSD_SPAN * layout.duration, avoid, layout.duration / 2)
-    begin, end = max(stretches, key=lambda stretch: stretch[1] - stretch[0], default=(0.0, 0.0))
-    if end - begin > SURVEY_SEGMENT:
-        samples, _ = source.read(begin, end)
-        size = min(samples.size, round(SURVEY_SEGMENT * source.rate))
-        f, psd = signal.welch(samples, source.rate, nperseg=size, average="median")
+    if spectrum := survey(source, centre, layout, avoid):
+        f, psd = spectrum
         rolled_off = is_rolled_off(f, psd, source.rate)
         if curve is None:
             band = find_pass_band(f, psd)
@@ -286,12 +306,32 @@ def _pass_band(
     return band
 
 
+def survey(source: Source, centre: float, layout: Layout, avoid: Sequence[float]) -> tuple[NDArray, NDArray] | None:
+    """All frequencies and their PSD, from the longest good stretch away from `avoid`. None if that is too short."""
+    stretches = clear_stretches(source, centre, PSD_SPAN * layout.duration, avoid, layout.duration / 2)
+    begin, end = max(stretches, key=lambda stretch: stretch[1] - stretch[0], default=(0.0, 0.0))
+    if end - begin <= SURVEY_SEGMENT:
+        return None
+    samples, _ = source.read(begin, end)
+    size = min(samples.size, round(SURVEY_SEGMENT * source.rate))
+    return signal.welch(samples, source.rate, nperseg=size, average="median")
+
+
 class Level(NamedTuple):
     """A variance of whitened data, and the relative scatter that noise gives it."""
 
     variance: float
     scatter: float
     frequencies: NDArray | None = None  # If it is not that of the whole band.
+
+    def is_off(self, slack: float = VARIANCE_SLACK) -> bool:
+        """Whether it is further from 1 than scatter explains, by more than `slack` in its logarithm."""
+        return abs(math.log(self.variance)) > slack + VARIANCE_SIGMAS * self.scatter
+
+    def __str__(self) -> str:
+        f = self.frequencies
+        where = "" if f is None else f" between {f[0]:.0f} and {f[-1]:.0f} Hz"
+        return f"the whitened data has variance {self.variance:.3g}{where}, not 1"
 
 
 class Whitening(NamedTuple):
@@ -328,13 +368,10 @@ def check_whitening(segment: Segment, fit: NDArray | float = 0.0) -> Whitening:
 
 def level_warnings(detector: str, levels: Sequence[Level]) -> list[str]:
     """A warning about the first of `levels` that is too far from 1, if any is."""
-    for variance, scatter, f in levels:
-        if abs(math.log(variance)) > VARIANCE_SLACK + VARIANCE_SIGMAS * scatter:
-            where = "" if f is None else f" between {f[0]:.0f} and {f[-1]:.0f} Hz"
-            return [
-                f"{detector}: the whitened data has variance {variance:.3g}{where}, not 1. The PSD does "
-                f"not describe this segment, so its SNR may be too {'high' if variance > 1 else 'low'}."
-            ]
+    for level in levels:
+        if level.is_off():
+            error = "high" if level.variance > 1 else "low"
+            return [f"{detector}: {level}. The PSD does not describe this segment, so its SNR may be too {error}."]
     return []
 
 
@@ -355,9 +392,8 @@ def conditioning_warnings(
     cut = energy[~band.holds(segment.layout.frequencies)].sum() / energy.sum() if is_burst else 0.0
     filtered = f"a filter's roll-off or stop band is left out, and only the frequencies {band} are used."
     if frequencies is None:  # The model knows the signal's shape, so a band that is left out costs only SNR.
-        found += (
-            [] if band.is_flat else [f"{filtered} If it is not flat there, the fit is biased. Give unfiltered strain."]
-        )
+        if not band.is_flat:
+            found.append(f"{filtered} If it has ripple or turns the phase, the fit is biased. Give unfiltered strain.")
     elif cut > MAX_CUT_ENERGY:
         found.append(
             f"{filtered} The fit has {cut:.0%} of its energy outside them, so its shape and hrss are "

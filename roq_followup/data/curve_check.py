@@ -1,10 +1,11 @@
-"""Whether a noise curve describes a segment that may hold a loud signal, of which there is no fit yet.
+"""Whether a PSD describes a segment that may hold a loud signal, of which there is no fit yet.
 
 A signal passes each frequency in part of the time, and noise is there throughout. So the whitened data is cut into
 pixels of time and frequency, and those of any transient are left out.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +19,7 @@ _OVERLAP = 4  # Frames that start within one frame length.
 _CORRELATED = 3  # Pixels that count as one, since frames overlap and their window spreads over rows.
 _LEAST_GAIN = 0.5  # Frames and rows are left out where a taper or dropped bins leave less than this.
 _LOUD = 10  # Times the steady power. Noise gives such a pixel once in 20,000.
+_RINGING = 1e4  # Times the steady power. Such a transient rings at the PSD's lines throughout the segment.
 _SKIRT = np.ones((3, _OVERLAP + 1), bool)  # The rows and frames about a loud pixel that share its power.
 _LEAST_PIXELS = 0.25  # With a smaller share left, an octave is mostly signal.
 _NOISELESS = 0.1  # A share of the power that is small, but more than a rough curve spreads from a signal.
@@ -25,8 +27,29 @@ _NOISELESS = 0.1  # A share of the power that is small, but more than a rough cu
 
 def curve_warnings(segment: Segment) -> list[str]:
     """A warning if the noise in the segment does not follow its PSD. Data without noise gets none."""
+    return level_warnings(segment.detector, noise_levels(segment))
+
+
+def is_noiseless(segment: Segment) -> bool:
+    """Whether the segment holds a transient and little else, as a simulation without noise does."""
+    power, _ = _pixels(segment)
+    return power.size > 0 and _is_noiseless(power)
+
+
+def noise_floor(segment: Segment) -> float:
+    """The PSD of what is there throughout the segment, in the median over the band. It does not use `segment.psd`."""
+    unit = np.where(np.isfinite(segment.psd), 1.0, np.inf)
+    power, _ = _pixels(replace(segment, psd=unit))
+    return float(np.median(power)) / math.log(2) if power.size else math.inf
+
+
+def noise_levels(segment: Segment) -> list[Level]:
+    """The variance of the whitened noise in the whole band, and then in each octave.
+
+    There are none if the data has no noise, or a transient so loud that its ringing would be taken for noise.
+    """
     power, bins = _pixels(segment)
-    if power.size == 0 or _is_noiseless(power):
+    if power.size == 0 or _is_noiseless(power) or power.max() > _RINGING * np.median(power) / math.log(2):
         return []
 
     is_noise = np.ones(power.shape, bool)
@@ -45,7 +68,7 @@ def curve_warnings(segment: Segment) -> list[str]:
     if levels:
         # Unlike an octave's median, this mean shows a line that the curve lacks.
         levels.insert(0, Level(power[is_noise].mean(), math.sqrt(_CORRELATED / is_noise.sum())))
-    return level_warnings(segment.detector, levels)
+    return levels
 
 
 def _pixels(segment: Segment) -> tuple[NDArray, NDArray]:

@@ -14,8 +14,14 @@ from ..errors import InputError
 SITES = {"H1": "hanford|lho", "L1": "livingston|llo", "V1": "virgo", "K1": "kagra", "G1": "geo|geo600"}
 # The prefixes of all that LAL gives a site on the ground. They are listed here since LAL is slow to load.
 _FURTHER = ("H2", "I1", "E0", "E1", "E2", "E3")
-_HISTORIC = ("T1", "V0", "C1", "A1", "B1", "N1", "O1", "X1")  # In a name these mean other things, as O1 does.
-DETECTORS = (*SITES, *_FURTHER, *_HISTORIC)
+DETECTORS = (*SITES, *_FURTHER)
+# These are refused, as in roq_network.sky: other software gives their prefixes to new detectors.
+EARLY_DETECTORS = {
+    **dict.fromkeys(("A1", "B1", "N1", "O1", "X1"), "a resonant bar"),
+    "C1": "the 40 m prototype at Caltech",
+    "T1": "the prototype TAMA 300",
+    "V0": "Virgo's central prototype",
+}
 _CACHED_FILES = 6  # Of those that must be decoded whole: three detectors, each across a join.
 _GZIP_MAGIC = b"\x1f\x8b"
 _MAGIC = {b"\x89HDF": "hdf5", b"IGWD": "frame", b"\x93NUMPY": "npy", b"PK\x03\x04": "npz"}
@@ -85,7 +91,8 @@ def damaged(path: Path, cause: object) -> InputError:
 def detector_in(text: str, *, sites: bool = False) -> str | None:
     """The detector that `text` names, if it names exactly one. With `sites`, 'Hanford' counts too."""
     text = re.sub(r"(?i)LIGO[\W_]*Virgo([\W_]*KAGRA)?", "", text)  # the collaboration, not a site
-    if channel := re.match(rf"({'|'.join(_FURTHER + _HISTORIC)}):", text):
+    # The early ones count only in a channel's name. In a file's they mean other things, as O1 does.
+    if channel := re.match(rf"({'|'.join([*_FURTHER, *EARLY_DETECTORS])}):", text):
         return channel[1]
     further = [code for code in _FURTHER if re.search(rf"(?<![A-Za-z0-9]){code}(?![A-Za-z0-9])", text)]
     found = []

@@ -54,7 +54,7 @@ class SimulatedStrain:
         begin, end = max(t0, self.start), min(t1, self.start + self.duration)
         return [(begin, end)] if end > begin else []
 
-    def warnings(self, t0: float, t1: float) -> list[str]:
+    def warnings(self, t0: float, t1: float, *, zeros: bool = True) -> list[str]:
         return []
 
 

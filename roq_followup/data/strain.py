@@ -16,7 +16,7 @@ import numpy as np
 from ..errors import InputError, option
 from ..options import as_number
 from .arrays import array_table, read_arrays
-from .files import DETECTORS, PerDetector, damaged, detector_in, file_format, open_bytes
+from .files import DETECTORS, EARLY_DETECTORS, PerDetector, damaged, detector_in, file_format, open_bytes
 from .series import LOWEST_RATE, Loader, Series
 from .strain_columns import read_columns
 from .strain_hdf5 import read_hdf5
@@ -163,6 +163,8 @@ def _sources(
     by_detector: dict[str, list[_Entry]] = {}
     for entry in entries:
         detector = entry.value("detector")
+        if detector in EARLY_DETECTORS:
+            raise _early_detector(detector, entry.path)
         if detector not in DETECTORS:
             raise InputError(
                 f"{entry.path} is from {detector}, whose site is not known; give strain from {', '.join(DETECTORS)}"
@@ -228,6 +230,9 @@ class _Entry:
             rate = float(round(rate)) if math.isclose(rate, round(rate), rel_tol=_RATE_TOLERANCE) else rate
         stated = {"detector": series.detector, "start": start, "rate": rate}
         named = {} if series.digest else _from_name(Path(path).name, series.size)
+        if series.detector in EARLY_DETECTORS:  # The file means another detector, and an option may say which.
+            named["detector"] = series.detector
+            stated["detector"] = None
         return cls(path, series, stated, named, zero)
 
     def value(self, fact: str) -> Any:
@@ -308,7 +313,7 @@ def _from_name(name: str, size: int) -> dict[str, Any]:
 
 def _refuse_rivals(file: list[_Entry]) -> None:
     """Several series in one file must each name a detector of their own."""
-    detectors = [entry.stated["detector"] for entry in file]
+    detectors = [entry.series.detector for entry in file]
     if len(file) > 1 and (None in detectors or len(set(detectors)) < len(file)):
         names = ", ".join(repr(entry.series.channel) for entry in file[:8])
         raise InputError(f"{file[0].path} has several series ({names}); choose the strain with {option('channel')}")
@@ -317,10 +322,26 @@ def _refuse_rivals(file: list[_Entry]) -> None:
 def _detector_code(text: str) -> str:
     if text.upper() in DETECTORS:
         return text.upper()
+    if text.upper() in EARLY_DETECTORS:
+        raise _early_detector(text.upper(), "this strain")
     code = detector_in(text.upper(), sites=True) if text.isalnum() else None
     if code is None:
         raise InputError(f"{option('detector', text)} is unknown; name one of {', '.join(DETECTORS)} at a time")
     return code
+
+
+def _early_detector(code: str, strain: str) -> InputError:
+    if code == "A1":
+        cure = f"if it is LIGO-India's, as in bilby, name it by {option('detector', 'I1')}"
+    else:
+        cure = (
+            f"name it as one of {', '.join(DETECTORS)} if it has that site, as by {option('detector', 'L1')}. "
+            "Any other site, such as Cosmic Explorer's, needs detectors= of roq_network"
+        )
+    return InputError(
+        f"{strain} is called {code}, which is {EARLY_DETECTORS[code]} in LAL, so the sky position and the amplitude "
+        f"would be wrong; {cure}"
+    )
 
 
 def _checked_number(fact: str, item: PerDetector, lowest: float) -> PerDetector:

@@ -34,6 +34,7 @@ _BLOCK = 2**20  # characters parsed at a time: about 10 s of strain at 4,096 Hz
 _LONGEST_HEADER = 1000  # lines; a file with no numbers by then is not a table
 _TAIL = 2000  # characters that hold the last two rows
 _LONGEST_NAME = 3  # words; more above a single column are a sentence
+_LEADING_CELLS = 7  # A line with numbers in most of so many is a row with a typing error or a remark, and no title.
 _TINY = re.compile(r"\d[eE]-[1-9]\d")  # strain or a noise curve: a line that holds one is no title
 
 
@@ -64,6 +65,7 @@ class _IndexedText:
     separator: str | None
     width: int
     words: frozenset[int]  # columns of labels or remarks, which read as NaN
+    has_remarks: bool  # whether free text may follow the last column
     blocks: list[_Block]
     kept: tuple[int, NDArray] = (0, np.empty(0))  # the index of the first row, and the rows
 
@@ -103,11 +105,33 @@ def read_table(path: Path, *, one_column: bool) -> Table:
     separator = _separator(sample, one_column)
     if _ends_within_a_number(tail, separator):
         raise damaged(path, "it ends in the middle of a number")
-    width = len(split_cells(sample[0], separator))
-    columns = list(zip_longest(*(split_cells(line, separator) for line in sample), fillvalue=""))
-    words = frozenset(i for i, cells in enumerate(columns[:width]) if _holds_words(cells))
+    cells = [split_cells(line, separator) for line in sample]
+    words = frozenset(i for i, column in enumerate(zip_longest(*cells, fillvalue="")) if _holds_words(column))
+    remarks = _first_of_remarks([len(row) for row in cells], words)
+    width = remarks or len(cells[0])
+    words = frozenset(i for i in words if i < width)
     names = tuple("" if i in words else name for i, name in enumerate(_names(header, separator, width)))
-    return Table(path, names, size, _IndexedText(path, separator, width, words, blocks).rows, "".join(header))
+    indexed = _IndexedText(path, separator, width, words, bool(remarks), blocks)
+    return Table(path, names, size, indexed.rows, "".join(header))
+
+
+def line_number(table: Table, row: int) -> int:
+    """The line of a text file that holds one of its rows. Lines count from 1, and rows from 0."""
+    with open_text(table.path) as stream:
+        first = len(_skip_header(table.path, stream)) + 1
+        numbers = (number for number, line in enumerate(stream, first) if is_row(line.rstrip("\n")))
+        return next(islice(numbers, row, None))
+
+
+def _first_of_remarks(widths: Sequence[int], words: frozenset[int]) -> int | None:
+    """The column from which rows of unequal `widths` hold free text. None if there is none."""
+    narrowest = min(widths)
+    if narrowest == max(widths):
+        return None
+    first = narrowest
+    while first - 1 in words:
+        first -= 1
+    return first if first in words else None
 
 
 def _next_block(stream: io.TextIOWrapper) -> str:
@@ -123,13 +147,19 @@ def _skip_header(path: Path, stream: io.TextIOWrapper) -> list[str]:
             raise InputError(f"{path} is binary, in a format that is not read here; export its columns as text")
         if not line:
             break
-        numbers = _TINY.search(line) or any(all(map(is_number, split_cells(line, s))) for s in SEPARATORS)
+        numbers = _TINY.search(line) or any(_holds_numbers(split_cells(line, s)) for s in SEPARATORS)
         if numbers and is_row(line):
             stream.seek(position)
             return header
         header.append(unicodedata.normalize("NFKC", line))  # no-break spaces and the like
     cause = "has no rows of numbers" if header else "is empty"
     raise InputError(f"{path} {cause}; give a file with columns of numbers")
+
+
+def _holds_numbers(cells: Sequence[str]) -> bool:
+    """Whether these are the cells of a row, and not of a title."""
+    numbers = [cell for cell in cells[:_LEADING_CELLS] if is_number(cell) and not is_missing(cell)]
+    return all(map(is_number, cells)) or 2 * len(numbers) > _LEADING_CELLS
 
 
 def _holds_words(cells: Sequence[str]) -> bool:
@@ -193,6 +223,8 @@ def _parse_cells(table: _IndexedText, numbered: list[tuple[int, str]]) -> NDArra
     marks: list[set[str]] = [set() for _ in range(width)]
     for number, line in numbered:
         cells = split_cells(line, table.separator)
+        if table.has_remarks and not any(is_number(cell) and not is_missing(cell) for cell in cells[width:][:1]):
+            cells = cells[:width]
         cells = ["" if i in table.words else cell for i, cell in enumerate(cells)]
         where = f"{table.path}, line {number}"
         try:

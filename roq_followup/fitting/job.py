@@ -10,10 +10,12 @@ from typing import Any
 
 import roq_burst as rb
 
-from ..data.conditioning import Segment, Source, condition
+from ..data.conditioning import Segment, Source
+from ..data.copies import refuse_copies
 from ..data.files import PerDetector
 from ..data.layout import Layout
 from ..data.noise_curves import NoiseCurve
+from ..data.psd_choice import refuse_low_curve, whitened_segment
 from ..errors import Spelling, current_spelling
 from .interface import Fit
 from .outcome import FORMAT_VERSION
@@ -61,10 +63,14 @@ class Job:
 
     def segments(self, times: Sequence[float], avoid: Sequence[float] = ()) -> list[Segment]:
         """Each detector's data about its own one of `times`, with `avoid` kept out of the PSD too."""
-        return [
-            condition(source, time, self.layout, self.curves.get(source.detector), avoid, self.settings.fit_psd)
-            for source, time in zip(self.sources, times, strict=True)
-        ]
+        segments = []
+        for source, time in zip(self.sources, times, strict=True):
+            curve = self.curves.get(source.detector)
+            segment = whitened_segment(source, time, self.layout, curve, avoid, self.settings.fit_psd)
+            if curve is not None:
+                refuse_low_curve(segment)
+            segments.append(segment)
+        return segments
 
 
 @dataclass
@@ -84,7 +90,9 @@ class Context:
     @cached_property
     def segments(self) -> list[Segment]:
         """Each detector's data about the trigger, in the user's order. Time zero is the trigger."""
-        return self.job.segments([self.gps] * len(self.job.sources))
+        segments = self.job.segments([self.gps] * len(self.job.sources))
+        refuse_copies(segments)
+        return segments
 
     def build_rule(self, *arguments: Any, **options: Any) -> rb.Rule:
         """`roq_burst.build_rule`, through the cache."""

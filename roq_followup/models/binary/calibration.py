@@ -14,18 +14,27 @@ from ...errors import InputError, option
 from ...options import Option
 
 Envelopes = tuple[tuple[str, ...], ...]  # For each, its detector, its path and a digest of its numbers.
-COLUMNS = "the frequency, the median amplitude factor and phase, both of those at -1σ, and both at +1σ"
+COLUMNS = "the frequency, the median amplitude factor and phase in radians, both of those at -1σ, and both at +1σ"
 
 
 def read_envelope(path: Path) -> NDArray:
-    from ...data.tables import read_table
+    from roq_network.calibration import checked_envelope
+
+    from ...data.tables import line_number, read_table
 
     table = read_table(path, one_column=False)
     rows = table.rows(0, table.size)
     rows = rows[:, ~np.isnan(rows).all(axis=0)]  # Without a column that is empty, or holds remarks.
-    if rows.shape[1] != 7 or len(rows) < 2 or not np.isfinite(rows).all():
+    if rows.shape[1] != 7 or len(rows) < 2:
         raise InputError(f"{path} is not a calibration envelope; give rows of seven numbers: {COLUMNS}")
-    return rows
+    for row in np.flatnonzero(~np.isfinite(rows).all(axis=1)):
+        raise InputError(
+            f"{path}, line {line_number(table, row)}: a cell is empty or not finite; fill it in, or delete the line"
+        )
+    try:
+        return checked_envelope(rows, str(path))
+    except ValueError as error:
+        raise InputError(str(error)) from error
 
 
 def tables(envelopes: Envelopes) -> dict[str, NDArray]:

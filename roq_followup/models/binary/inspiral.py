@@ -93,11 +93,27 @@ def cut_inspiral(context: Context, chirp_mass: float, window: float, lowest: flo
     if lowest > job.layout.low:  # The caller starts each template at a frequency of its own.
         starts = {name: job.layout.of(name).low for name in room}
     low = min(starts.values())
+    # A caller that wants only the lower part of the band still needs some of each detector's own.
+    highest = max(highest, min(2 * max(job.layout.of(name).low for name in room), job.layout.high))
     later = tuple(PerDetector(name, start) for name, start in starts.items() if start > low)
     layout = replace(job.layout, duration=duration, low=low, high=highest, lowest=later)
     centre = after - duration / 2
+    shorts = [_for_inspiral(short, chirp_mass) for short in context.segments]
     segments = [
         lengthened(source, short, gps + centre, layout, gps - before[source.detector], job.curves.get(source.detector))
-        for source, short in zip(job.sources, context.segments, strict=True)
+        for source, short in zip(job.sources, shorts, strict=True)
     ]
     return Inspiral(segments, centre, room)
+
+
+def _for_inspiral(short: Segment, chirp_mass: float) -> Segment:
+    """The short segment, with a PSD that also covers the noise before it.
+
+    The lightest binary passes the low frequencies before that segment, and a heavier one within it. If the noise
+    changes between the two, those frequencies take the higher PSD, so that noise passes for neither binary.
+    """
+    if short.surrounding_psd is None:
+        return short
+    layout = short.layout
+    is_early = layout.frequencies < frequency_before(chirp_mass, layout.duration / 2)
+    return replace(short, psd=np.where(is_early, np.maximum(short.psd, short.surrounding_psd), short.psd))
