@@ -43,7 +43,7 @@ def template_matches(data: Path, result: Result) -> dict[str, float]:
     """In each detector, the match of GW150914's mean with GWOSC's template, at the best time and phase."""
     with h5py.File(data / "strain" / "not_strain" / "GW150914_4_template.hdf5") as file:
         plus, rate = file["template"][0], file["meta"].attrs["fs"]
-    reconstruction = result._outcome.products["wavelets"].reconstruction
+    reconstruction = result.products["wavelets"].reconstruction
     layout = reconstruction.segments[0].layout
     size = layout.duration * rate
     about_peak = np.roll(plus, size // 2 - np.abs(plus).argmax())[:size]

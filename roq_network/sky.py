@@ -74,9 +74,6 @@ def sites(detectors: Sequence[str]) -> Sites:
     return Sites(tensors, positions)
 
 
-look_up = sites
-
-
 def sidereal_angle(gps: float, offset: ArrayLike) -> NDArray:
     lal = import_lal()
     now = lal.GreenwichMeanSiderealTime(lal.LIGOTimeGPS(gps))

@@ -18,7 +18,7 @@ from ..data.noise_curves import NoiseCurve
 from ..data.psd_choice import refuse_low_curve, whitened_segment
 from ..errors import Spelling, current_spelling
 from .interface import Fit
-from .outcome import FORMAT_VERSION
+from .records import FORMAT_VERSION
 from .rule_cache import cached_rule
 from .settings import Settings
 

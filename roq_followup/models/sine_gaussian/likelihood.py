@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 import roq_burst as rb
 import roq_network as rn
-from roq_network.sky import look_up
+from roq_network.sky import sites
 
 from ...fitting.weights import WeightedSegment
 from . import polarisation
@@ -42,7 +42,7 @@ class MarginalLikelihood:
     def __init__(self, parts: Sequence[WeightedSegment], model: SineGaussian, gps: float, timed: bool = True) -> None:
         self.segments = [part.segment for part in parts]
         self.gps = gps
-        tensors, self.positions = look_up([segment.detector for segment in self.segments])
+        tensors, self.positions = sites([segment.detector for segment in self.segments])
         axes = rn.baseline_axes(self.positions)
         twin_axes = axes * [[1], [-1], [1]] if timed else -axes
         state = State(

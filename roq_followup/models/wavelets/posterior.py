@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 import roq_burst as rb
 import roq_network as rn
-from roq_network.sky import look_up
+from roq_network.sky import sites
 
 from ...data.conditioning import Segment
 from ...errors import InputError, option
@@ -160,7 +160,7 @@ class WaveletSampler:
         shared = samples.shared
         detectors = [segment.detector for segment in problem.segments]
         arrival = weighted_mean(samples.wavelets, samples.wavelets["time"])
-        geocentric = arrival + shared["direction"] @ look_up(detectors).positions[0]
+        geocentric = arrival + shared["direction"] @ sites(detectors).positions[0]
         ra, dec = rn.to_equatorial(shared["direction"], self.context.gps, geocentric)
         norms = np.maximum(shared["signal_norms"], 0)
         owners = np.where(samples.wavelets["snr"] > 0, samples.wavelets["owner"], -1)

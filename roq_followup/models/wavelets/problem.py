@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 import roq_burst as rb
 import roq_network as rn
-from roq_network.sky import look_up
+from roq_network.sky import sites
 
 from ...data.conditioning import Segment
 from ...fitting.weights import WeightedSegment
@@ -55,7 +55,7 @@ class Problem(NamedTuple):
 def make_problem(rule: rb.Rule, weighted: Sequence[WeightedSegment], prior: WaveletPrior, kind: Kind) -> Problem:
     segments = [each.segment for each in weighted]
     count = len(segments)
-    tensors, positions = look_up([segment.detector for segment in segments])
+    tensors, positions = sites([segment.detector for segment in segments])
     baselines = positions - positions[0]
     axes = rn.baseline_axes(positions)
     powers = [births.tile_power(segment, prior) for segment in segments]

@@ -1,1 +1,0 @@
-from .records import FORMAT_VERSION as FORMAT_VERSION
