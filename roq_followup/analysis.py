@@ -22,11 +22,11 @@ def analyse(
     context = Context(job, gps, say)
     # Whatever can be refused from the data alone is refused before a rule is built.
     changes = _adapt_models(context)
-    settings = context.settings
-    if settings.background:
-        context.trial_times = background.choose_trials(job.sources, gps, job.layout, settings)
-    for model in settings.wanted:
+    if context.settings.background:
+        context.trial_times = background.choose_trials(job.sources, gps, job.layout, context.settings)
+    for model in context.settings.wanted:
         context.fits[model.name] = model.fit(context)
+    settings = context.settings  # A fit may have adopted other ranges.
 
     judgements = [fit.judgement for fit in context.fits.values() if fit.judgement]
     decision = judgements[-1]
@@ -74,8 +74,8 @@ def _detectors(context: Context, decision: Judgement, private: Private) -> dict[
 def _adapt_models(context: Context) -> list[str]:
     """Put in force each model as it can be fitted to this trigger's data, and return the warnings of that."""
     adapted = [model.adapted(context.segments) for model in context.settings.models]
-    settings = replace(context.settings, models=tuple(model for model, _ in adapted))
-    context.job = replace(context.job, settings=settings)
+    for model, _ in adapted:
+        context.adopt(model)
     return [warning for _, warnings in adapted for warning in warnings]
 
 

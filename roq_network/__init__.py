@@ -15,11 +15,11 @@ The names here are the interface. The modules are private, and need the roq_burs
 """
 
 from .event import EventLikelihood
-from .importance import importance_sample
+from .importance import ImportanceSampler, importance_sample
 from .kernels.geometry import antenna_patterns, delay, sky_direction
 from .lal_models import lal_waveform
-from .likelihood import NetworkLikelihood
 from .metropolis import sample
+from .network_likelihood import NetworkLikelihood
 from .posterior import Posterior
 from .rules import Rule, build_rule, load_rule
 from .sky import baseline_axes, distinct_sites, from_equatorial, sites, to_equatorial
@@ -27,6 +27,7 @@ from .tables import join_tables
 
 __all__ = [
     "EventLikelihood",
+    "ImportanceSampler",
     "NetworkLikelihood",
     "Posterior",
     "Rule",

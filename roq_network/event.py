@@ -1,10 +1,11 @@
 """The likelihood of one event, on a rule that is made for it and refined where its posterior lies."""
 
 import copy
+import functools
 import hashlib
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
@@ -16,20 +17,34 @@ from roq_burst import _require
 from . import model_calls
 from .calibration import Calibration
 from .detectors import longest_delays
-from .event_rule import EventRule, Waveforms, Weights, build_event_rule, gram_root
+from .event_rule import EventRule, Waveforms, build_event_rule, log_spaced, summed_about
+from .event_weights import Weights, gram_roots
 from .kernels.polarisation import TWO
-from .likelihood import NetworkLikelihood, Spectrum, Tables
+from .likelihood import Likelihood, Spectrum, Tables
 from .priors import Prior
 from .rules import Model
 from .tables import join_states
+from .workers import Workers
 
 Points = Callable[[int], NDArray]  # From a count to so many random points of the model's parameters, as rows.
 
-_ROUGH_TOLERANCE = 1e-3  # At an SNR of 30, log L is then off by about 1, which is enough to find the posterior.
+ROUGH_TOLERANCE = 1e-3  # At an SNR of 30, log L is then off by about 1, which is enough to find the posterior.
+_TRIALS = 8  # Points of the prior at which the model is tried at once...
+_TRIAL_BINS = 400  # ...on about so many bins.
+_HIGHEST_ORDER = 12
+_SUM_ERROR = 1e-7  # Squared. LAL's own finite differences leave up to 1e-8.
 
 
-class EventLikelihood(NetworkLikelihood):
-    """A `NetworkLikelihood` that builds its own rule, in about a second, for these data and this prior.
+class _Quadrature(NamedTuple):
+    """A rule, the model as it is called at the rule's nodes, and what does not depend on the data."""
+
+    rule: EventRule
+    model: Any
+    gram_roots: NDArray
+
+
+class EventLikelihood(Likelihood):
+    """As a `NetworkLikelihood`, but it builds its own rule, in about a second, for these data and this prior.
 
     That first rule is rough, and serves to find the posterior. `importance_sample` then trains a finer one there, until
     log L is within `accuracy` of the sum over all bins. Its result's `likelihood` has that rule: give that one to any
@@ -38,7 +53,9 @@ class EventLikelihood(NetworkLikelihood):
     Parameters
     ----------
     model : ``model(f, p1, ...)``, which returns h or ``(plus, cross)``, as `lal_waveform`'s do. It is also asked for
-        frequencies between the bins.
+        frequencies between the bins. Two attributes make it quicker, if it has them. ``harmonics`` maps whole numbers
+        m > 0 to models that go as exp(i m phase) and sum to it: the rule is then smaller, and the phase is integrated
+        out. ``at_many(f, columns)`` takes an array for each parameter by name, and returns (points, polarisations, f).
     f : The data's frequencies, evenly spaced.
     prior : As for `sample`. The model's parameters are those that it names.
     data, psd, start, tc_range, polarisation, detectors : As for `NetworkLikelihood`, on `f`.
@@ -68,25 +85,75 @@ class EventLikelihood(NetworkLikelihood):
         grid = rb._numbers(f, "f")
         is_even = grid.ndim == 1 and grid.size > 8 and np.allclose(np.diff(grid), grid[1] - grid[0], rtol=1e-6)
         _require(is_even and 0 <= grid[0] < grid[1], "f must hold the data's frequencies, evenly spaced and increasing")
-        times = self._observe(grid, data, psd, start, tc_range, detectors)
+        super().__init__(grid, data, psd, start, tc_range, detectors)
         self._model = rb._model(model, [name for name in model_calls.parameters_of(model) if name in prior])
-        priors = [Prior.of(name, prior[name]) for name in self._model.names]
-        ranges = {name: each.range for name, each in zip(self._model.names, priors, strict=True)}
-        rng = np.random.default_rng(0)
-        rows = model_calls.rows_at(self._model, grid[-4:], _over_priors(priors, rng, 1)[0])
-        _require(rows.shape in ((1, 4), (2, 4)), "the model must return h or (plus, cross), with a value for each f")
-        self._set_parameters(ranges, times, len(rows) == 2, polarisation)
+        self._priors = [Prior.of(name, prior[name]) for name in self._model.names]
+        self._bin_weights = np.array([each.bin_weights for each in self._spectra.values()])
+        has_two = self._tried_model()
+        self._harmonics = self._tried_harmonics(getattr(model, "harmonics", {})) or {0: self._model}
+        ranges = {name: each.range for name, each in zip(self._model.names, self._priors, strict=True)}
+        self._set_parameters(ranges, has_two, polarisation)
         self.accuracy = float(accuracy)
-        self.error = math.inf  # It is measured, and not estimated.
-        self.refused = []
-        self._likes = {}
         self._plain_spectra = self._spectra
         if calibration:
             self._calibration = Calibration(calibration, self._f, self._spectra)
-        self._rule = self._build_rule(lambda count: _over_priors(priors, rng, count), _ROUGH_TOLERANCE, rng)
+        self._quadrature: _Quadrature | None = None
 
-    def _build_rule(self, points: Points, tolerance: float, rng: np.random.Generator) -> EventRule:
-        def draw(count: int) -> Waveforms:
+    def _trial(self) -> tuple[NDArray, NDArray, NDArray]:
+        """Some frequencies, their weights, and some points of the prior."""
+        places = log_spaced(self._f.size, self._f, _TRIAL_BINS)
+        weights = summed_about(places, self._bin_weights.sum(axis=0))
+        return self._f[places], weights, _over_priors(self._priors, np.random.default_rng(0), _TRIALS)
+
+    def _tried_model(self) -> bool:
+        """Whether it has two polarisations."""
+        f, _, points = self._trial()
+        shape = model_calls.rows_at(self._model, f, points[0]).shape
+        is_model = shape in ((1, f.size), (2, f.size))
+        _require(is_model, "the model must return h or (plus, cross), with a value for each f")
+        if not model_calls.rows_of_many(self._model, f, points).any():
+            rows = model_calls.rows_of_many(self._model, self._f, points)
+            _require(rows.any(), "the model is zero wherever the detectors have a finite PSD")
+        return shape[0] == 2
+
+    def _tried_harmonics(self, given: Mapping[int, Model]) -> dict[int, Any]:
+        if not given:
+            return {}
+        is_known = all(order in range(1, _HIGHEST_ORDER + 1) for order in given)
+        _require(is_known, f"the model's harmonics must be keyed by whole numbers from 1 to {_HIGHEST_ORDER}")
+        names = self._model.names
+        harmonics = {order: rb._model(each, names) for order, each in given.items()}
+        f, weights, points = self._trial()
+        whole = model_calls.rows_of_many(self._model, f, points)
+        phases = np.zeros((len(points), 1, 1))
+        if "phase" in names:
+            phases[:, 0, 0] = points[:, names.index("phase")]
+            points[:, names.index("phase")] = 0.0
+        parts = [np.exp(1j * m * phases) * model_calls.rows_of_many(each, f, points) for m, each in harmonics.items()]
+        is_sum = np.sum(weights * np.abs(sum(parts) - whole) ** 2) <= _SUM_ERROR * np.sum(weights * np.abs(whole) ** 2)
+        _require(is_sum, "the model is not the sum of its harmonics, each going as exp(i m phase)")
+        return harmonics
+
+    # ---- The rule
+
+    @property
+    def rule(self) -> EventRule:
+        """Its `nodes` are where the model is called. The rough rule is built when it is first used."""
+        return self._held.rule
+
+    @property
+    def _held(self) -> _Quadrature:
+        if self._quadrature is None:
+            rng = np.random.default_rng(0)
+            over_priors = functools.partial(_over_priors, self._priors, rng)
+            self._quadrature = self._trained(over_priors, ROUGH_TOLERANCE, rng, Workers())._quadrature
+        assert self._quadrature is not None
+        return self._quadrature
+
+    def _trained(self, points: Points, tolerance: float, rng: np.random.Generator, workers: Workers) -> Self:
+        """A copy whose rule holds the waveforms at such points, to this squared relative error."""
+
+        def draw(model: Any, count: int) -> Waveforms:
             """What some detector might see: any mixture of the polarisations, under any error of calibration."""
             where = points(count)
             mixing = rng.uniform(0, math.pi, count)
@@ -97,25 +164,30 @@ class EventLikelihood(NetworkLikelihood):
             detector = rng.integers(len(self.detectors), size=count)
 
             def waveforms(f: NDArray) -> NDArray:
-                rows = np.einsum("np,npf->nf", shares, model_calls.rows_of_many(self._model, f, where))
+                pairs = workers.in_chunks(functools.partial(model_calls.rows_of_many, model, f), where)
+                rows = np.einsum("np,npf->nf", shares, pairs)
                 if self._calibration and errors is not None:
                     rows *= self._calibration.factors(errors, f)[np.arange(count), detector]
                 return rows
 
             return waveforms
 
-        bin_weights = sum(spectrum.bin_weights for spectrum in self._spectra.values())
-        return build_event_rule(draw, self._f, np.asarray(bin_weights), tolerance)
+        draws = {order: functools.partial(draw, model) for order, model in self._harmonics.items()}
+        rule = build_event_rule(draws, self._f, self._bin_weights.sum(axis=0), tolerance)
+        models = [self._harmonics[order] for order in rule.harmonics]
+        model = model_calls.Harmonics(models, rule.starts) if len(self._harmonics) > 1 else self._model
+        trained = copy.copy(self)  # It has nothing cached.
+        trained._quadrature = _Quadrature(rule, model, gram_roots(rule, self._bin_weights))
+        return trained
 
-    def _refined(self, points: Points, tolerance: float, rng: np.random.Generator) -> Self:
-        """A copy whose rule holds the waveforms at such points, to this squared relative error."""
-        refined = copy.copy(self)  # It has nothing cached.
-        refined._rule = self._build_rule(points, tolerance, rng)
-        return refined
+    @property
+    def _model_at_nodes(self) -> Any:
+        return self._held.model
 
-    def _beside(self, directions: Mapping[str, NDArray]) -> Self:
+    def beside(self, directions: Mapping[str, NDArray]) -> Self:
         """A copy for data that may also hold Σ z φ, over some detectors' rows φ, for complex z with unit normal parts.
 
+        The rows are on `f`, and replace any earlier ones. Only `importance_sample` and `compare` take them in.
         With C C† = 1 + (φ, φ) and u = φ C⁻†, integrating over z takes Σ u (u, s) from the data, and frees each u.
         """
         other = copy.copy(self)
@@ -129,29 +201,23 @@ class EventLikelihood(NetworkLikelihood):
 
     def _provenance_of(self, detector: str) -> dict[str, Any]:
         data, bin_weights, _ = self._spectra[detector]
-        inputs = np.concatenate([self._rule.nodes, data.view(float), bin_weights])
-        return {"data_sha256": hashlib.sha256(inputs.data).hexdigest(), "tol": self._rule.tolerance}
+        inputs = np.concatenate([self.rule.nodes, data.view(float), bin_weights])
+        return {"data_sha256": hashlib.sha256(inputs.data).hexdigest(), "tol": self.rule.tolerance}
 
     def _make_tables(self) -> Tables:
         reach = longest_delays(self._sites.positions).max()
         low, high = self.bounds["tc"]
-        weights = Weights(self._rule, low - reach, high + reach)
+        weights = Weights(self.rule, low - reach, high + reach)
         spectra = list(self._spectra.values())
-        parts = [weights.of(each.data, each.bin_weights) for each in spectra]
+        parts = [weights.of(each.data[None], each.bin_weights)[0] for each in spectra]
         owners = list(range(len(spectra)))
         for d, each in enumerate(spectra):
-            parts += [weights.of(direction, each.bin_weights) for direction in each.free]
+            parts += weights.of(each.free, each.bin_weights) if len(each.free) else []
             owners += [d] * len(each.free)
         limits = self._limits[[*range(len(self._model.names)), -2, -1]]
         states = [rb._pack(limits, limits.T[None], [part]) for part in parts]
-        roots = np.array([gram_root(self._rule, each.bin_weights) for each in spectra])
-        return Tables(*join_states(states), owners=np.array(owners), gram_roots=roots)
+        return Tables(*join_states(states), owners=np.array(owners), gram_roots=self._held.gram_roots)
 
 
 def _over_priors(priors: list[Prior], rng: np.random.Generator, count: int) -> NDArray:
-    """Half from the priors, and half evenly over their cells, so that a thin end of a range is not left out."""
-    columns = []
-    for prior in priors:
-        evenly = np.interp(rng.uniform(0, prior.masses.size, count), np.arange(prior.edges.size), prior.edges)
-        columns.append(np.where(rng.random(count) < 0.5, prior.quantiles(rng.random(count)), evenly))
-    return np.column_stack(columns)
+    return np.column_stack([prior.spread(rng, count) for prior in priors])

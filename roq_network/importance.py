@@ -1,15 +1,18 @@
 """Importance sampling of the marginal likelihood, in batches.
 
-The first batch comes from the prior. Each later one comes from a mixture that is fitted to all draws so far, under the
+A pilot finds the posterior. Each of its batches comes from a mixture that is fitted to its draws so far, under the
 highest power β of the likelihood at which they still have a few effective points for each dimension. Once β is 1, the
-rule is refined and the draws of the sky are tuned. Only the batches after that make the result, and each draw is
-weighed against the proposal that it came from. A draw that has shaped a proposal would be biased under it.
+rule is refined and the draws of the sky are tuned.
+
+Two streams of batches then make the result. A draw that has shaped a proposal would be biased under it. So each
+stream's proposals are fitted to the pilot and to the other stream, and no draw need be thrown away.
 """
 
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.special
@@ -18,8 +21,10 @@ from numpy.typing import NDArray
 import roq_burst as rb
 from roq_burst import _require
 
-from .event import EventLikelihood
-from .likelihood import NetworkLikelihood
+from . import coverage
+from .draws import Draws, Weighted, effective_size
+from .event import ROUGH_TOLERANCE, EventLikelihood
+from .likelihood import Likelihood
 from .marginal import Integrals, Marginal
 from .posterior import Posterior, is_too_large
 from .proposals import Box, Mixture, Proposal
@@ -29,38 +34,42 @@ _BATCH_PER_DIMENSION = 150
 _LEAST_BATCH = 500
 _PRIOR_SHARE = 0.04  # Of every proposal, so that no weight is more than 25 times the likelihood.
 _BETAS = np.geomspace(1, 1e-8, 81)
+_EXPLORED_BETAS = (1.0, 0.3, 0.1)  # Of the draws that a run hands on to another model's...
+_EXPLORED = 1000  # ...and their number at each.
 _PICKS = 4  # Draws of the extrinsic parameters that are kept for each waveform.
 _ROWS_PER_SAMPLE = 3  # Rows of equal weight, for each effective sample.
-_MOST_CALLS = 150_000  # Of the model, and as many more for each further thousand effective samples.
+_MOST_CALLS = 300_000  # Of the model, and as many more for each further thousand effective samples.
+_BYTES_PER_SAMPLE = 10_000  # At the efficiency of an easy posterior.
 _MOST_REFINEMENTS = 3
-_LEVELLING_POINTS = 32
-_CALLS_AGAIN = 6  # Batches, at the most, in `sample_again`.
+_ROUGH_ERROR = 2.0  # In β log L, from which the rough rule is trained anew where the pilot has got to.
+_BATCHES_AGAIN = 6  # At the most, in `again`.
+_LEAST_CHECKED = 24  # Samples, at which log L is computed on all bins.
 _USUAL_ACCURACY = 0.05
 _IRREGULAR = 3  # Times the error in log L that nine samples in ten are within.
 _MAX_TAIL_INDEX = 0.7  # Of the weights. Above it their mean converges too slowly to be trusted (Vehtari et al. 2024).
+_TAIL_PATIENCE = 3  # A run with such a tail goes on, up to so many times the effective samples that were asked for.
 
-
-class _Batch(NamedTuple):
-    u: NDArray  # The quantiles of the free parameters.
-    integrals: Integrals
-    log_weights: NDArray  # ln(L / q), for the batch's own proposal q.
+Region = Mapping[str, tuple[float, float]]
+Callback = Callable[[int, int], Any]
 
 
 def importance_sample(
-    like: NetworkLikelihood,
+    like: Likelihood,
     prior: Mapping[str, Any],
     effective_samples: int = 1000,
     seed: int = 0,
     *,
-    regions: Sequence[Mapping[str, tuple[float, float]]] = (),
+    regions: Sequence[Region] = (),
+    start: Posterior | None = None,
     integrate_phase: bool | None = None,
     threads: int | None = None,
     pool: Any = None,
-    progress: Callable[[int, int], Any] | None = None,
+    progress: Callback | None = None,
 ) -> Posterior:
     """Sample a network's posterior and find its evidence, with far fewer calls of the model than `sample` makes.
 
-    It finds a peak only if its first few thousand draws of the prior come near it. Name any narrower one in `regions`.
+    Unless it is told where to look, it first searches the prior, with more draws where the waveform changes fast. It
+    raises ValueError for a prior that holds too many waveforms for that.
 
     Parameters
     ----------
@@ -71,196 +80,270 @@ def importance_sample(
     seed : One seed gives one result, whatever the threads or the pool.
     regions : Where a search has found something: each has ``(low, high)`` for some of the model's parameters. They
         get draws of their own, and do not change the posterior.
-    threads : For the integrals over the sky, by default one for each core. A model in plain Python is called by one
-        at a time.
-    pool : Anything with ``map``, such as a `ProcessPoolExecutor`, to call a slow model on several cores.
+    start : The posterior of a simpler model, such as one with aligned spins. The first draws take the parameters that
+        have the same names from about there, and the others from the prior.
+    threads : By default one for each core. A slow model in plain Python is called in as many processes.
+    pool : Anything with ``map``, such as a Dask client, to call the model in place of those.
     progress : ``progress(done, total)`` is told of the effective samples. By default a long run writes a line now and
         then to standard error.
     """
-    goal = rb._count(effective_samples, "effective_samples")
-    rng = np.random.default_rng(rb._count(seed, "seed", least=0))
-    _require(pool is None or hasattr(pool, "map"), "pool must have a map method")
-    marginal = Marginal.of(like, prior, integrate_phase, threads, pool)
-    with rb._Progress("Importance sampling", progress) as report:
-        posterior = Run(marginal, regions, goal, rng, report).sample()
+    _checked_goal(effective_samples)
+    options: dict[str, Any] = {"integrate_phase": integrate_phase, "threads": threads, "pool": pool}
+    sampler = ImportanceSampler(like, prior, seed, regions=regions, start=start, **options)
+    posterior = sampler.run(effective_samples, progress)
     for message in posterior.warnings:
         warnings.warn(message, rb.ChainWarning, stacklevel=2)
     return posterior
 
 
-class Run:
-    """Every draw so far, with its log L and the density of all proposals together, from which the next is fitted."""
+class ImportanceSampler:
+    """`importance_sample` in steps: a run can go on to more samples, or start again on a likelihood that has changed.
+
+    It takes the same arguments. Its doubts are only in each result's `warnings`, and `judge_edges=False` leaves out
+    those about the ends of the prior.
+    """
 
     def __init__(
         self,
-        marginal: Marginal,
-        regions: Sequence[Mapping[str, tuple[float, float]]],
-        goal: int,
-        rng: np.random.Generator,
-        report: rb._Progress,
+        like: Likelihood,
+        prior: Mapping[str, Any],
+        seed: int = 0,
+        *,
+        regions: Sequence[Region] = (),
+        start: Posterior | None = None,
+        integrate_phase: bool | None = None,
+        threads: int | None = None,
+        pool: Any = None,
+        judge_edges: bool = True,
     ) -> None:
-        self.marginal = marginal
-        self.goal = goal
-        self.rng = rng
-        self.report = report
+        self._rng = np.random.default_rng(rb._count(seed, "seed", least=0))
+        self._marginal = marginal = Marginal.of(like, prior, integrate_phase, threads, pool)
+        if not judge_edges:
+            marginal.judged_edges = []
         size = max(len(marginal.free), 1)  # With nothing left to sample, one idle coordinate stands in.
-        self.periodic = np.array([marginal.priors[name].kind == "periodic" for name in marginal.free] or [False])
-        self.prior = Box(np.zeros(size), np.ones(size))
-        self.regions = [self._box(region) for region in regions]
-        self.batch_size = max(_BATCH_PER_DIMENSION * size, _LEAST_BATCH)
-        self.least_points = _POINTS_PER_DIMENSION * max(size, 3)
-        self.most_calls = _MOST_CALLS * max(goal / 1000, 1)
-        self.proposals: list[Proposal] = []
-        self.u = np.empty((0, size))
-        self.log_l = np.empty(0)
-        self.log_density = np.empty(0)
-        self.directions = np.empty((0, _PICKS, 3))
+        self._periodic = np.array([marginal.priors[name].kind == "periodic" for name in marginal.free] or [False])
+        self._prior = Box(np.zeros(size), np.ones(size))
+        is_list = isinstance(regions, Sequence) and all(isinstance(region, Mapping) for region in regions)
+        _require(is_list, "regions must be a list of dictionaries, such as [{'chirp_mass': (5, 6)}]")
+        self._regions = [self._box(region) for region in regions]
+        self._start = None if start is None else self._mixture_about(start)
+        self._batch_size = max(_BATCH_PER_DIMENSION * size, _LEAST_BATCH)
+        self._least_points = _POINTS_PER_DIMENSION * max(size, 3)
+        self._calls = 0
+        self._pilot = Draws()
+        self._guide: Weighted | None = None  # What is known of the posterior, apart from the streams.
+        self._streams = Draws(), Draws()
+        self._tolerance: float | None = None
 
-    def _box(self, region: Mapping[str, tuple[float, float]]) -> Box:
-        low, high = self.prior.low.copy(), self.prior.high.copy()
+    def run(self, effective_samples: int = 1000, progress: Callback | None = None) -> Posterior:
+        """Go on until the samples are worth so many independent ones."""
+        goal = _checked_goal(effective_samples)
+        most_calls = _MOST_CALLS * max(goal / 1000, 1)
+        with rb._Progress("Importance sampling", progress) as report:
+            counter = _Counter(report, goal)
+            if self._guide is None:
+                self._find_posterior(most_calls / 2, report)
+                self._refine(report)
+            posterior, errors = self._sample_posterior(goal, most_calls, counter)
+            if self._tolerance and is_too_large(errors / max(self._accuracy / _USUAL_ACCURACY, 1)):
+                self._restart_streams()
+                self._refine(report)
+                posterior, _ = self._sample_posterior(goal, most_calls, counter)
+        return replace(posterior, explored=self._explored())
+
+    def again(self, like: Likelihood, effective_samples: int) -> Posterior:
+        """Fresh samples under a likelihood that differs a little, such as ``posterior.likelihood.beside(...)``."""
+        _require(self._guide is not None, "call run before again")
+        goal = _checked_goal(effective_samples)
+        self._restart_streams()
+        self._marginal = self._marginal.with_likelihood(like)
+        return self._sample_posterior(goal, self._calls + _BATCHES_AGAIN * self._batch_size, lambda _: None)[0]
+
+    # ---- Proposals
+
+    def _box(self, region: Region) -> Box:
+        marginal = self._marginal
+        low, high = self._prior.low.copy(), self._prior.high.copy()
         for name, ends in region.items():
-            _require(name in self.marginal.free, f"a region names {name!r}; choose from {self.marginal.free}")
-            place = self.marginal.free.index(name)
-            low[place], high[place] = self.marginal.priors[name].masses_below(rb._interval(ends, f"a region's {name}"))
+            _require(name in marginal.free, f"a region names {name!r}; choose from {marginal.free}")
+            place = marginal.free.index(name)
+            low[place], high[place] = marginal.priors[name].masses_below(rb._interval(ends, f"a region's {name}"))
             _require(low[place] < high[place], f"a region's range of {name} lies outside its prior")
         return Box(low, high)
 
-    def sample(self) -> Posterior:
-        self._find_posterior()
-        tolerance = None
-        for _ in range(2):
-            tolerance = self._refine(tolerance)
-            posterior, errors = self._posterior(self._sample_posterior())
-            if tolerance is None or not is_too_large(errors / max(self._accuracy / _USUAL_ACCURACY, 1)):
-                break
-        return posterior
+    def _mixture_about(self, start: Posterior) -> Mixture:
+        _require(isinstance(start, Posterior), "start must be a result of importance_sample or sample")
+        marginal, columns = self._marginal, start.explored or start.samples
+        shared = [name for name in marginal.free if name in columns and np.ptp(columns[name]) > 0]
+        _require(shared, f"start has sampled none of {marginal.free}")
+        u = self._rng.random((len(columns[shared[0]]), len(marginal.free)))
+        for name in shared:
+            u[:, marginal.free.index(name)] = marginal.priors[name].masses_below(columns[name])
+        u = u[((u > 0) & (u < 1 - 1e-12)).all(axis=1)]
+        _require(len(u) > _POINTS_PER_DIMENSION, "start lies outside the prior")
+        return Mixture.fitted(u, np.ones(len(u)), self._periodic, self._rng)
 
-    def sample_again(self, like: NetworkLikelihood) -> Posterior:
-        """Under a likelihood that differs a little. The old draws shape the proposals, once log L is on its level."""
-        points = self._typical_points(1.0, _LEVELLING_POINTS)
-        old = self.marginal.integrate(points, self.rng).log_l
-        self.marginal = self.marginal.with_likelihood(like)
-        new = self.marginal.integrate(points, self.rng).log_l
-        self.log_l += np.logaddexp.reduce(new) - np.logaddexp.reduce(old)
-        self.most_calls = len(self.u) + _CALLS_AGAIN * self.batch_size
-        return self._posterior(self._sample_posterior())[0]
+    def _proposal(self, parts: Sequence[tuple[Mixture, int]]) -> Proposal:
+        defensive = math.ceil(_PRIOR_SHARE * sum(count for _, count in parts) / (1 + len(self._regions)))
+        return Proposal([*parts, *((box, defensive) for box in (self._prior, *self._regions))])
 
-    # ---- Draws and their weights
+    def _fitted(self, points: Weighted, rng: np.random.Generator) -> Mixture:
+        return Mixture.fitted(points.u, points.weights, self._periodic, rng)
 
-    def _draw(self, proposal: Proposal) -> _Batch:
-        u = proposal.draw(self.rng)
-        integrals = self.marginal.integrate(self.marginal.points_at(u), self.rng, _PICKS)
-        old = self.log_density
-        if len(old):
-            old = np.logaddexp(old, proposal.log_density(self.u) + math.log(proposal.size))
-        self.proposals.append(proposal)
-        each = [one.log_density(u) + math.log(one.size) for one in self.proposals]
-        self.u = np.vstack([self.u, u])
-        self.log_l = np.append(self.log_l, integrals.log_l)
-        self.log_density = np.append(old, np.logaddexp.reduce(each, axis=0))
-        self.directions = np.concatenate([self.directions, integrals.draws["direction"]])
-        return _Batch(u, integrals, integrals.log_l - each[-1] + math.log(proposal.size))
+    def _integrate(self, u: NDArray) -> Integrals:
+        self._calls += len(u)
+        return self._marginal.integrate(self._marginal.points_at(u), self._rng, _PICKS)
 
-    def _weights(self, beta: float) -> NDArray:
-        return scipy.special.softmax(beta * self.log_l.clip(-1e100) - self.log_density)
+    # ---- The pilot
 
-    def _proposal(self, beta: float, count: int) -> Proposal:
-        mixture = Mixture.fitted(self.u, self._weights(beta), self.periodic, self.rng)
-        defensive = math.ceil(_PRIOR_SHARE * count / (1 + len(self.regions)))
-        return Proposal([(mixture, count), *((box, defensive) for box in (self.prior, *self.regions))])
+    def _add_to_pilot(self, proposal: Proposal, beta: float) -> None:
+        u = proposal.draw(self._rng)
+        self._pilot.add(proposal, u, self._integrate(u), min(beta / 2, _EXPLORED_BETAS[-1]))
 
-    def _typical_points(self, beta: float, count: int) -> NDArray:
-        return self.marginal.points_at(self.u[self.rng.choice(len(self.u), count, p=self._weights(beta))])
-
-    # ---- The stages
-
-    def _find_posterior(self) -> None:
+    def _find_posterior(self, most_calls: float, report: rb._Progress) -> None:
         """Raise β to 1, tuning the integral over the sky on the way."""
-        self.report.say("finding the posterior")
-        in_each = self.batch_size // max(len(self.regions), 1)
-        self._draw(Proposal([(self.prior, self.batch_size), *((box, in_each) for box in self.regions)]))
-        _require((self.log_l > -1e100).any(), "the likelihood is zero at every draw of the prior")
+        report.say("finding the posterior")
+        pilot, size = self._pilot, self._batch_size
+        searched = []
+        if self._start:
+            self._train(self._start, ROUGH_TOLERANCE)
+            self._add_to_pilot(self._proposal([(self._start, size)]), 0.0)
+        else:
+            if self._marginal.free and not self._regions:
+                searched = coverage.covering(self._marginal, size, self._rng)
+            in_regions = [(box, size // len(self._regions)) for box in self._regions]
+            self._add_to_pilot(Proposal([(self._prior, size), *in_regions, *searched]), 0.0)
+        _require((pilot.log_l > -1e100).any(), "the likelihood is zero at every draw of the prior")
         is_tuned = False
-        while len(self.u) < self.most_calls / 2:
-            beta = next((b for b in _BETAS if effective_size(self._weights(b)) >= self.least_points), 0.0)
-            if beta > 0.2 and not is_tuned:
-                self._tune(beta, is_last=False)
-                is_tuned = True
-            if beta == 1 and effective_size(self._weights(1.0)) >= 1.5 * self.least_points:
+        while self._calls < most_calls:
+            beta = next((b for b in _BETAS if effective_size(pilot.weights(b)) >= self._least_points), 0.0)
+            if beta == 1 and effective_size(pilot.weights()) >= 1.5 * self._least_points:
                 break
-            self._draw(self._proposal(beta, self.batch_size))
+            points = pilot.weighted(beta)
+            mixture = self._fitted(points, self._rng)
+            if self._start and beta * np.median(self._errors_at(points, 8)) > _ROUGH_ERROR:
+                self._train(mixture, ROUGH_TOLERANCE)
+            if beta > 0.2 and not is_tuned:
+                self._tune(points, is_last=False)
+                is_tuned = True
+            parts = [(mixture, size)]
+            if searched:
+                parts.append((coverage.about_peak(self._marginal, pilot.u[pilot.log_l.argmax()]), size // 2))
+            self._add_to_pilot(self._proposal(parts), beta)
+        self._guide = pilot.weighted()
 
-    def _tune(self, beta: float, is_last: bool) -> None:
-        points = self._typical_points(beta, 8)
-        self.marginal.set_effort(points, self.rng)
-        weights = self._weights(beta)
-        self.marginal.map_sky(self.directions, np.minimum(weights, np.sort(weights)[-self.least_points // 2]))
-        self.marginal.add_draws(points, self.rng, is_last)
+    def _explored(self) -> dict[str, NDArray]:
+        rng = np.random.default_rng(0)
+        u = np.vstack([self._pilot.weighted(beta).some(_EXPLORED, rng) for beta in _EXPLORED_BETAS])
+        return dict(zip(self._marginal.like._model.names, self._marginal.points_at(u).T, strict=True))
+
+    def _tune(self, known: Weighted, is_last: bool) -> None:
+        points = self._marginal.points_at(known.some(8, self._rng))
+        self._marginal.set_effort(points, self._rng)
+        self._marginal.map_sky(known.directions, np.minimum(known.weights, 1))
+        self._marginal.add_draws(points, self._rng, is_last)
+
+    # ---- The rule
 
     @property
     def _accuracy(self) -> float:
-        return getattr(self.marginal.like, "accuracy", math.inf)
+        return getattr(self._marginal.like, "accuracy", math.inf)
 
-    def _refine(self, last: float | None) -> float | None:
-        """Train an event's rule where the posterior is, until log L is right there. Return its tolerance."""
-        like = self.marginal.like
-        if not isinstance(like, EventLikelihood):
-            self._tune(1.0, is_last=True)
-            return None
-        self.report.say("refining the rule")
-        mixture = Mixture.fitted(self.u, self._weights(1.0), self.periodic, self.rng)
-        snr = math.sqrt(2 * max(self.log_l.max() + 15, 40))  # The marginal is about 15 below the peak.
-        # log L errs by about the SNR times the waveform's error, and at the worst of many samples by a few times that.
-        tolerance = last / 10 if last else (like.accuracy / (4 * snr)) ** 2
-        for _ in range(_MOST_REFINEMENTS):
-            refined = like._refined(lambda n: self.marginal.points_at(mixture.draw(self.rng, n)), tolerance, self.rng)
-            self.marginal = self.marginal.with_likelihood(refined)
-            integrals = self.marginal.integrate(self._typical_points(1.0, refined._checked_samples // 2), self.rng)
-            errors = np.abs(refined._errors_at(self.marginal.samples(integrals, self.rng), len(integrals.points)))
-            # A model may have a few irregular waveforms, as precessing ones do, which no tolerance would mend.
-            error = min(errors.max(), _IRREGULAR * np.quantile(errors, 0.9))
-            if error <= 0.6 * like.accuracy or refined._rule.error > tolerance:
-                break
-            tolerance *= (0.5 * like.accuracy / error) ** 2
-        self._tune(1.0, is_last=True)
-        return tolerance
+    def _train(self, mixture: Mixture, tolerance: float) -> float:
+        """Train an event's rule on draws of this mixture, and return the error that it reached."""
+        marginal, rng = self._marginal, self._rng
+        if not isinstance(marginal.like, EventLikelihood):
+            return 0.0
+        trained = marginal.like._trained(
+            lambda count: marginal.points_at(mixture.draw(rng, count)), tolerance, rng, marginal.workers
+        )
+        self._marginal = marginal.with_likelihood(trained)
+        return trained.rule.error
 
-    def _sample_posterior(self) -> list[_Batch]:
-        batches: list[_Batch] = []
-        size = best = 0.0
-        while size < self.goal and (len(self.u) < self.most_calls or not batches):
-            drawn = sum(len(batch.u) for batch in batches)
-            wanted = 1.1 * (self.goal / size - 1) * drawn if batches else 0
-            count = int(np.clip(wanted, self.batch_size, max(drawn, self.batch_size)))
-            batches.append(self._draw(self._proposal(1.0, count)))
-            size = self._rows_worth(_joined_weights(batches))
-            if size < best / 2 and len(self.u) < self.most_calls / 2:
-                # A heavy draw has shown a region that the proposals had missed. The next one holds it.
-                batches, size, best = [], 0.0, 0.0
-            best = max(best, size)
-            self.report(round(min(size, self.goal)), self.goal)
-        return batches
+    def _errors_at(self, known: Weighted, count: int) -> NDArray:
+        marginal = self._marginal
+        integrals = marginal.integrate(marginal.points_at(known.some(count, self._rng)), self._rng)
+        return np.abs(marginal.like._errors_at(marginal.samples(integrals, self._rng), count, marginal.workers))
 
-    def _rows_worth(self, weights: NDArray) -> float:
-        """The effective size of the rows, each draw having the whole number of them next below or above its due."""
-        due = weights * _ROWS_PER_SAMPLE * self.goal
-        return float(due.sum() ** 2 / np.sum(due**2 + due % 1 * (1 - due % 1)))
+    def _refine(self, report: rb._Progress) -> None:
+        """Train an event's rule where the posterior is, until log L is right there."""
+        like, known = self._marginal.like, self._guide
+        assert known is not None
+        if isinstance(like, EventLikelihood):
+            if self._tolerance is None:
+                report.say("refining the rule")
+            mixture = self._fitted(known, self._rng)
+            snr = math.sqrt(2 * max(self._pilot.log_l.max() + 15, 40))  # The marginal is about 15 below the peak.
+            # log L errs by about the SNR times the waveform's error, and at the worst sample by a few times that.
+            self._tolerance = self._tolerance / 10 if self._tolerance else (like.accuracy / (4 * snr)) ** 2
+            for _ in range(_MOST_REFINEMENTS):
+                reached = self._train(mixture, self._tolerance)
+                errors = self._errors_at(known, like._checked_samples // 2)
+                # A model may have a few irregular waveforms, as precessing ones do, which no tolerance would mend.
+                error = min(errors.max(), _IRREGULAR * np.quantile(errors, 0.9))
+                if error <= 0.6 * like.accuracy or reached > self._tolerance:
+                    break
+                self._tolerance *= (0.5 * like.accuracy / error) ** 2
+        self._tune(known, is_last=True)
 
-    def _posterior(self, batches: list[_Batch]) -> tuple[Posterior, NDArray]:
-        log_weights = np.concatenate([batch.log_weights for batch in batches])
-        weights = _joined_weights(batches)
-        integrals = Integrals.joined([batch.integrals for batch in batches])
-        count = _ROWS_PER_SAMPLE * self.goal
-        shuffled = self.rng.permutation(len(weights))
-        rows = np.searchsorted(np.cumsum(weights[shuffled]), (np.arange(count) + self.rng.random()) / count)
+    # ---- The streams
+
+    def _known(self, *streams: Draws) -> Weighted:
+        assert self._guide is not None
+        return Weighted.joined(self._guide, *(stream.weighted() for stream in streams if len(stream)))
+
+    def _restart_streams(self) -> None:
+        """Their draws join the guide, in which older ones count for less and less."""
+        known = self._known(*self._streams).worth(4 * self._least_points)
+        self._guide = Weighted(*(column[known.weights > 1e-3 * known.weights.mean()] for column in known))
+        self._streams = Draws(), Draws()
+
+    def _add_to_streams(self, count: int) -> None:
+        """So many draws to each."""
+        streams, in_threads = self._streams, self._marginal.workers.in_threads
+        rngs = self._rng.spawn(2)
+        mixtures = in_threads(lambda n: self._fitted(self._known(streams[1 - n]), rngs[n]), range(2))
+        proposals = [self._proposal([(mixture, count)]) for mixture in mixtures]
+        u = [proposal.draw(self._rng) for proposal in proposals]
+        integrals = [self._integrate(each) for each in u]
+        in_threads(lambda n: streams[n].add(proposals[n], u[n], integrals[n]), range(2))
+
+    def _log_weights(self) -> NDArray:
+        return np.concatenate([stream.log_weights() for stream in self._streams]) - math.log(2)
+
+    def _sample_posterior(
+        self, goal: int, most_calls: float, report: Callable[[float], None]
+    ) -> tuple[Posterior, NDArray]:
+        """The result, and the errors of log L at some of its samples."""
+        if not len(self._streams[0]):
+            self._add_to_streams(self._batch_size // 2)
+        while True:
+            weights = scipy.special.softmax(self._log_weights())
+            size = _rows_worth(weights, goal)
+            report(size)
+            is_settled = tail_index(weights) <= _MAX_TAIL_INDEX or effective_size(weights) > _TAIL_PATIENCE * goal
+            if (size >= goal and is_settled) or self._calls >= most_calls:
+                return self._posterior(goal)
+            drawn = len(self._streams[0])
+            wanted = (goal / size - 1) * drawn
+            self._add_to_streams(int(max(min(wanted, drawn / 2), drawn / 10, self._batch_size / 2)))
+
+    def _posterior(self, goal: int) -> tuple[Posterior, NDArray]:
+        marginal, rng = self._marginal, self._rng
+        log_weights = self._log_weights()
+        weights = scipy.special.softmax(log_weights)
+        integrals = Integrals.joined([batch for stream in self._streams for batch in stream.batches])
+        count = _ROWS_PER_SAMPLE * goal
+        shuffled = rng.permutation(len(weights))
+        rows = np.searchsorted(np.cumsum(weights[shuffled]), (np.arange(count) + rng.random()) / count)
         picks = np.arange(count) % _PICKS  # A draw's rows are next to each other, so each gets another pick.
-        samples = self.marginal.samples(integrals.taken(shuffled[rows.clip(max=len(weights) - 1)], picks), self.rng)
+        samples = marginal.samples(integrals.taken(shuffled[rows.clip(max=len(weights) - 1)], picks), rng)
 
-        size = self._rows_worth(weights)
+        size = _rows_worth(weights, goal)
         doubts = []
-        if size < self.goal:
+        if size < goal:
             doubts.append(
-                f"the run stopped after {len(self.u)} calls of the model, with {size:.0f} of the {self.goal} effective "
+                f"the run stopped after {self._calls} calls of the model, with {size:.0f} of the {goal} effective "
                 "samples that were asked for; narrow the prior"
             )
         if (index := tail_index(weights)) > _MAX_TAIL_INDEX:
@@ -268,19 +351,37 @@ class Run:
                 f"the importance weights have a heavy tail (Pareto k = {index:.2f}), so a part of the posterior may be "
                 "thinly sampled; ask for more effective samples, or compare with another seed"
             )
-        log_z = float(scipy.special.logsumexp(log_weights, b=1 / len(weights)))
+        log_z = float(scipy.special.logsumexp(log_weights))
         evidence = rb.Evidence(log_z, math.sqrt(max(np.sum(weights**2) - 1 / len(weights), 0)))
-        errors = self.marginal.like._errors_at(samples)
-        sizes = dict.fromkeys(self.marginal.measured, size)
-        return self.marginal.posterior(samples, evidence, sizes, errors, doubts, calls=len(self.u)), errors
+        checked = min(marginal.like._checked_samples, max(goal // 10, _LEAST_CHECKED))
+        errors = marginal.like._errors_at(samples, checked, marginal.workers)
+        sizes = dict.fromkeys(marginal.measured, size)
+        return marginal.posterior(samples, evidence, sizes, errors, doubts, calls=self._calls), errors
 
 
-def _joined_weights(batches: Sequence[_Batch]) -> NDArray:
-    return scipy.special.softmax(np.concatenate([batch.log_weights for batch in batches]).clip(-1e100))
+class _Counter:
+    """Reports the most effective samples that a run has had, since a heavy draw can lower their number for a while."""
+
+    def __init__(self, report: rb._Progress, goal: int) -> None:
+        self.report = report
+        self.goal = goal
+        self.done = 0
+
+    def __call__(self, size: float) -> None:
+        self.done = max(self.done, min(int(size), self.goal))
+        self.report(self.done, self.goal)
 
 
-def effective_size(weights: NDArray) -> float:
-    return float(weights.sum() ** 2 / np.sum(weights**2))
+def _checked_goal(effective_samples: int) -> int:
+    goal = rb._count(effective_samples, "effective_samples")
+    rb._check_memory(_BYTES_PER_SAMPLE * goal, f"{goal} effective samples")
+    return goal
+
+
+def _rows_worth(weights: NDArray, goal: int) -> float:
+    """The effective size of the rows, each draw having the whole number of them next below or above its due."""
+    due = weights * _ROWS_PER_SAMPLE * goal
+    return float(due.sum() ** 2 / np.sum(due**2 + due % 1 * (1 - due % 1)))
 
 
 def tail_index(weights: NDArray) -> float:

@@ -1,8 +1,10 @@
 """LAL's binaries as models."""
 
+import copy
+import functools
 import inspect
 import math
-import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,8 @@ _HIGHEST = 2.0**20  # Hz: above every approximant's cut-off.
 _PHENOM_P_CUT_OFF = 0.2
 _BELOW_CUT_OFF = 0.05
 _EARLY_INSPIRAL = 1e-4
+_WITH_HARMONICS = ("IMRPhenomXPHM", "IMRPhenomXHM")  # These are a sum of terms in exp(i m phase)...
+_HARMONICS = {2: ((2, 2), (3, 2)), 3: ((3, 3),), 4: ((4, 4),), 1: ((2, 1),)}  # ...which have these modes (l, m).
 _JUST_BELOW = 1 - 1e-6 * np.array([3, 2, 1])
 
 
@@ -53,28 +57,25 @@ def lal_waveform(
     dominant_mode : Give the face-on plus alone, without theta_jn, for `roq_burst.build_rule` and
         ``polarisation="inclination"``. The samplers then integrate over the inclination. Higher modes and precession
         are refused.
-    precessing : Take a_1, a_2, tilt_1, tilt_2, phi_12 and phi_jl in the place of chi_1 and chi_2.
-    tides : Take lambda_1 and lambda_2 too, after the spins.
-
-    An approximant that has precession or tides draws a warning if they are left out. Pass False to say that you mean
-    it.
+    precessing : An approximant with precession takes a_1, a_2, tilt_1, tilt_2, phi_12 and phi_jl in the place of chi_1
+        and chi_2. False leaves it out.
+    tides : An approximant with tides takes lambda_1 and lambda_2 too, after the spins. False leaves them out.
     """
     _require(rb._numbers(reference_frequency, "reference_frequency") > 0, "reference_frequency must be positive")
-    _require(not (dominant_mode and precessing), "a precessing binary has no dominant mode; leave out dominant_mode=")
-    whole = _Binary(approximant, float(reference_frequency), bool(precessing), bool(tides), face_on=False)
-    for option, wanted, physics in (("precessing", precessing, "precession"), ("tides", tides, "tides")):
-        has_it = physics in physics_of(approximant)
-        _require(has_it or not wanted, f"{approximant} has no {physics}; choose another, or leave out {option}=")
-        if has_it and wanted is None:
-            message = f"{approximant} has {physics}, which this model leaves out. Pass {option}=True to take them in"
-            warnings.warn(f"{message}, or {option}=False if you mean it", stacklevel=2)
-    if not dominant_mode:
-        return whole
-    _require("higher modes" not in physics_of(approximant), f"{approximant} has higher modes; leave out dominant_mode=")
-    return _Binary(approximant, float(reference_frequency), False, bool(tides), face_on=True)
+    physics = physics_of(approximant)
+    for option, wanted, kind in (("precessing", precessing, "precession"), ("tides", tides, "tides")):
+        _require(kind in physics or not wanted, f"{approximant} has no {kind}; choose another, or leave out {option}=")
+    precessing = "precession" in physics if precessing is None else bool(precessing)
+    tides = "tides" in physics if tides is None else bool(tides)
+    if dominant_mode:
+        _require("higher modes" not in physics, f"{approximant} has higher modes; leave out dominant_mode=")
+        cure = "leave out dominant_mode=, or pass precessing=False"
+        _require(not precessing, f"a precessing binary has no dominant mode; {cure}")
+    return _Binary(approximant, float(reference_frequency), precessing, tides, face_on=dominant_mode)
 
 
-def physics_of(approximant: str) -> set[str]:
+@functools.cache
+def physics_of(approximant: str) -> frozenset[str]:
     """Which of "precession", "tides" and "higher modes" it has. The last is found by trying."""
     import lalsimulation
 
@@ -92,7 +93,7 @@ def physics_of(approximant: str) -> set[str]:
         "tides": binary.is_tidal,
         "higher modes": np.abs(np.subtract(inclined, [p * h, -1j * c * h])).max() > 1e-7 * np.abs(h).max(),
     }
-    return {name for name, has_it in found.items() if has_it}
+    return frozenset(name for name, has_it in found.items() if has_it)
 
 
 def _why_refused(approximant: str, error: ValueError) -> str:
@@ -122,58 +123,86 @@ class _Binary:
         parameters = [inspect.Parameter(each, kind) for each in ("f", *_MASSES)]
         self.__signature__ = inspect.Signature(parameters + [inspect.Parameter(p, kind, default=0.0) for p in optional])
         self.names = (*_MASSES, *optional)
+        self.modes: Sequence[tuple[int, int]] = ()  # Only these, if there are any.
+
+    @property
+    def harmonics(self) -> dict[int, "_Binary"]:
+        """For each m, the part of the waveform that goes as exp(i m phase), where LAL can give it."""
+        found = {}
+        if self.__name__ in _WITH_HARMONICS and not self.modes:
+            for order, modes in _HARMONICS.items():
+                found[order] = copy.copy(self)
+                found[order].modes = modes
+        return found
 
     def __call__(self, f: ArrayLike, *values: float, **named: float) -> Any:
         if named or len(values) != len(self.names):  # Binding takes as long as some waveforms do.
             bound = self.__signature__.bind(f, *values, **named)
             bound.apply_defaults()
             values = bound.args[1:]
+        pair = self._at_points(f, [dict(zip(self.names, map(float, values), strict=True))])[0]
+        return pair[0] if self.face_on else (pair[0], pair[1])
+
+    def at_many(self, f: NDArray, columns: Mapping[str, NDArray]) -> NDArray:
+        """As (points, polarisations, frequencies). It saves the work that does not depend on the point."""
+        defaults = dict.fromkeys(self.names, 0.0)
+        rows = np.column_stack(list(columns.values())).tolist()
+        pairs = self._at_points(f, [defaults | dict(zip(columns, row, strict=True)) for row in rows])
+        return pairs[:, :1] if self.face_on else pairs
+
+    def _at_points(self, f: ArrayLike, points: Sequence[dict[str, float]]) -> NDArray:
+        """LAL wants the frequencies positive and increasing, and the first of them below the cut-off."""
+        import lal
+        import lalsimulation
+
         frequencies = np.asarray(f, float)
         places: Any = slice(None)
         if not (frequencies.size and frequencies[0] > 0 and (frequencies[1:] > frequencies[:-1]).all()):
             _require(frequencies.ndim == 1 and (frequencies >= 0).all(), "the frequencies must not be negative or NaN")
             frequencies, places = np.unique(frequencies, return_inverse=True)
-        pair = self._polarisations(frequencies, dict(zip(self.names, map(float, values), strict=True)))[:, places]
-        return pair[0] if self.face_on else (pair[0], pair[1])
+        pairs = np.zeros((len(points), 2, frequencies.size), complex)
+        first = int(frequencies.searchsorted(0.0, "right"))
+        if first == frequencies.size:
+            return pairs[..., places]
+        start = min(float(frequencies[first]), self.reference_frequency)
+        extras, ends = self._extras(), None
+        for point, pair in zip(points, pairs, strict=True):
+            self._check(point)
+            ratio = point["mass_ratio"]
+            heavier = point["chirp_mass"] * (1 + ratio) ** 0.2 / ratio**0.6
+            masses = heavier * lal.MSUN_SI, heavier * ratio * lal.MSUN_SI
+            if ends != (ends := self._ends(start, heavier * (1 + ratio) * lal.MTSUN_SI)):
+                stop = int(frequencies.searchsorted(ends[1]))
+                above = [ends[1]] if self.is_tidal else []
+                handed = np.concatenate([ends[0] * _JUST_BELOW, frequencies[first:stop], above])
+                wanted = slice(_JUST_BELOW.size, handed.size - len(above))
+                sequence = lal.CreateREAL8Sequence(handed.size)
+                sequence.data = handed
+            if first >= stop:
+                continue
+            if "lambda_1" in point:
+                extras = self._tides(point)
+            try:
+                inclination, *spins = self._inclination_and_spins(point, masses)
+                source = (point["phase"], *masses, *spins, self.reference_frequency, 1e6 * lal.PC_SI, inclination)
+                plus, cross = lalsimulation.SimInspiralChooseFDWaveformSequence(*source, extras, self.number, sequence)
+            except RuntimeError as error:
+                raise ValueError(f"LAL refuses {_in_words(point)}: {error}") from error
+            pair[0, first:stop] = plus.data.data[wanted]
+            pair[1, first:stop] = cross.data.data[wanted]
+        return pairs[..., places]
 
-    def _polarisations(self, f: NDArray, point: dict[str, float]) -> NDArray:
-        """At increasing frequencies. LAL wants them positive, and the first of them below the cut-off."""
-        import lal
-        import lalsimulation
+    def _ends(self, start: float, total_mass: float) -> tuple[float, float]:
+        """The frequencies between which LAL's must lie, for a total mass in seconds.
 
-        self._check(point)
-        ratio = point["mass_ratio"]
-        heavier = point["chirp_mass"] * (1 + ratio) ** 0.2 / ratio**0.6
-        masses = heavier * lal.MSUN_SI, heavier * ratio * lal.MSUN_SI
-        total_mass = heavier * (1 + ratio) * lal.MTSUN_SI
-        highest = _HIGHEST
+        NRTidalv3 reads two places back from the merger, and other tidal models shift their time by the last frequency
+        that they are given. So they always get the same frequencies at both ends. The others get as narrow a range
+        as will do, since IMRPhenomXO4a and XPNR tabulate their angles over all of it.
+        """
+        lowest = min(start, (_EARLY_INSPIRAL if self.is_tidal else _BELOW_CUT_OFF) / total_mass)
         if "Pv2_NRTidal" in self.__name__:  # These write beyond their arrays if a frequency lies beyond the cut-off.
-            highest = (1 - 1e-9) * _PHENOM_P_CUT_OFF / total_mass
-        first, stop = f.searchsorted(0.0, "right"), f.searchsorted(highest)
-        pair = np.zeros((2, f.size), complex)
-        if first >= stop:
-            return pair
-        # NRTidalv3 reads two places back from the merger, and other tidal models shift their time by the last frequency
-        # that they are given. So they always get the same frequencies at both ends. The others get as narrow a range
-        # as will do, since IMRPhenomXO4a and XPNR tabulate their angles over all of it.
-        early = _EARLY_INSPIRAL if self.is_tidal else _BELOW_CUT_OFF
-        below = min(f[first], self.reference_frequency, early / total_mass) * _JUST_BELOW
-        above = [highest] if self.is_tidal else []
-        handed = np.concatenate([below, f[first:stop], above])
-        wanted = slice(below.size, handed.size - len(above))
-        sequence = lal.CreateREAL8Sequence(handed.size)
-        sequence.data = handed
-        try:
-            inclination, *spins = self._inclination_and_spins(point, masses)
-            source = (point["phase"], *masses, *spins, self.reference_frequency, 1e6 * lal.PC_SI, inclination)
-            plus, cross = lalsimulation.SimInspiralChooseFDWaveformSequence(
-                *source, self._tides(point), self.number, sequence
-            )
-        except RuntimeError as error:
-            raise ValueError(f"LAL refuses {_in_words(point)}: {error}") from error
-        pair[0, first:stop] = plus.data.data[wanted]
-        pair[1, first:stop] = cross.data.data[wanted]
-        return pair
+            return lowest, (1 - 1e-9) * _PHENOM_P_CUT_OFF / total_mass
+        return lowest, _HIGHEST
 
     def _check(self, point: dict[str, float]) -> None:
         spins = (point["a_1"], point["a_2"]) if self.precessing else (point["chi_1"], point["chi_2"])
@@ -196,12 +225,24 @@ class _Binary:
             *angles, *masses, self.reference_frequency, point["phase"]
         )
 
+    def _extras(self) -> Any:
+        import lal
+        import lalsimulation
+
+        if not self.modes:
+            return None
+        active = lalsimulation.SimInspiralCreateModeArray()
+        for degree, order in self.modes:
+            lalsimulation.SimInspiralModeArrayActivateMode(active, degree, order)
+            lalsimulation.SimInspiralModeArrayActivateMode(active, degree, -order)
+        extras = lal.CreateDict()
+        lalsimulation.SimInspiralWaveformParamsInsertModeArray(extras, active)
+        return extras
+
     def _tides(self, point: dict[str, float]) -> Any:
         import lal
         import lalsimulation
 
-        if "lambda_1" not in point:
-            return None
         extras = lal.CreateDict()
         lalsimulation.SimInspiralWaveformParamsInsertTidalLambda1(extras, point["lambda_1"])
         lalsimulation.SimInspiralWaveformParamsInsertTidalLambda2(extras, point["lambda_2"])

@@ -1,9 +1,10 @@
-"""The likelihood of one signal in a network."""
+"""The likelihood of one signal in a network: what it is for any kind of rule."""
 
 import contextlib
 import functools
 import math
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -15,15 +16,15 @@ from roq_burst import _require
 
 from . import model_calls
 from .calibration import Calibration
-from .detectors import all_sites, geocentric_range, gps_time, longest_delays
+from .detectors import all_sites, geocentric_range, gps_time
 from .event_rule import group_delays, log_spaced
 from .kernels.geometry import antenna_patterns
 from .kernels.network import AMPLITUDE, DEC, PSI, RA, TC, Network, inner_products, parts_of
 from .kernels.polarisation import ELLIPTICITY, INCLINATION, TWO, polarisation_factors
 from .posterior import Posterior
-from .rules import MIXING, SKY, Rule, check_names
+from .rules import SKY, check_names
 from .sky import from_equatorial, sidereal_angle
-from .tables import join_tables
+from .workers import Workers
 
 _POLARISATIONS = {
     "inclination": (INCLINATION, {"theta_jn": (0.0, math.pi)}),
@@ -56,73 +57,10 @@ class Tables(NamedTuple):
     gram_roots: NDArray
 
 
-class NetworkLikelihood(rb._CompiledLikelihood):
-    """log L = Σ <s|h> - <h|h> / 2 over detectors, each of which sees amplitude × (F₊ plus + F× cross), delayed.
-
-    It is -inf outside `bounds`. Give it to `sample`, to `roq_burst.metropolis`, or to any sampler that takes a
-    function.
-
-    Parameters
-    ----------
-    rule : From `build_rule`, or from `roq_burst.build_rule` for a model h of one polarisation.
-    data : For each detector by name, ``np.fft.rfft(strain) / fs`` on ``rule.f``.
-    psd : For each detector, one-sided: a number, or an array on ``rule.f``. inf drops a bin.
-    start : The GPS time of the segment's first sample.
-    tc_range : Of the arrival at the Earth's centre, in seconds after `start`.
-    polarisation : For a rule of one polarisation. "ellipticity", the default, adds that parameter ε, with plus = h
-        and cross = -i ε h. "inclination" adds theta_jn = ι, with plus = h (1 + cos² ι) / 2 and cross = -i h cos ι.
-    detectors : ``(tensor, position)`` by name, for those that LAL does not know: the 3 × 3 response tensor, and the
-        position from the Earth's centre in metres, both in Earth-fixed axes.
-    accuracy : The error in log L above which to refuse. Each detector gets an equal share. By default each is
-        allowed what a `roq_burst.ROQLikelihood` is.
-    bounds : Narrower ranges than the rule's, for some of its parameters.
-
-    Attributes
-    ----------
-    names : The rule's parameters, the polarisation's if there is one, then ra, dec, psi, tc and amplitude.
-    bounds : The range of each.
-    detectors : The detectors' names.
-    error : The estimated largest error in log L: the sum of the detectors', for templates as loud as their data.
-    refused : The bounds of each part of a local rule that is not accurate in some detector. A point or a prior that
-        reaches one raises ValueError.
-    """
+class Likelihood(rb._CompiledLikelihood, ABC):
+    """log L = Σ <s|h> - <h|h> / 2 over detectors, whatever its rule. A subclass gives the model and the tables."""
 
     def __init__(
-        self,
-        rule: Rule | rb.Rule,
-        data: Mapping[str, ArrayLike],
-        psd: Mapping[str, ArrayLike],
-        start: float,
-        tc_range: tuple[float, float],
-        *,
-        polarisation: str | None = None,
-        detectors: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
-        accuracy: float | None = None,
-        bounds: Mapping[str, Any] | None = None,
-    ) -> None:
-        _require(isinstance(rule, Rule | rb.Rule), "rule must come from build_rule or load_rule")
-        _require(accuracy is None or accuracy > 0, f"accuracy must be positive, not {accuracy}")
-        _polarisation(isinstance(rule, Rule), polarisation)  # A wrong one is refused before the weights are made.
-        times = self._observe(rule.f, data, psd, start, tc_range, detectors)
-        self._model = rb._model(rule.model, list(rule.bounds))
-        single = rule.mixed if isinstance(rule, Rule) else rule
-        options: dict[str, Any] = {"accuracy": accuracy and accuracy / len(data), "bounds": bounds}
-        self._likes: dict[str, rb.ROQLikelihood] = {}
-        for name, reach in zip(self.detectors, longest_delays(self._sites.positions), strict=True):
-            with _about(name):
-                warnings.filterwarnings("ignore", "the data's noise")  # It has been said.
-                arrivals = (times[0] - reach, times[1] + reach)
-                self._likes[name] = rb.ROQLikelihood(
-                    single, data[name], psd[name], arrivals, norm="quadrature", **options
-                )
-        likes = list(self._likes.values())
-        self.error = sum(like.error for like in likes)
-        boxes = {tuple(box[name] for name in self._model.names) for like in likes for box in like.refused}
-        self.refused = [dict(zip(self._model.names, box, strict=True)) for box in sorted(boxes)]
-        ranges = {name: likes[0].bounds[name] for name in self._model.names}
-        self._set_parameters(ranges, times, isinstance(rule, Rule), polarisation)
-
-    def _observe(
         self,
         f: NDArray,
         data: Mapping[str, ArrayLike],
@@ -130,8 +68,8 @@ class NetworkLikelihood(rb._CompiledLikelihood):
         start: float,
         tc_range: tuple[float, float],
         detectors: Mapping[str, tuple[ArrayLike, ArrayLike]] | None,
-    ) -> tuple[float, float]:
-        """Check and keep all that does not depend on the model, before any slow work. Return the range of tc."""
+    ) -> None:
+        """Check and keep all that does not depend on the model, before any slow work."""
         _require(isinstance(data, Mapping) and data, "data must map each detector's name to its spectrum")
         same = isinstance(psd, Mapping) and set(psd) >= set(data)
         _require(same, f"psd must map each detector that has data to its PSD: {', '.join(map(str, data))}")
@@ -142,23 +80,22 @@ class NetworkLikelihood(rb._CompiledLikelihood):
         self._calibration: Calibration | None = None
         self._spectra: dict[str, Spectrum] = {}
         for name in self.detectors:
-            with _about(name):
+            with about(name):
                 self._spectra[name] = Spectrum(*rb._observed(f, data[name], psd[name]))
         model_calls.remembered_rows.cache_clear()  # The model may read a global that has been set anew.
-        return geocentric_range(f, tc_range, self._sites.positions)
+        self._times = geocentric_range(f, tc_range, self._sites.positions)
 
     def _set_parameters(
         self,
         ranges: dict[str, tuple[float, float]],
-        times: tuple[float, float],
         has_two: bool,
         polarisation: str | None,
     ) -> None:
-        self._polarisation, added = _polarisation(has_two, polarisation)
+        self._polarisation, added = polarisation_of(has_two, polarisation)
         check_names(ranges, (*SKY, *added))
         anything = (-math.inf, math.inf)
         sky = {"ra": anything, "dec": (-math.pi / 2, math.pi / 2), "psi": anything}
-        self._set_bounds(ranges | added | sky | {"tc": times, "amplitude": anything})
+        self._set_bounds(ranges | added | sky | {"tc": self._times, "amplitude": anything})
         self._warn_of_an_early_start()
 
     def _warn_of_an_early_start(self) -> None:
@@ -187,9 +124,12 @@ class NetworkLikelihood(rb._CompiledLikelihood):
                 stacklevel=4,
             )
 
-    def _make_tables(self) -> Tables:
-        joined = join_tables(list(self._likes.values()))
-        return Tables(*joined, owners=np.arange(len(self.detectors)), gram_roots=np.zeros((0, 0, 0), complex))
+    @abstractmethod
+    def _make_tables(self) -> Tables: ...
+
+    @property
+    def _model_at_nodes(self) -> Any:
+        return self._model
 
     @functools.cached_property
     def state(self) -> tuple[Any, ...]:
@@ -201,6 +141,9 @@ class NetworkLikelihood(rb._CompiledLikelihood):
         places = np.zeros(nodes.shape, int)
         for n, row in enumerate(nodes):
             distinct, places[n] = np.unique(row, return_inverse=True)
+            if len(gram_roots):  # An event's nodes stay in their order, which is by harmonic.
+                distinct = row[: gram_roots.shape[1]]
+                places[n] = np.arange(row.size).clip(max=distinct.size - 1)
             counts[n] = distinct.size
             frequencies[n, : distinct.size] = distinct
         angle, later = sidereal_angle(self.start, [0.0, 1.0]).tolist()
@@ -224,7 +167,7 @@ class NetworkLikelihood(rb._CompiledLikelihood):
 
     @property
     def _rows(self) -> Any:
-        return model_calls.compiled_rows(self._model, self._polarisation == TWO)
+        return model_calls.compiled_rows(self._model_at_nodes, self._polarisation == TWO)
 
     @functools.cached_property
     def kernel(self) -> Any:
@@ -237,25 +180,23 @@ class NetworkLikelihood(rb._CompiledLikelihood):
         _require(fits, f"theta has shape {points.shape}, but its last axis must hold {names or self.names}")
         return points
 
-    def _not_a_number(self, theta: NDArray) -> ValueError:
-        for box in self.refused:
-            if all(low <= value <= high for value, (low, high) in zip(theta, box.values(), strict=False)):
-                return ValueError(f"{rb._describe(self.names, theta)} lies in the part {box}, which is refused")
-        return super()._not_a_number(theta)
-
-    def _polarisations(self, point: NDArray) -> NDArray:
-        """Plus and cross on all bins, for a point that begins with the model's parameters and the polarisation's."""
-        rows = model_calls.rows_at(self._model, self._f, point)
-        if self._polarisation == TWO:
-            return rows
-        p, c = polarisation_factors(self._polarisation, point[len(self._model.names)])
-        return np.array([p * rows[0], -1j * c * rows[0]])
-
     def signals(self, theta: ArrayLike) -> dict[str, NDArray]:
         """What each detector sees at one point, on all bins. It does not use the quadrature."""
         point = self._points(theta)
         _require(point.ndim == 1, f"theta must be one point, which holds {self.names}")
-        plus, cross = self._polarisations(point)
+        return self._projected(point, model_calls.rows_at(self._model, self._f, point))
+
+    def signals_of(self, samples: Mapping[str, NDArray], row: int) -> dict[str, NDArray]:
+        """`signals` of one row of a posterior's `samples`, with its error of calibration."""
+        point = np.array([samples[name][row] for name in self._model.names])
+        return self._seen_by(samples, row, model_calls.rows_at(self._model, self._f, point))
+
+    def _projected(self, point: NDArray, values: NDArray) -> dict[str, NDArray]:
+        """From the model's rows on all bins."""
+        plus, cross = values[0], values[-1]
+        if self._polarisation != TWO:
+            p, c = polarisation_factors(self._polarisation, point[len(self._model.names)])
+            plus, cross = p * values[0], -1j * c * values[0]
         direction = from_equatorial(point[RA], point[DEC], self.start, point[TC])
         found = {}
         for name, tensor, position in zip(self.detectors, *self._sites, strict=True):
@@ -264,14 +205,12 @@ class NetworkLikelihood(rb._CompiledLikelihood):
             found[name] = point[AMPLITUDE] * (pattern.real * plus + pattern.imag * cross) * shift
         return found
 
-    def _signals_of(self, samples: Mapping[str, NDArray], row: int) -> dict[str, NDArray]:
-        """`signals` of one of a posterior's samples, with its error of calibration."""
-        signals = self.signals([samples[name][row] for name in self.names])
+    def _seen_by(self, samples: Mapping[str, NDArray], row: int, values: NDArray) -> dict[str, NDArray]:
+        signals = self._projected(np.array([samples[name][row] for name in self.names]), values)
         if self._calibration:
             errors = self._calibration.errors_of({name: samples[name][[row]] for name in self._calibration.names})
-            signals = dict(
-                zip(signals, list(signals.values()) * self._calibration.factors(errors, self._f)[0], strict=True)
-            )
+            factors = self._calibration.factors(errors, self._f)[0]
+            signals = {name: h * factor for (name, h), factor in zip(signals.items(), factors, strict=True)}
         return signals
 
     def _on_all_bins(self, signals: Mapping[str, NDArray]) -> float:
@@ -281,11 +220,19 @@ class NetworkLikelihood(rb._CompiledLikelihood):
             total += np.vdot(data - h / 2, weighted).real + sum(abs(np.vdot(u, weighted)) ** 2 for u in free) / 2
         return total
 
-    def _errors_at(self, samples: Mapping[str, NDArray], most: int | None = None) -> NDArray:
+    def _errors_at(
+        self, samples: Mapping[str, NDArray], most: int | None = None, workers: Workers | None = None
+    ) -> NDArray:
         """The samples' own log L minus that on all bins, at up to so many of them."""
         count = len(samples["log_likelihood"])
         rows = range(0, count, math.ceil(count / (most or self._checked_samples)))
-        return np.array([samples["log_likelihood"][n] - self._on_all_bins(self._signals_of(samples, n)) for n in rows])
+        points = np.column_stack([samples[name][rows] for name in self._model.names])
+        call = functools.partial(model_calls.rows_of_many, self._model, self._f)
+
+        def error(n: int, values: NDArray) -> float:
+            return samples["log_likelihood"][rows[n]] - self._on_all_bins(self._seen_by(samples, rows[n], values[0]))
+
+        return np.array((workers or Workers()).run(call, list(points[:, None]), error))
 
     @property
     def _checked_samples(self) -> int:
@@ -327,8 +274,9 @@ class NetworkLikelihood(rb._CompiledLikelihood):
             if part < 0:
                 raise self._not_a_number(theta)
             f = network.frequencies[part, : network.counts[part]]
-            times = np.linspace(low, high, math.ceil(4 * f[-1] * (high - low)) + 1)
-            s_h, h_h = inner_products(theta, part, model_calls.rows_at(self._model, f, theta), self.state, times)
+            times = np.linspace(low, high, math.ceil(4 * f.max() * (high - low)) + 1)
+            values = model_calls.rows_at(self._model_at_nodes, f, theta)
+            s_h, h_h = inner_products(theta, part, values, self.state, times)
             theta[TC] = times[s_h.argmax()]
             theta[AMPLITUDE] = max(s_h.max(), 0) / h_h if h_h > 0 else 0.0
         return best.reshape(*points.shape[:-1], len(self.names))
@@ -338,12 +286,9 @@ class NetworkLikelihood(rb._CompiledLikelihood):
         for name, most in zip(SKY, (2 * math.pi, math.pi / 2, 2 * math.pi), strict=True):
             for end in filter(math.isfinite, ranges.get(name, ())):  # The 1 % lets a rounded 2π pass.
                 _require(abs(end) <= 1.01 * most, f"the prior of {name} reaches {end:g}; give it in radians")
-        for name, like in self._likes.items():
-            with _about(name):
-                like.check_prior({"mixing": MIXING, **ranges})
 
-    def _provenance_of(self, detector: str) -> dict[str, Any]:
-        return self._likes[detector].provenance()
+    @abstractmethod
+    def _provenance_of(self, detector: str) -> dict[str, Any]: ...
 
     def provenance(self) -> dict[str, Any]:
         """What a chain records of this likelihood: the start, and each detector's site, data and rule."""
@@ -355,7 +300,7 @@ class NetworkLikelihood(rb._CompiledLikelihood):
 
 
 @contextlib.contextmanager
-def _about(detector: str) -> Iterator[None]:
+def about(detector: str) -> Iterator[None]:
     """Name the detector in an error or a warning."""
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -367,7 +312,7 @@ def _about(detector: str) -> Iterator[None]:
         warnings.warn(f"{detector}: {warning.message}", warning.category, stacklevel=4)
 
 
-def _polarisation(has_two: bool, wanted: str | None) -> tuple[int, dict[str, tuple[float, float]]]:
+def polarisation_of(has_two: bool, wanted: str | None) -> tuple[int, dict[str, tuple[float, float]]]:
     """How the polarisations come about, and the range of any parameter that this adds."""
     if has_two:
         _require(wanted is None, "the model has its own two polarisations; leave out polarisation=")

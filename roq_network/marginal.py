@@ -3,10 +3,7 @@
 import copy
 import functools
 import math
-import threading
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,16 +14,18 @@ import roq_burst as rb
 from roq_burst import _require
 
 from . import model_calls
+from .event import EventLikelihood
 from .kernels.extrinsic import DRAW, SEEN, Extrinsic
 from .kernels.integral import integrate
 from .kernels.network import RA, Network, parts_of
 from .kernels.polarisation import TWO
 from .kernels.sky_draws import pilot_map
-from .likelihood import NetworkLikelihood
+from .likelihood import Likelihood
 from .posterior import Posterior, is_too_large
 from .priors import DISTANCE, Prior, checked_priors, phase_harmonic
 from .rules import SKY
 from .sky import baseline_axes, is_first_at_its_site, to_equatorial
+from .workers import CHUNK, Workers
 
 # How often a fresh estimate of L at the same point would be accepted by a chain. Draws are added until it is the first
 # of these while they cost less than a waveform does, and then until it is the second, beyond which they gain little.
@@ -35,7 +34,8 @@ _FEW_SKIES = 128
 _MOST_SKIES = 2**13
 _MOST_STATES = 512
 _NARROW_TIMES = 2e-3  # s. In a narrower range of tc it is drawn first, since few arrival times would fall into it.
-_CHUNK = 64  # Points that a thread or a worker takes at once.
+_PHASES_PER_SNR = 4  # The phase of a second harmonic is measured to 1 / (2 SNR).
+_ALL_NODES = np.array([0, 2**30])
 # Where a posterior may rightly press on the end of its prior: angles and spins anywhere, and some others.
 _BOUNDED = ("a_1", "a_2", "phase", "theta_jn", "ellipticity", "tilt_1", "tilt_2", "phi_12", "phi_jl")
 _PHYSICAL_ENDS = {("mass_ratio", 1), *((name, 0) for name in ("amplitude", "lambda_1", "lambda_2"))}
@@ -69,19 +69,22 @@ class Marginal:
 
     def __init__(
         self,
-        like: NetworkLikelihood,
+        like: Likelihood,
         priors: Mapping[str, Prior],
         harmonic: int,
-        threads: int | None = None,
-        pool: Any = None,
+        workers: Workers | None = None,
+        by_harmonics: bool = False,
     ) -> None:
+        """The phase is integrated out if it turns the waveform by exp(i `harmonic` phase), or else `by_harmonics`."""
         self.like = like
         self.priors = priors
         self.harmonic = harmonic
-        self.threads = rb._cores() if threads is None else rb._count(threads, "threads")
-        self.pool = pool
+        self.by_harmonics = by_harmonics
+        self.over_phase = bool(harmonic) or by_harmonics
+        self.workers = workers or Workers()
         held = [name for name in priors if priors[name].kind == "fixed"]
-        self.free = [name for name in like._model.names if name not in held and not (name == "phase" and harmonic)]
+        left_out = [*held, "phase"] if self.over_phase else held
+        self.free = [name for name in like._model.names if name not in left_out]
         scale = DISTANCE if DISTANCE in set(priors) - set(like.names) else "amplitude"
         self.measured = [name for name in (*like.names[:-1], scale) if name not in held]
         self.judged_edges = [name for name in self.measured if name in priors and name not in _BOUNDED]
@@ -91,7 +94,7 @@ class Marginal:
 
         polarisation = Prior.of("", 0.0) if like._polarisation == TWO else priors[like.names[RA - 1]]
         self.free_angles = ("psi" not in priors) + (polarisation.kind != "fixed")
-        self.extrinsic = Extrinsic(
+        self._extrinsic = Extrinsic(
             tc_low=priors["tc"].range[0],
             tc_high=priors["tc"].range[1],
             ra=fixed("ra"),
@@ -99,37 +102,49 @@ class Marginal:
             psi=fixed("psi"),
             polarisation=polarisation.histogram(),
             amplitude=priors["amplitude"].histogram(),
-            over_phase=bool(harmonic),
+            over_phase=self.over_phase,
+            orders=np.zeros(1, int),
+            starts=_ALL_NODES,
             **self._timing(np.arange(len(like.detectors))),
             sky_map=np.zeros((1, 3)),
-            skies=32,
-            states=4**self.free_angles,
+            skies=128 if by_harmonics else 32,  # Several harmonics make a dear model, beside which draws are cheap.
+            states=32 if by_harmonics else 4**self.free_angles,
             faint=-math.inf,
         )
+
+    @property
+    def extrinsic(self) -> Extrinsic:
+        if not (self.by_harmonics and isinstance(self.like, EventLikelihood)):
+            return self._extrinsic
+        orders, starts = np.array(list(self.like.rule.harmonics)), self.like.rule.starts
+        return self._extrinsic._replace(orders=orders, starts=starts)
 
     @classmethod
     def of(
         cls,
-        like: NetworkLikelihood,
+        like: Likelihood,
         prior: Mapping[str, Any],
         integrate_phase: bool | None,
         threads: int | None = None,
         pool: Any = None,
     ) -> "Marginal":
         """From what a user gave."""
-        _require(isinstance(like, NetworkLikelihood), "like must be a NetworkLikelihood")
+        _require(isinstance(like, Likelihood), "like must be a NetworkLikelihood or an EventLikelihood")
         priors = checked_priors(like, prior)
+        workers = Workers(threads, pool, holds_lock=not like.threaded)
         harmonic = 0
         if integrate_phase is None or integrate_phase:
+            if _has_harmonics(like, priors):
+                return cls(like, priors, 0, workers, by_harmonics=True)
             try:
                 harmonic = phase_harmonic(like, priors)
             except ValueError as error:
                 if integrate_phase:
                     cure = "Leave out integrate_phase="
                     raise ValueError(f"the phase cannot be integrated out: {error}. {cure}") from error
-        return cls(like, priors, harmonic, threads, pool)
+        return cls(like, priors, harmonic, workers)
 
-    def with_likelihood(self, like: NetworkLikelihood) -> "Marginal":
+    def with_likelihood(self, like: Likelihood) -> "Marginal":
         other = copy.copy(self)
         other.like = like
         return other
@@ -158,30 +173,27 @@ class Marginal:
         draws, seen = np.zeros((count, picks), DRAW), np.zeros((count, picks, detectors), SEEN)
         found = Integrals(points, errors, draws, seen, np.zeros((count, detectors)))
         parts = parts_of(points, packed)
-        chunks = [slice(first, first + _CHUNK) for first in range(0, count, _CHUNK)]
-        at_nodes = functools.partial(model_calls.rows_at_nodes, like._model, network.frequencies, network.counts)
+        chunks = [slice(first, first + CHUNK) for first in range(0, count, CHUNK)]
+        at_nodes = functools.partial(
+            model_calls.rows_at_nodes, like._model_at_nodes, network.frequencies, network.counts
+        )
         tasks = [(points[chunk], parts[chunk]) for chunk in chunks]
-        from_pool = list(self.pool.map(at_nodes, tasks)) if self.pool else None
-        one_at_a_time = nullcontext() if like.threaded else threading.Lock()
 
-        def work(n: int) -> None:
+        def work(n: int, values: NDArray) -> None:
             chunk = chunks[n]
-            with one_at_a_time:
-                values = from_pool[n] if from_pool else at_nodes(tasks[n])
             factors = np.ones((len(values), 0, 0), complex)
             if like._calibration:
                 factors = like._calibration.factors(errors[chunk], network.frequencies[0])
             given = (parts[chunk], values, factors, seeds[chunk], salts[chunk])
             integrate(*given, packed, extrinsic, draws[chunk], seen[chunk], found.peaks[chunk])
 
-        with ThreadPoolExecutor(self.threads) as threads:
-            list(threads.map(work, range(len(chunks))))
+        self.workers.run(at_nodes, tasks, work)
         return found
 
     # ---- Tuning, at some points that are typical of the posterior
 
     def _set(self, **changes: Any) -> None:
-        self.extrinsic = self.extrinsic._replace(**changes)
+        self._extrinsic = self._extrinsic._replace(**changes)
 
     def _timing(self, order: NDArray) -> dict[str, NDArray]:
         """The first three of these detectors that are at distinct sites, after the Earth's centre if tc is known."""
@@ -197,7 +209,10 @@ class Marginal:
         # Each free angle is measured to about 1 / SNR, and a second detector is needed to tell two apart.
         snr = math.sqrt(2 * peaks.sum(axis=1).mean())
         wanted = snr**2 / 20 if self.free_angles == 2 and len(self.like.detectors) > 1 else snr
-        states = 8 * math.ceil(min(max(wanted, 1), _MOST_STATES) / 8) if self.free_angles else 1
+        if self.by_harmonics:
+            wanted = max(_PHASES_PER_SNR * snr, 32)
+        has_states = self.free_angles or self.by_harmonics
+        states = 8 * math.ceil(min(max(wanted, 1), _MOST_STATES) / 8) if has_states else 1
         timing = self._timing(np.argsort(-peaks.mean(axis=0), kind="stable"))
         self._set(**timing, sky_map=np.zeros((1, 3)), states=states, faint=float(peaks.sum(axis=1).min() - 10))
 
@@ -245,7 +260,7 @@ class Marginal:
     # ---- The result
 
     def samples(self, integrals: Integrals, rng: np.random.Generator) -> dict[str, NDArray]:
-        """Every parameter, from each integral's first pick. The phase follows a von Mises distribution."""
+        """Every parameter, from each integral's first pick. One harmonic's phase follows von Mises's law."""
         like, draws, seen = self.like, integrals.draws[:, 0], integrals.seen[:, 0]
         samples = dict(zip(like._model.names, integrals.points.T, strict=True))
         if like._polarisation != TWO:
@@ -261,7 +276,9 @@ class Marginal:
             samples |= zip(like._calibration.names, integrals.errors.reshape(len(tc), -1).T, strict=True)
 
         z, norms = seen["overlap"], np.maximum(seen["norm"], 1e-300)
-        if self.harmonic:
+        if self.by_harmonics:
+            samples["phase"] = self.priors["phase"].range[0] + draws["polarisation"]
+        elif self.harmonic:
             low, high = self.priors["phase"].range
             periods = round(abs(self.harmonic) * (high - low) / (2 * math.pi))
             angle = rng.vonmises(-np.angle(z.sum(axis=1)), amplitude * np.abs(z.sum(axis=1)))
@@ -299,6 +316,12 @@ class Marginal:
                 f"log L is off by up to {error:.2g} at the samples, against the sum over all bins; "
                 "narrow the prior, or build a finer rule"
             )
-        return Posterior(
-            samples, *evidence, ess, rhat or {}, bool(self.harmonic), found, chain, error, self.like, calls
-        )
+        return Posterior(samples, *evidence, ess, rhat or {}, self.over_phase, found, chain, error, self.like, calls)
+
+
+def _has_harmonics(like: Likelihood, priors: Mapping[str, Prior]) -> bool:
+    """Whether the model is a sum of harmonics of the phase, and the phase's prior is even over one turn."""
+    if not (isinstance(like, EventLikelihood) and len(like._harmonics) > 1 and like._polarisation == TWO):
+        return False
+    phase = priors.get("phase", Prior.of("phase", 0.0))
+    return phase.kind in ("uniform", "periodic") and math.isclose(np.ptp(phase.range), 2 * math.pi, rel_tol=1e-5)

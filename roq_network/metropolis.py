@@ -16,15 +16,18 @@ from roq_burst import _require
 
 from . import model_calls
 from .kernels.histograms import DEVIATES, from_coordinates
-from .likelihood import NetworkLikelihood
+from .likelihood import Likelihood
 from .marginal import Marginal
 from .posterior import Posterior
 
+_EFFECTIVE_SAMPLES = 1000
+_USUAL_STEPS = 4000  # That they take.
+
 
 def sample(
-    like: NetworkLikelihood,
+    like: Likelihood,
     prior: Mapping[str, Any],
-    steps: int = 4000,
+    steps: int | None = None,
     seed: int = 0,
     *,
     chains: int = 2,
@@ -44,7 +47,8 @@ def sample(
         `luminosity_distance` = 1 / amplitude: what `roq_burst.metropolis` takes, or ``(low, high, density)`` for a
         function of an array, which need not be normalised. Left out, the sky, psi and an added theta_jn are isotropic
         and tc is uniform over its range. A number holds tc, psi, or ra and dec, fixed.
-    steps : For each chain, after burn-in.
+    steps : For each chain, after burn-in. By default it runs until the model's parameters have 1,000 effective samples
+        and an R-hat under 1.01.
     seed : One seed gives one result.
     chains : The number of independent chains.
     burn : By default a third of `steps`, and at least 1,000.
@@ -54,12 +58,14 @@ def sample(
     """
     for name in options:
         _require(name in ("thin", "threads", "progress", "checkpoint"), f"{name} is not an option of sample")
-    steps = rb._count(steps, "steps", least=8)
+    steps = None if steps is None else rb._count(steps, "steps", least=8)
     seed = rb._count(seed, "seed", least=0)
     marginal = Marginal.of(like, prior, integrate_phase, options.get("threads"))
     _require(not like._calibration, "only importance_sample marginalises over calibration")
     walk = _Walk(marginal)
-    burn = max(steps // 3, 1000) if burn is None else burn
+    burn = max((steps or _USUAL_STEPS) // 3, 1000) if burn is None else burn
+    if steps is None:
+        options["effective_samples"] = _EFFECTIVE_SAMPLES
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rb.ChainWarning)  # They speak of the chain's coordinates. Ours follow.
         walk.tune(seed + 1)

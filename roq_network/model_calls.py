@@ -3,6 +3,7 @@
 import functools
 import inspect
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numba
@@ -25,6 +26,24 @@ def parameters_of(model: Any) -> dict[str, inspect.Parameter]:
     return {p.name: p for p in after_f if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
 
 
+class Harmonics:
+    """Several models as one, of which each takes the frequencies from one of `starts` to the next."""
+
+    is_compiled = False
+
+    def __init__(self, models: Sequence[Any], starts: NDArray) -> None:
+        self.models = models
+        self.starts = starts
+        self.names = models[0].names
+
+    def rows_of_many(self, f: NDArray, points: NDArray) -> NDArray:
+        stretches = zip(self.models, np.split(f, self.starts[1:-1]), strict=True)
+        return np.concatenate([rows_of_many(model, own, points) for model, own in stretches], axis=2)
+
+    def call(self, f: NDArray, point: NDArray) -> NDArray:
+        return self.rows_of_many(f, point[None, : len(self.names)])[0]
+
+
 def rows_at(model: Any, f: NDArray, point: NDArray) -> NDArray:
     """The model's one or two polarisations, as rows."""
     return np.array(model.call(f.copy(), point.copy()), complex, order="C", ndmin=2)  # A model may write to f.
@@ -32,7 +51,12 @@ def rows_at(model: Any, f: NDArray, point: NDArray) -> NDArray:
 
 def rows_of_many(model: Any, f: NDArray, points: NDArray) -> NDArray:
     """Shaped (points, polarisations, frequencies)."""
-    rows = np.array([rows_at(model, f, point) for point in points])
+    if isinstance(model, Harmonics):
+        return model.rows_of_many(f, points)
+    if hasattr(model.function, "at_many"):
+        rows = model.function.at_many(f.copy(), dict(zip(model.names, points.T.copy(), strict=True)))
+    else:
+        rows = np.array([rows_at(model, f, point) for point in points])
     rb._require(rows.shape[2:] == f.shape, "the model must return one value for each frequency")
     if not (is_finite := np.isfinite(rows).all(axis=(1, 2))).all():
         point = rb._describe(model.names, points[is_finite.argmin()])

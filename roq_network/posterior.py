@@ -33,6 +33,7 @@ class Posterior:
     likelihood_error : The largest difference between log L and its sum over all bins, at some tens of the samples.
     likelihood : The one that gave the samples. For an `EventLikelihood` it has the refined rule.
     calls : How often `importance_sample` drew the model's parameters.
+    explored : Draws of those at several powers of the likelihood, from which another run can `start`.
     """
 
     samples: dict[str, NDArray] = field(repr=False)
@@ -46,6 +47,7 @@ class Posterior:
     likelihood_error: float | None = None
     likelihood: Any = field(default=None, repr=False)
     calls: int | None = None
+    explored: dict[str, NDArray] = field(default_factory=dict, repr=False)
 
     def summary(self) -> str:
         """A table of the free parameters, with the evidence and any warnings."""

@@ -14,7 +14,7 @@ from . import model_calls
 from .kernels.histograms import make_histogram
 from .kernels.network import RA
 from .kernels.polarisation import INCLINATION
-from .likelihood import NetworkLikelihood
+from .likelihood import Likelihood
 from .rules import SKY
 
 _CELLS = 4096  # Of a prior's histogram.
@@ -71,11 +71,21 @@ class Prior(NamedTuple):
     def masses_below(self, values: Any) -> NDArray:
         return np.interp(values, self.edges, np.append(0.0, np.cumsum(self.masses)))
 
+    def spread(self, rng: np.random.Generator, count: int) -> NDArray:
+        """Half from the prior, and half evenly over its cells, so that a thin end of a range is not left out."""
+        evenly = np.interp(rng.uniform(0, self.masses.size, count), np.arange(self.edges.size), self.edges)
+        return np.where(rng.random(count) < 0.5, self.quantiles(rng.random(count)), evenly)
+
+    def spread_density(self, u: NDArray) -> NDArray:
+        """That of `spread` at these quantiles, over the prior's own."""
+        masses = self.masses[np.searchsorted(np.cumsum(self.masses), u).clip(max=self.masses.size - 1)]
+        return 0.5 + 0.5 / np.maximum(self.masses.size * masses, 1e-300)
+
     def histogram(self) -> NDArray:
         return make_histogram(self.edges, self.masses)
 
 
-def checked_priors(like: NetworkLikelihood, given: Mapping[str, Any]) -> dict[str, Prior]:
+def checked_priors(like: Likelihood, given: Mapping[str, Any]) -> dict[str, Prior]:
     """A prior for each of the likelihood's names but a free ra, dec or psi; and for the distance if it has one."""
     _require(isinstance(given, Mapping), "prior must map parameters' names to their priors")
     for name in given:
@@ -107,7 +117,7 @@ def checked_priors(like: NetworkLikelihood, given: Mapping[str, Any]) -> dict[st
     return priors
 
 
-def phase_harmonic(like: NetworkLikelihood, priors: Mapping[str, Prior]) -> int:
+def phase_harmonic(like: Likelihood, priors: Mapping[str, Prior]) -> int:
     """The m for which the model is exp(i m phase) times the rest. Raise ValueError if the phase has no marginal."""
     names = like._model.names
     _require("phase" in names, "the model has no parameter named phase")

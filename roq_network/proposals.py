@@ -7,6 +7,8 @@ import numpy as np
 import scipy.special
 from numpy.typing import NDArray
 
+from .shear import Shear
+
 _FREEDOM = 8  # Of each Student t distribution. Its tails fall more slowly than any posterior's.
 _MOST_COMPONENTS = 12
 _MOST_POINTS = 4000  # That a mixture is fitted to.
@@ -17,13 +19,15 @@ _EDGE = 1e-12  # No quantile is nearer than this to 0 or 1.
 class Mixture(NamedTuple):
     """Student t distributions in the normal deviates of the quantiles, where a posterior is rounder and has no edge.
 
-    A periodic parameter's quantiles are counted from `seams`, where the posterior is thinnest.
+    A periodic parameter's quantiles are counted from `seams`, where the posterior is thinnest. The distributions lie
+    in the coordinates that the `shear` has straightened.
     """
 
     shares: NDArray
     means: NDArray
     roots: NDArray  # The Cholesky factors of their scale matrices.
     seams: NDArray
+    shear: Shear = Shear()
 
     @classmethod
     def fitted(cls, u: NDArray, weights: NDArray, periodic: NDArray, rng: np.random.Generator) -> "Mixture":
@@ -34,12 +38,14 @@ class Mixture(NamedTuple):
         u, weights = u[kept], weights[kept] / chances[kept]
         weights *= weights.sum() / np.sum(weights**2)  # They now count effective points.
         seams = np.where(periodic, [_thinnest(column, weights) for column in u.T], 0.0)
-        z = _deviates(u, seams)
+        shear = Shear.fitted(deviates(u, seams), weights)
+        z = shear.straightened(deviates(u, seams))
         size = z.shape[1]
         whole = np.atleast_2d(np.cov(z.T, aweights=weights, bias=True)) + 1e-14 * np.eye(size)
         count = int(np.clip(weights.sum() / (6 * size + 10), 1, _MOST_COMPONENTS))
         starts = z[rng.choice(len(z), count, replace=False, p=weights / weights.sum())]
-        mixture = cls(np.full(count, 1 / count), starts, np.tile(np.linalg.cholesky(whole / 2), (count, 1, 1)), seams)
+        roots = np.tile(np.linalg.cholesky(whole / 2), (count, 1, 1))
+        mixture = cls(np.full(count, 1 / count), starts, roots, seams, shear)
         for _ in range(_ROUNDS):
             mixture = mixture._improved(z, weights)
         return mixture
@@ -55,7 +61,7 @@ class Mixture(NamedTuple):
         pooled = scatters.sum(axis=0) / totals.sum() + 1e-14 * np.eye(size)
         covariances = (scatters + (size + 2) * pooled) / (totals + size + 2)[:, None, None]
         shares = (totals + 2) / np.sum(totals + 2)
-        return Mixture(shares, means, np.linalg.cholesky(covariances), self.seams)
+        return self._replace(shares=shares, means=means, roots=np.linalg.cholesky(covariances))
 
     def _log_terms(self, z: NDArray) -> NDArray:
         """ln of each component's share times its density, as (components, points)."""
@@ -69,14 +75,14 @@ class Mixture(NamedTuple):
         return heights[:, None] - (_FREEDOM + size) / 2 * np.log1p(squares / _FREEDOM)
 
     def log_density(self, u: NDArray) -> NDArray:
-        z = _deviates(u, self.seams)
+        z = deviates(u, self.seams)
         log_normal = -0.5 * np.sum(z**2 + math.log(2 * math.pi), axis=1)
-        return scipy.special.logsumexp(self._log_terms(z), axis=0) - log_normal
+        return log_sum(self._log_terms(self.shear.straightened(z))) - log_normal
 
     def draw(self, rng: np.random.Generator, count: int) -> NDArray:
         which = rng.choice(self.shares.size, count, p=self.shares)
         steps = rng.standard_normal((count, self.seams.size)) * np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (count, 1)))
-        z = self.means[which] + np.einsum("nij,nj->ni", self.roots[which], steps)
+        z = self.shear.bent(self.means[which] + np.einsum("nij,nj->ni", self.roots[which], steps))
         return (scipy.special.ndtr(z).clip(_EDGE, 1 - _EDGE) + self.seams) % 1
 
 
@@ -111,7 +117,13 @@ class Proposal(NamedTuple):
         return np.logaddexp.reduce(terms, axis=0)
 
 
-def _deviates(u: NDArray, seams: NDArray) -> NDArray:
+def log_sum(terms: NDArray) -> NDArray:
+    """ln Σ exp over the first axis, for finite terms."""
+    largest = terms.max(axis=0)
+    return largest + np.log(np.exp(terms - largest).sum(axis=0))
+
+
+def deviates(u: NDArray, seams: NDArray) -> NDArray:
     return scipy.special.ndtri(((u - seams) % 1).clip(_EDGE, 1 - _EDGE))
 
 

@@ -1,9 +1,10 @@
 """What an analysis is given, and what a model is handed of it for one trigger."""
 
+import copy
 import hashlib
 import json
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from ..data.layout import Layout
 from ..data.noise_curves import NoiseCurve
 from ..data.psd_choice import refuse_low_curve, whitened_segment
 from ..errors import Spelling, current_spelling
-from .interface import Fit
+from .interface import Fit, Model
 from .records import FORMAT_VERSION
 from .rule_cache import cached_rule
 from .settings import Settings
@@ -93,6 +94,20 @@ class Context:
         segments = self.job.segments([self.gps] * len(self.job.sources))
         refuse_copies(segments)
         return segments
+
+    def adopt(self, model: Model) -> None:
+        """Put this model in force in place of the one of its kind, as when the data call for wider ranges."""
+        layout = self.job.layout
+        models = tuple(model if each.name == model.name else each for each in self.settings.models)
+        self.job = replace(self.job, settings=replace(self.settings, models=models))
+        if self.job.layout != layout:
+            vars(self).pop("segments", None)
+
+    def under(self, model: Model) -> "Context":
+        """A copy that has adopted the model."""
+        other = copy.copy(self)
+        other.adopt(model)
+        return other
 
     def build_rule(self, *arguments: Any, **options: Any) -> rb.Rule:
         """`roq_burst.build_rule`, through the cache."""

@@ -14,7 +14,7 @@ DRAW = np.dtype(
         ("direction", float, 3),
         ("tc", float),
         ("psi", float),
-        ("polarisation", float),  # The inclination or the ellipticity, if the likelihood adds one.
+        ("polarisation", float),  # The inclination or the ellipticity if one is added; with harmonics, the phase.
         ("amplitude", float),
     ],
     align=True,
@@ -34,10 +34,12 @@ class Extrinsic(NamedTuple):
     polarisation: NDArray  # A histogram, as is the amplitude's. One of no width holds a parameter fixed.
     amplitude: NDArray
     over_phase: bool
+    orders: NDArray  # If the phase is integrated out of several harmonics: each one's m, the strongest first...
+    starts: NDArray  # ...and where its nodes start, and the last one's stop. Otherwise all nodes make one, of m = 0.
     timing: NDArray  # Up to three detectors at distinct sites, the loudest first, where -1 is the Earth's centre...
     sites: NDArray  # ...their positions...
     axes: NDArray  # ...and their `baseline_axes`.
     sky_map: NDArray  # Where a pilot has found the source: a histogram over its pixels, which has no cell if none has.
     skies: int  # The number of draws of the sky and the time...
-    states: int  # ...and of the polarisation for each.
+    states: int  # ...and of the polarisation for each, or with harmonics of the phase.
     faint: float  # A waveform whose detectors' peaks sum to less than this is far from the posterior, and gets fewer.

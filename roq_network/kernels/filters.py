@@ -25,21 +25,22 @@ class Filters(NamedTuple):
     """Each detector's matched filters z(t) = Σ 4 df s* h exp(-2πi f t) / S, whose real parts are <s|h>.
 
     The quadrature is linear in the weights, so their spline in time gives that of z. Few of its times are ever needed,
-    and each is worked out when it first is.
+    and each is worked out when it first is. With several harmonics each has its own, and the strongest comes first.
     """
 
     records: NDArray  # Each table's part, which holds the splines' times...
     weights: NDArray  # ...and their rows of these.
     owners: NDArray  # As the network has them.
+    starts: NDArray  # Of each harmonic's nodes.
     waveforms: NDArray  # For each detector: plus, -i plus, cross and -i cross, in pairs. Im z is Re z for -i h.
     two: bool  # Whether cross is more than -i plus.
-    splines: NDArray  # (tables, times, 2): the coefficients of z for plus and for cross, less the carrier.
+    splines: NDArray  # (harmonics, tables, times, 2): the coefficients of z for plus and for cross, less the carrier.
     known: NDArray  # Which of those are filled in.
-    gram: NDArray  # (detectors, 3): <plus|plus>, <plus|cross> and <cross|cross>.
+    gram: NDArray  # (detectors, 3): <plus|plus>, <plus|cross> and <cross|cross> of the first harmonic.
 
 
 @step(allocates=True)
-def matched_filters(pair: NDArray, factors: NDArray, part: int, network: Network) -> Filters:
+def matched_filters(pair: NDArray, factors: NDArray, part: int, network: Network, starts: NDArray) -> Filters:
     """Each detector sees the pair times its row of calibration `factors`, if there are any."""
     state = rb._State(*network.tables)
     records = state.parts[part :: network.parts].copy()
@@ -55,49 +56,53 @@ def matched_filters(pair: NDArray, factors: NDArray, part: int, network: Network
                 waveforms[d, 2 * n, k] = factor * pair[n, k]
                 waveforms[d, 2 * n + 1, k] = -1j * waveforms[d, 2 * n, k]
             both[k] = waveforms[d, 0, k] + waveforms[d, 2, k]
-        gram[d, 0] = gram[d, 2] = norm_in(network, part, d, waveforms[d, 0])
+        gram[d, 0] = gram[d, 2] = norm_in(network, part, d, waveforms[d, 0][: starts[1]])
         gram[d, 1] = 0.0
         if two:
-            gram[d, 2] = norm_in(network, part, d, waveforms[d, 2])
-            gram[d, 1] = (norm_in(network, part, d, both) - gram[d, 0] - gram[d, 2]) / 2
+            gram[d, 2] = norm_in(network, part, d, waveforms[d, 2][: starts[1]])
+            gram[d, 1] = (norm_in(network, part, d, both[: starts[1]]) - gram[d, 0] - gram[d, 2]) / 2
     times = 0
     for table in range(records.size):
         times = max(times, records[table]["stop_row"] - records[table]["first_row"])
-    splines = np.empty((records.size, times, 2), np.complex128)
-    known = np.zeros((records.size, times), np.bool_)
-    return Filters(records, state.weights, network.owners, waveforms.view(np.float64), two, splines, known, gram)
+    splines = np.empty((starts.size - 1, records.size, times, 2), np.complex128)
+    known = np.zeros((starts.size - 1, records.size, times), np.bool_)
+    in_pairs = waveforms.view(np.float64)
+    return Filters(records, state.weights, network.owners, starts, in_pairs, two, splines, known, gram)
 
 
 @step(inline=True)
-def _quadrature(weights: NDArray, h: NDArray, turned: NDArray, count: int) -> complex:
+def _quadrature(weights: NDArray, h: NDArray, turned: NDArray, first: int, stop: int) -> complex:
     real = imaginary = 0.0
-    for k in range(count):
+    for k in range(np.uint64(first), np.uint64(stop)):
         real += weights[k] * h[k]
         imaginary += weights[k] * turned[k]
     return complex(real, imaginary)
 
 
 @step(inline=True)
-def coefficients(filters: Filters, d: int, row: int) -> tuple[complex, complex]:
+def coefficients(filters: Filters, harmonic: int, d: int, row: int) -> tuple[complex, complex]:
     """Those of the splines for plus and for cross, at one of their times."""
-    if not filters.known[d, row]:
+    place = harmonic, d, row
+    if not filters.known[place]:
         weights, h = filters.weights[filters.records[d]["first_row"] + row], filters.waveforms[filters.owners[d]]
-        count = 2 * filters.records[d]["linear"]
-        plus = _quadrature(weights, h[0], h[1], count)
-        filters.splines[d, row, 0] = plus
-        filters.splines[d, row, 1] = _quadrature(weights, h[2], h[3], count) if filters.two else -1j * plus
-        filters.known[d, row] = True
-    return filters.splines[d, row, 0], filters.splines[d, row, 1]
+        first = 2 * filters.starts[harmonic]
+        stop = 2 * min(filters.starts[harmonic + 1], filters.records[d]["linear"])
+        plus = _quadrature(weights, h[0], h[1], first, stop)
+        cross = _quadrature(weights, h[2], h[3], first, stop) if filters.two else -1j * plus
+        filters.splines[harmonic, d, row, 0] = plus
+        filters.splines[harmonic, d, row, 1] = cross
+        filters.known[place] = True
+    return filters.splines[harmonic, d, row, 0], filters.splines[harmonic, d, row, 1]
 
 
 @step()
-def filter_at(filters: Filters, d: int, time: float) -> tuple[complex, complex]:
+def filter_at(filters: Filters, harmonic: int, d: int, time: float) -> tuple[complex, complex]:
     """z for plus and for cross, at a time within the detector's range."""
     record = filters.records[d]
-    row, taps = rb._spline_at(filters.splines[d], record["first_time"], record["spacing"], time)
+    row, taps = rb._spline_at(filters.splines[harmonic, d], record["first_time"], record["spacing"], time)
     plus = cross = 0j
     for n in range(len(taps)):
-        for_plus, for_cross = coefficients(filters, d, row + n)
+        for_plus, for_cross = coefficients(filters, harmonic, d, row + n)
         plus += taps[n] * for_plus
         cross += taps[n] * for_cross
     if record["carrier"] == 0:
@@ -112,7 +117,7 @@ def gram_at(filters: Filters, d: int, time: float) -> tuple[float, float, float]
     plus_plus, plus_cross, cross_cross = filters.gram[d, 0], filters.gram[d, 1], filters.gram[d, 2]
     for table in range(len(filters.gram), filters.owners.size):
         if filters.owners[table] == d:
-            plus, cross = filter_at(filters, table, time)
+            plus, cross = filter_at(filters, 0, table, time)
             plus_plus -= (plus.conjugate() * plus).real
             plus_cross -= (plus.conjugate() * cross).real
             cross_cross -= (cross.conjugate() * cross).real
@@ -140,18 +145,18 @@ def _best_log_l(filters: Filters, d: int, z: tuple[complex, complex], over_phase
 
 
 @step(inline=True)
-def frequency_and_bandwidth(pair: NDArray, part: int, network: Network, d: int) -> tuple[float, float]:
+def frequency_and_bandwidth(pair: NDArray, stop: int, part: int, network: Network, d: int) -> tuple[float, float]:
     """The mean and the spread of a waveform's frequency, roughly: the quadrature was not made for them."""
     state = rb._State(*network.tables)
     f, weights = state.nodes[part], state.norm_weights[part + d * network.parts]
-    total = mean = square = 0.0
-    for k in range(pair.shape[1]):
+    total = mean = square = highest = 0.0
+    for k in range(min(stop, pair.shape[1])):
+        highest = max(highest, f[k])
         plus, cross = pair[0, k], pair[1, k]
         power = weights[2 * k] * (plus.real**2 + plus.imag**2 + cross.real**2 + cross.imag**2)
         total += power
         mean += power * f[k]
         square += power * f[k] ** 2
-    highest = network.frequencies[part, network.counts[part] - 1]
     mean /= total
     variance = square / total - mean**2
     if not (0 < mean < highest and 0 < variance < highest**2):
@@ -176,7 +181,7 @@ def arrival_times(
     peak = 0.0
     for n in range(count):
         row = round((low + (n + 0.5) * width - record["first_time"]) / record["spacing"])
-        coarse[n] = gain * _best_log_l(filters, d, coefficients(filters, d, row), True)
+        coarse[n] = gain * _best_log_l(filters, d, coefficients(filters, 0, d, row), True)
         peak = max(peak, coarse[n])
     # A peak is 1 / (2π SNR) over the bandwidth wide, or over the r.m.s. frequency if the phase is not free.
     timing_frequency = bandwidth if over_phase else math.hypot(frequency, bandwidth)
@@ -194,7 +199,7 @@ def arrival_times(
         for piece in range(pieces):
             histogram[cell, EDGE] = low + (n + piece / pieces) * width
             middle = low + (n + (piece + 0.5) / pieces) * width
-            log_l = _best_log_l(filters, d, filter_at(filters, d, middle), over_phase) if pieces > 1 else coarse[n]
+            log_l = _best_log_l(filters, d, filter_at(filters, 0, d, middle), over_phase) if pieces > 1 else coarse[n]
             histogram[cell, DENSITY] = log_l
             highest = max(highest, log_l)
             cell += 1

@@ -24,7 +24,7 @@ class Network(NamedTuple):
     parts: int
     owners: NDArray  # The detector of each table. Any beyond the detectors' own are of their free directions.
     gram_roots: NDArray  # For each detector of an event's rule, R with <h|h> = |R h|². Other rules have none.
-    frequencies: NDArray  # For each part: its distinct nodes in increasing order, in which a model gets them...
+    frequencies: NDArray  # For each part: its nodes, as the model gets them...
     counts: NDArray  # ...their number...
     places: NDArray  # ...and the place among them of each of `roq_burst.part_nodes`.
     tensors: NDArray
@@ -55,14 +55,15 @@ def parts_of(points: NDArray, packed: Any) -> NDArray:
 
 @step()
 def norm_in(network: Network, part: int, d: int, h: NDArray) -> float:
-    """<h|h> in detector d, for h at `roq_burst.part_nodes`."""
+    """<h|h> in detector d, for h at `roq_burst.part_nodes`. An event's rule takes an h that ends early as zero."""
     if len(network.gram_roots) == 0:
         return rb.part_norm(network.tables, part + d * network.parts, h)
     total = 0.0
-    for j in range(network.gram_roots.shape[1]):
+    size = min(h.size, network.gram_roots.shape[1])
+    for j in range(size):
         row = network.gram_roots[d, j]
         entry = 0j
-        for k in range(np.uint64(j), np.uint64(row.size)):
+        for k in range(np.uint64(j), np.uint64(size)):
             entry += row[k] * h[k]
         total += entry.real**2 + entry.imag**2
     return total

@@ -45,7 +45,7 @@ def sum_over_detectors(
     sin, cos = rb.fast_sincos(2 * psi)
     for d in range(len(network.tensors)):
         arrival = tc + delay(network.positions[d], direction)
-        z_plus, z_cross = filter_at(filters, d, arrival)
+        z_plus, z_cross = filter_at(filters, 0, d, arrival)
         f_plus, f_cross = antenna_patterns(network.tensors[d], direction)
         f_plus, f_cross = turned(f_plus, f_cross, sin, cos)
         plus_plus, plus_cross, cross_cross = gram_at(filters, d, arrival)
@@ -66,7 +66,7 @@ def see_draw(filters: Filters, network: Network, draw: Any, seen: NDArray) -> No
     p, c = polarisation_factors(network.polarisation, draw.polarisation)
     for d in range(len(network.tensors)):
         arrival = draw.tc + delay(network.positions[d], direction)
-        z_plus, z_cross = filter_at(filters, d, arrival)
+        z_plus, z_cross = filter_at(filters, 0, d, arrival)
         plus_plus, plus_cross, cross_cross = gram_at(filters, d, arrival)
         f_plus, f_cross = antenna_patterns(network.tensors[d], direction)
         f_plus, f_cross = turned(f_plus, f_cross, sin, cos)

@@ -96,7 +96,7 @@ def test_compare_gives_each_samples_error(posterior):
 
 
 def test_the_refined_rule_has_far_fewer_nodes_than_bins(posterior):
-    assert posterior.likelihood._rule.nodes.size < F.size / 30
+    assert posterior.likelihood.rule.nodes.size < F.size / 30
 
 
 @pytest.mark.slow

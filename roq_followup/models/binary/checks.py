@@ -8,8 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-import roq_burst as rb
-
 from ...data.conditioning import VARIANCE_SLACK, Segment
 from ...data.layout import MAX_DELAY
 from ...errors import option, rounded
@@ -74,11 +72,15 @@ def near_track(inspiral: Inspiral, best: Mapping[str, float]) -> Times:
     return times
 
 
+def is_better(rival: Rival, log_l: float) -> bool:
+    """What one detector alone has is left to the tiles."""
+    is_lone = _in_the_others(rival.snrs) < HEARD < max(rival.snrs.values()) and len(rival.snrs) > 1
+    return rival.log_l >= max(log_l + BETTER, LEAST_RIVAL) and not is_lone
+
+
 def _better_template(model: "Binary", gps: float, rival: Rival, log_l: float) -> Iterator[str]:
-    if rival.log_l < max(log_l + BETTER, LEAST_RIVAL) or (
-        _in_the_others(rival.snrs) < HEARD < max(rival.snrs.values()) and len(rival.snrs) > 1
-    ):
-        return  # What one detector alone has is left to the tiles.
+    if not is_better(rival, log_l):
+        return
     cures = []
     if not model.chirp_mass[0] <= rival.chirp_mass <= model.chirp_mass[1]:
         cures.append(f"Widen {option('chirp_mass')}.")
@@ -101,12 +103,12 @@ def _tile_warning(model: "Binary", detector: str, tile: Tile, echoes: Mapping[st
     if heard:
         return f"{left} {' and '.join(heard)} has it too, so it looks like more of the signal. {_richer(model)}"
     why = "No other detector has as much, so it looks like" if echoes else "It may be more of the signal, or"
-    cure = "Leave that detector out." if model.glitches else f"Add {option('glitches', True)} to fit it too."
+    cure = "Leave that detector out." if model.fits_glitches else f"Add {option('glitches', True)} to fit it too."
     return f"{left} {why} a glitch, which can bias every parameter. {cure}"
 
 
 def _richer(model: "Binary") -> str:
-    more = "" if model.precessing else f", or add {option('precessing', True)}"
+    more = "" if model.precessing else ", or take a waveform with precession, as the default is"
     return f"Widen the priors{more}."
 
 
@@ -142,19 +144,6 @@ def search_warnings(found: Found, log_l: float) -> Iterator[str]:
             f"The search's best template has ln L = {found.log_l:.0f} in the detectors apart, and the best sample "
             f"{log_l:.0f}. The sampler may have missed a mode, or the detectors may not share one signal."
         )
-
-
-def edge_warnings(model: "Binary", columns: Mapping[str, NDArray]) -> Iterator[str]:
-    ranges = {
-        "chirp_mass": ("chirp_mass", model.chirp_mass),
-        "mass_ratio": ("mass_ratio", model.mass_ratio),
-        "luminosity_distance": ("distance", model.distance),
-        "time_offset": ("window", (-model.window, model.window)),
-    }
-    for name, (key, (low, high)) in ranges.items():
-        for side, edge in rb._pressed_edges(columns[name], low, high, "uniform"):
-            if (name, edge) != ("mass_ratio", 1):
-                yield f"The posterior of {name} presses on the {side} end of its prior, {edge:g}. Widen {option(key)}."
 
 
 def band_warnings(context: Context, inspiral: Inspiral, chirp_mass: float) -> Iterator[str]:

@@ -1,8 +1,7 @@
 """A binary's analysis of a trigger: the search, the posterior, the checks, and the numbers that follow."""
 
-import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,19 +14,18 @@ from ...fitting.records import Interval
 from ...judge.verdict import SIGNAL
 from ...outputs.sky_distance import Distances, distances_by_pixel
 from ...outputs.sky_map import SkyMap, make_sky_map
-from . import checks
+from . import checks, ranges
+from .glitches import deglitched
 from .inspiral import Inspiral, cut_inspiral
-from .measurement import Measurement, measure
+from .measurement import Measurement
 from .numbers import QUANTITIES, BinaryDetector, Numbers
-from .search import Bank, Found
-from .waveform import Waveform
+from .search import Bank
+from .stages import sample
 
 if TYPE_CHECKING:
     from ..wavelets.subtraction import Cleaned
-    from .glitches import Glitches
     from .model import Binary
 
-LEAST_SAMPLES = 30  # Fewer make no sky map, and are no quicker.
 BEST_AMONG = 40  # Rows. Each has its log L beside another draw of the glitch, so the highest need not fit best.
 DRAWN_BINS = 2e6  # The band of the fits is drawn from as many samples as have so many bins together...
 DRAWN = (12, 50)  # ...within these limits.
@@ -44,13 +42,15 @@ class Products:
 
 
 def fit(model: "Binary", context: Context) -> Fit:
-    waveform = Waveform(model)
-    context, bank, found, measurement, glitches, most_log_bayes = _sample(model, waveform, context)
-    posterior = measurement.posterior
+    located, measurement, glitches, most_log_bayes = sample(model, context)
+    model, posterior, rival = measurement.model, measurement.posterior, located.rival
+    context.adopt(model)
+    context = deglitched(context, glitches)
     inspiral, band = measurement.inspiral, context.job.layout
     if glitches:
         inspiral = cut_inspiral(context, measurement.chirp_mass[0], model.window, band.low, band.high)
-    columns = waveform.columns(posterior.samples, context.gps + inspiral.start, context.gps)
+        rival = Bank(model, context, measurement.chirp_mass).rival(measurement.chirp_mass)
+    columns = measurement.columns(context.gps)
     row, log_l = _best(measurement, inspiral, BEST_AMONG if glitches else 1)
     best = {name: float(column[row]) for name, column in columns.items()}
     snrs = {name: best[f"snr_{name}"] for name in context.job.detectors}
@@ -58,17 +58,18 @@ def fit(model: "Binary", context: Context) -> Fit:
     is_found = log_bayes >= SIGNAL
 
     fits = measurement.signals(row)
-    rival = bank.rival(measurement.chirp_mass)
     left = checks.leftover(model, context, inspiral, fits, rival, best | {"log_likelihood": log_l}, is_found)
-    warnings = [*waveform.warnings, *checks.band_warnings(context, inspiral, measurement.chirp_mass[0])]
+    warnings = list(checks.band_warnings(context, inspiral, measurement.chirp_mass[0]))
     doubts = [f"{text[0].upper()}{text[1:]}." for text in posterior.warnings]
     if is_found:
-        doubts += checks.edge_warnings(model, columns)
-        doubts += [] if left.warnings else checks.search_warnings(found, log_l)
+        doubts += ranges.edge_warnings(model, columns)
+        doubts += [] if left.warnings else checks.search_warnings(located.found, log_l)
         warnings += checks.lone_warnings(snrs)
     else:
+        lightest, heaviest = located.searched
         warnings.append(
-            f"It found nothing: ln B for a binary is {log_bayes:.1f}, and a signal needs {SIGNAL:g}. "
+            f"It found {'no binary' if glitches else 'nothing'} among chirp masses of {lightest:g} to {heaviest:g}: "
+            f"ln B for a binary is {log_bayes:.1f}, and a signal needs {SIGNAL:g}. "
             "The samples repeat the prior, or fit the noise."
         )
 
@@ -107,51 +108,20 @@ def fit(model: "Binary", context: Context) -> Fit:
         best_fit=best,
         detectors=detectors,
         sampled_chirp_mass=measurement.chirp_mass,
-        nodes=posterior.likelihood._rule.nodes.size,
+        nodes=posterior.likelihood.rule.nodes.size,
         calls=posterior.calls,
         samples=columns,
         glitches=list(glitches),
+        searched_chirp_mass=located.searched,
     )
-    verdict = "binary" if is_found else "noise"
+    not_found = "glitch" if glitches else "noise"
+    verdict = "binary" if is_found else not_found
     judgement = Judgement(
         verdict, reconstruction, first_warnings=left.warnings, layout=inspiral.layout, centre=inspiral.centre
     )
     cleaned: list[Any] = [source for source in context.job.sources if source.detector in glitches]
     products = Products(measurement, reconstruction, sky_map, distances, views, cleaned)
     return Fit(numbers, doubts + warnings, products, judgement)
-
-
-class _Sampled(NamedTuple):
-    """The `context` and the `bank` have the strain less the glitches, which limit ln B to `most_log_bayes`."""
-
-    context: Context
-    bank: Bank
-    found: Found
-    measurement: Measurement
-    glitches: "Glitches"
-    most_log_bayes: float
-
-
-def _sample(model: "Binary", waveform: Waveform, context: Context) -> _Sampled:
-    goal = max(context.settings.effective_samples, LEAST_SAMPLES)
-    glitches: Glitches = {}
-    cleaned, most_log_bayes = context, math.inf
-    if model.glitches:
-        from .glitches import START_SAMPLES, GlitchSampler, deglitched  # It loads the wavelets' kernels.
-
-        sampler = GlitchSampler(model, waveform, context)
-        glitches, most_log_bayes = sampler.find()
-        cleaned = deglitched(context, glitches)
-    context.say("Searching")
-    bank = Bank(model, cleaned)
-    found = bank.find()
-    context.say("Sampling chirp masses of {:.5g} to {:.5g}".format(*found.chirp_mass))
-    measurement = measure(model, waveform, context, found, START_SAMPLES if glitches else goal, glitches)
-    if glitches:
-        measurement, glitches = sampler.alternate(measurement, glitches, goal)
-        cleaned = deglitched(context, glitches)
-        bank = Bank(model, cleaned)
-    return _Sampled(cleaned, bank, found, measurement, glitches, most_log_bayes)
 
 
 def _best(measurement: Measurement, inspiral: Inspiral, count: int) -> tuple[int, float]:

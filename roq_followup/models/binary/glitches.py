@@ -8,9 +8,11 @@ A binary can take a glitch for its merger, and wavelets can take the merger for 
 that. So the rounds begin from the best of several starts, in each of which another detector is suspect.
 """
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -19,22 +21,24 @@ from numpy.typing import NDArray
 from roq_network.posterior import LARGEST_ERROR, Posterior
 
 from ...data.conditioning import Segment, lengthened
-from ...data.layout import TAPER
+from ...data.layout import TAPER, Layout
 from ...fitting import records
 from ...fitting.job import Context
 from ...fitting.posterior import Extent, Reconstruction
 from ...fitting.weights import WeightedSegment
-from ...judge.scan import loudest_tile
-from ...judge.verdict import COHERENT
+from ...judge.residual import FALSE_ALARM
+from ...judge.scan import Tile, loudest_tile
+from ...judge.verdict import COHERENT, SIGNAL
 from ..wavelets import all_bins, description, subtraction
 from ..wavelets.kernels.constants import GLITCH_ODDS
 from ..wavelets.kernels.state import Samples
 from ..wavelets.lent import lent_sampler, narrowed
+from ..wavelets.posterior import WaveletSampler
 from . import checks
 from .inspiral import RINGDOWN, Inspiral
-from .measurement import Measurement, measure
+from .locating import Located, locate
+from .measurement import Measurement, Progress
 from .search import Bank
-from .waveform import Waveform
 
 if TYPE_CHECKING:
     from .model import Binary
@@ -43,12 +47,10 @@ FAINT_TILE = 5.0  # A detector with no tile of this SNR has nothing for wavelets
 LOUD_TILE = 100.0  # No binary has been so loud in one tile, so this is a glitch in every start.
 CLAIMED = COHERENT - math.log(GLITCH_ODDS)  # ln B for a glitch: 20 to 1, after its prior odds.
 NEAR_TRIGGER = 0.3  # s. The wavelets' window is moved only for a tile that is further away.
-START_SAMPLES = 50  # Effective ones.
 SAMPLES_PER_ROUND = 50
 LEAST_ROUNDS = 10
 BURN_ROUNDS = 2
 FAR_SHORT = 4  # A run with so many times too few effective samples warns.
-SAID_ROUNDS = 5
 JUDGED = ("chirp_mass", "mass_ratio", "luminosity_distance", "tc", "dec")
 VIEW = 0.15  # s on each side of a glitch, in its figure.
 
@@ -104,72 +106,103 @@ class Start(NamedTuple):
 
     score: float
     glitches: Glitches
+    located: Located
     is_lone: bool
 
 
-class GlitchSampler:
-    def __init__(self, model: "Binary", waveform: Waveform, context: Context) -> None:
-        self.model = model
-        self.waveform = waveform
-        self.context = context
-        self.wavelets = lent_sampler(context)
-        self.layout = self.wavelets.context.job.layout
-        self.rng = np.random.default_rng([context.settings.seed, 1])
+class Beginning(NamedTuple):
+    """`log_bayes` is for a binary beside the `glitches`, against glitches alone. It is inf if those are no rival."""
 
-    def find(self) -> tuple[Glitches, float]:
-        """The glitches to begin from, and ln B for a binary beside them against the same detectors' own wavelets."""
+    located: Located
+    glitches: Glitches
+    log_bayes: float = math.inf
+
+
+class GlitchSampler:
+    def __init__(self, model: "Binary", context: Context) -> None:
+        self.model = model
+        self.context = copy.copy(context)
+        self.rng = np.random.default_rng([context.settings.seed, 1])
+        self.loud: Glitches = {}
+
+    @cached_property
+    def wavelets(self) -> WaveletSampler:
+        return lent_sampler(self.context)
+
+    @property
+    def layout(self) -> Layout:
+        return self.wavelets.context.job.layout
+
+    def begin(self) -> Beginning:
         searched = Bank(self.model, self.context).inspiral
-        loud = {}
         for segment in searched.segments:
             ends = np.array([-searched.room[segment.detector], RINGDOWN]) - searched.centre
             tile = loudest_tile(segment, 0.0, lambda *_, ends=ends: tuple(ends))  # type: ignore[misc]
             if tile.snr > LOUD_TILE:
                 self.context.say(f"Fitting a loud glitch in {segment.detector}")
-                loud[segment.detector] = self._fit(
-                    self.context, searched, segment.detector, tile.time + searched.centre
-                )
-        context = deglitched(self.context, loud)
-        starts = [self._start(context, {}, loud)]
-        if not (starts[0].glitches or starts[0].is_lone):
-            return loud, math.inf
+                time = tile.time + searched.centre
+                self.loud[segment.detector] = self._fit(self.context, searched, segment.detector, time)
+        context = deglitched(self.context, self.loud)
+        first = self._start(context, {})
+        if not (first.glitches or (first.is_lone and first.located.quick.log_bayes >= SIGNAL)):
+            return Beginning(first.located, self.loud)
 
         bursts = {}
         for segment in context.segments:
-            if segment.detector not in loud and loudest_tile(segment, 0.0, self.wavelets.prior.window).snr > FAINT_TILE:
-                bursts[segment.detector] = self._fit(context, searched, segment.detector, 0.0)
-        starts += [
-            self._start(context, {name: each}, loud) for name, each in bursts.items() if each.log_bayes > CLAIMED
-        ]
-        best = max(starts, key=lambda start: start.score)
-        if not best.glitches or any(each.centre for each in best.glitches.values()):
-            return loud | best.glitches, math.inf
-        alone = sum(max(bursts[name].log_bayes + math.log(GLITCH_ODDS), 0) for name in best.glitches if name in bursts)
-        return loud | best.glitches, best.score - alone
+            tile = loudest_tile(segment, 0.0, self.wavelets.prior.window)
+            if segment.detector not in self.loud and tile.snr > FAINT_TILE:
+                burst = self._fit(context, searched, segment.detector, 0.0)
+                bursts |= {segment.detector: burst} if burst.log_bayes > CLAIMED else {}
+        others = {name: self._start(context, {name: burst}) for name, burst in bursts.items()}
+        best = max([first, *others.values()], key=lambda start: start.score)
+        elsewhere = [each for each in best.glitches.values() if each.centre]
+        log_bayes = best.score - sum(each.log_bayes + math.log(GLITCH_ODDS) for each in (*bursts.values(), *elsewhere))
+        if bursts and log_bayes < SIGNAL:
+            loudest = max(bursts, key=lambda name: bursts[name].log_bayes)
+            return Beginning(others[loudest].located, self.loud | best.glitches | bursts, log_bayes)
+        return Beginning(best.located, self.loud | best.glitches)
 
-    def _start(self, context: Context, suspects: Glitches, loud: Glitches) -> Start:
+    def _start(self, context: Context, suspects: Glitches) -> Start:
         """Fit a binary beside the suspects' wavelets, and then fresh wavelets to what it leaves.
 
         By Chib's identity, ln B is the binary's Occam factor, plus its log L, plus the wavelets' ln B on the rest.
         """
-        self.context.say("Looking for the binary" + "".join(f", with a glitch in {name}" for name in suspects))
-        found = Bank(self.model, deglitched(context, suspects)).find()
-        measurement = measure(self.model, self.waveform, context, found, START_SAMPLES, suspects)
+        if suspects:
+            self.context.say(f"Searching again, beside a glitch in {' and '.join(suspects)}")
+        located = locate(self.model, context, deglitched(context, suspects), suspects)
+        quick = located.quick
+        best = {name: float(column[quick.best_row]) for name, column in quick.posterior.samples.items()}
+        pairs = zip(quick.inspiral.segments, quick.signals(quick.best_row), strict=True)
+        log_l = sum(segment.inner(segment.data - signal / 2, signal) for segment, signal in pairs)
+        glitches = self._left_by(context, quick)
+        score = quick.log_bayes - best["log_likelihood"] + log_l
+        score += sum(each.log_bayes + math.log(GLITCH_ODDS) for each in glitches.values())
+        snrs = {name: best[f"snr_{name}"] for name in quick.inspiral.room}
+        return Start(score, glitches, located, is_lone=any(checks.lone_warnings(snrs)))
+
+    def _left_by(self, context: Context, measurement: Measurement) -> Glitches:
+        """The glitches in what the best binary leaves, apart from the loud ones."""
         inspiral, row = measurement.inspiral, measurement.best_row
-        best = {name: float(column[row]) for name, column in measurement.posterior.samples.items()}
-        track = checks.near_track(inspiral, best | {"time_offset": best["tc"] + inspiral.start})
-        score = measurement.log_bayes - best["log_likelihood"]
+        best = {name: float(column[row]) for name, column in measurement.columns(context.gps).items()}
         glitches = {}
         for segment, signal in zip(inspiral.segments, measurement.signals(row), strict=True):
-            score += segment.inner(segment.data - signal / 2, signal)
-            tile = loudest_tile(segment, signal, track)
-            if tile.snr > FAINT_TILE and segment.detector not in loud:
+            if segment.detector in self.loud:
+                continue
+            tile = loudest_tile(segment, signal, checks.near_track(inspiral, best))
+            if self._is_worth_fitting(tile):
+                self.context.say(f"Fitting wavelets to what the binary leaves in {segment.detector}")
                 glitch = self._fit(context, inspiral, segment.detector, tile.time + inspiral.centre, signal)
                 touches_binary = glitch.snr_above(inspiral.layout.of(segment.detector).low) > FAINT_TILE
                 if glitch.log_bayes > CLAIMED and touches_binary:
                     glitches[segment.detector] = glitch
-                    score += glitch.log_bayes + math.log(GLITCH_ODDS)
-        snrs = {name: best[f"snr_{name}"] for name in inspiral.room}
-        return Start(score, glitches, is_lone=any(checks.lone_warnings(snrs)))
+        return glitches
+
+    def _is_worth_fitting(self, tile: Tile) -> bool:
+        return tile.snr > FAINT_TILE if self.model.glitches else tile.false_alarm < FALSE_ALARM
+
+    def confirmed(self, measurement: Measurement) -> Glitches:
+        """Those that remain beside a richer waveform. The quick one leaves what it lacks, and wavelets fit that too."""
+        return self.loud | self._left_by(self.context, measurement)
 
     def _fit(
         self, context: Context, inspiral: Inspiral, detector: str, time: float, signal: NDArray | None = None
@@ -186,20 +219,21 @@ class GlitchSampler:
         posterior = self.wavelets.sample({detector: weighted}, self.rng)
         return Glitch(centre, segment, weighted, posterior.wavelets, posterior.log_bayes)
 
-    def alternate(self, first: Measurement, glitches: Glitches, goal: int) -> tuple[Measurement, Glitches]:
+    def alternate(
+        self, first: Measurement, glitches: Glitches, goal: int, progress: Progress
+    ) -> tuple[Measurement, Glitches]:
         """The binaries and the glitches of all rounds after the first few."""
-        inspiral, run = first.inspiral, first.run
+        inspiral = first.inspiral
         rounds = max(math.ceil(goal / SAMPLES_PER_ROUND), LEAST_ROUNDS)
-        run.goal = max(math.ceil(goal / rounds), SAMPLES_PER_ROUND // 2)
+        in_each = max(math.ceil(goal / rounds), SAMPLES_PER_ROUND // 2)
         latest, history = first, []
         for number in range(BURN_ROUNDS + rounds):
-            if number % SAID_ROUNDS == 0:
-                self.context.say(f"Sampling the binary and the glitch, round {number + 1} of {BURN_ROUNDS + rounds}")
+            progress(number, BURN_ROUNDS + rounds)
             row = int(self.rng.integers(len(latest.posterior.samples["tc"])))
             signals = dict(zip(inspiral.room, latest.signals(row), strict=True))
             glitches = {name: self._step(each, inspiral, signals[name]) for name, each in glitches.items()}
-            like = latest.posterior.likelihood._beside({n: each.directions(inspiral) for n, each in glitches.items()})
-            latest = replace(latest, posterior=run.sample_again(like))
+            like = latest.posterior.likelihood.beside({n: each.directions(inspiral) for n, each in glitches.items()})
+            latest = replace(latest, posterior=first.sampler.again(like, in_each))
             history.append((latest, glitches))
         measurements, drawn = zip(*history[BURN_ROUNDS:], strict=True)
         for name, glitch in glitches.items():

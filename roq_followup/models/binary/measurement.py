@@ -2,24 +2,20 @@
 
 import math
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-import roq_burst as rb
 import roq_network as rn
-from roq_network.importance import Run
-from roq_network.marginal import Marginal
 
 from ...errors import InputError
 from ...fitting.job import Context
 from ...judge.verdict import SIGNAL
-from . import calibration, prior
+from . import calibration, prior, ranges
 from .inspiral import Inspiral, cut_inspiral
-from .search import Found
 from .waveform import Waveform
 
 if TYPE_CHECKING:
@@ -27,119 +23,118 @@ if TYPE_CHECKING:
     from .model import Binary
 
 ACCURACY = {False: 0.005, True: 0.05}  # In log L, without precession and with it.
-OUTERMOST = 0.04  # The share of the sampled range, in ln M, at an end that the search chose...
-MOST_OUTERMOST = 0.004  # ...and the share of the samples there that shows that it cuts the posterior off.
-MOST_CHANGES = 3  # Of the sampled range.
-WORTH_NARROWING = 1.2  # So much more for the least chirp mass lowers a short strain's lowest frequency by a tenth.
+MOST_CHANGES = 4  # Of the ranges.
+
+Range = tuple[float, float]
+Progress = Callable[[int, int], None]
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """The posterior's samples are in the sampler's parameters, and its evidence is for the sampled `chirp_mass`."""
+    """The posterior's samples are in the sampler's parameters, and its evidence is for the sampled `chirp_mass`.
 
+    The `model` has the ranges that the posterior called for.
+    """
+
+    model: "Binary"
     inspiral: Inspiral
-    chirp_mass: tuple[float, float]
+    chirp_mass: Range
     posterior: rn.Posterior
-    share: float  # Of the whole prior, that the sampled range has.
-    run: Run
+    sampler: rn.ImportanceSampler
 
     @property
     def log_bayes(self) -> float:
         """Under the whole prior. Outside the sampled range the search found nothing, so L averages to 1 or less."""
-        inside = self.posterior.log_evidence + math.log(self.share)
-        return float(np.logaddexp(inside, math.log(max(1 - self.share, 1e-300))))
+        inside = self.posterior.log_evidence + math.log(prior.share_of_chirp_mass(self.model, *self.chirp_mass))
+        outside = 1 - prior.share_of_chirp_mass(self.model, *np.clip(self.chirp_mass, *self.model.chirp_mass))
+        return float(np.logaddexp(inside, math.log(max(outside, 1e-300))))
 
     @property
     def best_row(self) -> int:
         return int(self.posterior.samples["log_likelihood"].argmax())
 
+    def columns(self, gps: float) -> dict[str, NDArray]:
+        return Waveform(self.model).columns(self.posterior.samples, gps + self.inspiral.start, gps)
+
     def signals(self, row: int) -> NDArray:
         """What each detector sees of one sample, on the inspiral's bins."""
-        seen = self.posterior.likelihood._signals_of(self.posterior.samples, row)
+        seen = self.posterior.likelihood.signals_of(self.posterior.samples, row)
         return self.inspiral.from_start(np.array(list(seen.values())))
+
+    def continued(self, goal: int, progress: Progress | None = None) -> "Measurement":
+        try:
+            return replace(self, posterior=self.sampler.run(goal, progress or _unseen))
+        except ValueError as error:  # LAL refuses some part of the prior.
+            raise InputError(str(error)) from error
+
+
+class Lead(NamedTuple):
+    """Where to look: the chirp masses to sample, and either the search's peaks or a simpler model's posterior."""
+
+    chirp_mass: Range
+    regions: Sequence[Range] = ()
+    start: rn.Posterior | None = None
 
 
 def measure(
-    model: "Binary", waveform: Waveform, context: Context, found: Found, goal: int, glitches: "Glitches | None" = None
+    model: "Binary", context: Context, lead: Lead, goal: int, glitches: "Glitches", is_rough: bool = False
 ) -> Measurement:
-    """The run is made again if an end that the search chose cuts the posterior off, or costs a part of the band."""
-    chirp_mass = found.chirp_mass
-    layout = context.job.layout
+    """The run is made again if the posterior presses on a range that is open, or if one costs a part of the band.
+
+    A fit that `is_rough` only leads to another, and needs no more accuracy than a precessing one.
+    """
     for _ in range(MOST_CHANGES + 1):
-        inspiral = cut_inspiral(context, chirp_mass[0], model.window, layout.low, layout.high)
-        like = likelihood(model, waveform, context, inspiral, chirp_mass)
-        if glitches:
-            like = like._beside({name: glitch.directions(inspiral) for name, glitch in glitches.items()})
-        regions = [region for region in found.regions if region[1] > chirp_mass[0]]
-        measurement = sample(model, waveform, context, inspiral, like, regions, goal)
-        better = widened(model, measurement)
-        if better == chirp_mass and inspiral.raised_from(layout):
-            better = narrowed(measurement)
-        if better == chirp_mass or measurement.log_bayes < SIGNAL:
+        measurement = _sample(model, context.under(model), lead, goal, glitches, ACCURACY[model.precessing or is_rough])
+        if measurement.log_bayes < SIGNAL:
             break
-        chirp_mass = better
+        columns = measurement.columns(context.gps)
+        measurement = replace(measurement, model=ranges.holding(model, columns["chirp_mass"], lead.chirp_mass))
+        wider = ranges.widened(measurement.model, columns)
+        chirp_mass = ranges.widened_chirp_mass(wider, columns["chirp_mass"], lead.chirp_mass)
+        if chirp_mass == lead.chirp_mass and not lead.start and measurement.inspiral.raised_from(context.job.layout):
+            chirp_mass = ranges.narrowed_chirp_mass(columns["chirp_mass"], chirp_mass)
+        if (wider, chirp_mass) == (measurement.model, lead.chirp_mass):
+            break
+        model = wider
+        regions = [region for region in lead.regions if region[1] > chirp_mass[0]]
+        lead = Lead(chirp_mass, regions, lead.start and measurement.posterior)
     return measurement
 
 
-def likelihood(
-    model: "Binary", waveform: Waveform, context: Context, inspiral: Inspiral, chirp_mass: tuple[float, float]
-) -> rn.EventLikelihood:
+def _sample(
+    model: "Binary", context: Context, lead: Lead, goal: int, glitches: "Glitches", accuracy: float
+) -> Measurement:
+    layout, waveform = context.job.layout, Waveform(model)
+    inspiral = cut_inspiral(context, lead.chirp_mass[0], model.window, layout.low, layout.high)
+    priors = prior.for_sampling(model, lead.chirp_mass, waveform.has_one_mode)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # The command has checks of its own.
-            return rn.EventLikelihood(
+            like = rn.EventLikelihood(
                 waveform,
                 inspiral.layout.frequencies,
-                prior.for_sampling(model, chirp_mass, waveform.has_one_mode),
+                priors,
                 {segment.detector: inspiral.from_start(segment.data) for segment in inspiral.segments},
                 {segment.detector: segment.psd for segment in inspiral.segments},
                 context.gps + inspiral.start,
                 (-inspiral.start - model.window, -inspiral.start + model.window),
                 polarisation="inclination" if waveform.has_one_mode else None,
-                accuracy=ACCURACY[model.precessing],
+                accuracy=accuracy,
                 calibration=calibration.tables(model.calibration),
             )
-    except ValueError as error:
-        raise InputError(str(error)) from error
-
-
-def sample(
-    model: "Binary",
-    waveform: Waveform,
-    context: Context,
-    inspiral: Inspiral,
-    like: rn.EventLikelihood,
-    regions: Sequence[tuple[float, float]],
-    goal: int,
-) -> Measurement:
-    chirp_mass = like.bounds["chirp_mass"]
-    rng = np.random.default_rng(context.settings.seed)
-    try:
-        priors = prior.for_sampling(model, chirp_mass, waveform.has_one_mode)
-        marginal = Marginal.of(like, priors, None, context.job.threads)
-        marginal.judged_edges = []  # Some are the search's, and `checks` words those of the prior.
-        with rb._Progress("Sampling the binary") as progress:
-            run = Run(marginal, [{"chirp_mass": region} for region in regions], goal, rng, progress)
-            posterior = run.sample()
+        sampler = rn.ImportanceSampler(
+            like.beside({name: glitch.directions(inspiral) for name, glitch in glitches.items()}),
+            priors,
+            context.settings.seed,
+            regions=[{"chirp_mass": region} for region in lead.regions],
+            start=lead.start,
+            threads=context.job.threads,
+            judge_edges=False,  # Some are the search's, and `ranges` judges those of the prior.
+        )
+        return Measurement(model, inspiral, lead.chirp_mass, sampler.run(goal, _unseen), sampler)
     except ValueError as error:  # LAL refuses some part of the prior.
         raise InputError(str(error)) from error
-    return Measurement(inspiral, chirp_mass, posterior, prior.share_of_chirp_mass(model, *chirp_mass), run)
 
 
-def widened(model: "Binary", measurement: Measurement) -> tuple[float, float]:
-    low, high = measurement.chirp_mass
-    places = np.log(measurement.posterior.samples["chirp_mass"] / low) / math.log(high / low)
-    factor = min(high / low, 1.5)
-    if np.mean(places < OUTERMOST) > MOST_OUTERMOST:
-        low = max(low / factor, model.chirp_mass[0])
-    if np.mean(places > 1 - OUTERMOST) > MOST_OUTERMOST:
-        high = min(high * factor, model.chirp_mass[1])
-    return low, high
-
-
-def narrowed(measurement: Measurement) -> tuple[float, float]:
-    """Without the binaries that are far lighter than any sample, whose inspiral is what the strain is too short for."""
-    low, high = measurement.chirp_mass
-    least, median = np.quantile(measurement.posterior.samples["chirp_mass"], [0, 0.5]).tolist()
-    as_far_again = least**2 / median
-    return (as_far_again if as_far_again > WORTH_NARROWING * low else low), high
+def _unseen(done: int, total: int) -> None:
+    pass

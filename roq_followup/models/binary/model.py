@@ -1,7 +1,7 @@
 """A binary behind the models' interface."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -34,11 +34,15 @@ APPROXIMANTS = {
     (False, True): "IMRPhenomXAS_NRTidalv2",
     (True, True): "IMRPhenomXP_NRTidalv2",
 }
-WITH_TIDES = {"chirp_mass": (0.9, 2.2), "mass_ratio": (0.125, 1.0), "max_spin": 0.05, "distance": (1.0, 1000.0)}
+WITH_TIDES = {"chirp_mass": (0.9, 2.2), "mass_ratio": (0.125, 1.0), "max_spin": 0.4, "distance": (1.0, 1000.0)}
+SLOW_SPIN = 0.05  # Where `tides` starts from: that of the pulsars in the Galaxy's binaries, when they merge.
+RANGES = ("chirp_mass", "mass_ratio", "max_spin", "max_lambda", "distance", "window")
 
 
 @dataclass(frozen=True)
 class Binary(Model):
+    """`unset` names the settings that the user has left open. The data may change those, and no others."""
+
     chirp_mass: tuple[float, float] = (5.0, 200.0)
     mass_ratio: tuple[float, float] = (0.05, 1.0)
     max_spin: float = 0.99
@@ -51,6 +55,7 @@ class Binary(Model):
     approximant: str = APPROXIMANTS[False, False]
     glitches: bool = False
     calibration: Envelopes = ()
+    unset: tuple[str, ...] = ()
 
     name = "binary"
     title = "a binary"
@@ -60,20 +65,20 @@ class Binary(Model):
     options = (
         range_option(
             "chirp_mass",
-            "the range of the chirp mass, in solar masses in the detector's frame (default: 5 200; 0.9 2.2 with tides)",
+            "the range of the chirp mass, in solar masses in the detector's frame (default: wherever the binary is)",
             "solMass",
-            (0.5, 1000),
+            (0.2, 1000),
         ),
-        switch_option("precessing", "let the spins point anywhere, with IMRPhenomXPHM"),
-        switch_option("tides", "neutron stars: add lambda_1 and lambda_2, and hold the spins within 0.05"),
-        text_option("approximant", "LAL's name for the waveform (default: IMRPhenomXAS)"),
-        range_option("mass_ratio", "its range, up to 1 (default: 0.05 1; 0.125 1 with tides)", limits=(0.01, 1)),
-        number_option("max_spin", "of each body (default: 0.99; 0.05 with tides)", (1e-6, 0.999)),
-        number_option("max_lambda", "the largest tidal deformability (default: 5000)", (1, 1e5)),
-        range_option("distance", "its range, in Mpc (default: 10 15000; 1 1000 with tides)", "Mpc", (1e-3, 1e6)),
+        switch_option("precessing", "let the spins point anywhere, as they do by default; with --tides, add that"),
+        switch_option("tides", "neutron stars with aligned spins, whatever the search finds"),
+        text_option("approximant", "LAL's name for the waveform (default: IMRPhenomXPHM, or a tidal one)"),
+        range_option("mass_ratio", "its range, up to 1 (to start with: 0.05 1; 0.125 1 with tides)", limits=(0.01, 1)),
+        number_option("max_spin", "of each body (default: 0.99; less to start with for neutron stars)", (1e-6, 0.999)),
+        number_option("max_lambda", "the largest tidal deformability (to start with: 5000)", (1, 1e5)),
+        range_option("distance", "its range, in Mpc (to start with: 10 15000)", "Mpc", (1e-3, 1e6)),
         switch_option("euclidean", "take the distance uniform in Euclidean volume, not in comoving volume and time"),
-        seconds_option("window", "how far the merger may lie from the trigger (default: 0.15)", (1e-6, 0.75)),
-        switch_option("glitches", "sample a glitch of wavelets along with the binary, and write the strain without it"),
+        seconds_option("window", "how far the merger may lie from the trigger (to start with: 0.15)", (1e-6, 0.75)),
+        switch_option("glitches", "look for a glitch even where what the binary leaves passes for noise"),
         CALIBRATION,
     )
     judges = True
@@ -82,16 +87,44 @@ class Binary(Model):
 
     @classmethod
     def from_options(cls, given: Mapping[str, Any], rates: Sequence[float]) -> Self:
-        tides = given.get("tides", False)
-        if "max_lambda" in given and not tides:
+        chosen = dict(given)
+        unset = [name for name in (*RANGES, "glitches") if name not in given]
+        if "approximant" in given:
+            from .waveform import physics
+
+            chosen = physics(given["approximant"]) | chosen
+        else:
+            unset += [name for name in ("precessing", "tides") if name not in given]
+            chosen.setdefault("tides", False)
+            chosen.setdefault("precessing", not chosen["tides"])
+            chosen["approximant"] = APPROXIMANTS[chosen["precessing"], chosen["tides"]]
+        if "max_lambda" in given and not (chosen["tides"] or "tides" in unset):
             raise InputError(f"{option('max_lambda')} is for neutron stars; add {option('tides', True)}, or drop it")
-        approximant = APPROXIMANTS[given.get("precessing", False), tides]
-        return super().from_options({"approximant": approximant, **(WITH_TIDES if tides else {}), **given}, rates)
+        if chosen["tides"]:
+            chosen = WITH_TIDES | ({"max_spin": SLOW_SPIN} if given.get("tides") else {}) | chosen
+        return super().from_options(chosen | {"unset": tuple(unset)}, rates)
+
+    def changed(self, **settings: Any) -> Self:
+        """With those of these settings that the user has left open."""
+        return replace(self, **{name: value for name, value in settings.items() if name in self.unset})
+
+    def as_neutron_stars(self) -> Self:
+        if self.tides or "tides" not in self.unset:
+            return self
+        return replace(self.changed(**WITH_TIDES), tides=True, approximant=APPROXIMANTS[self.precessing, True])
+
+    def aligned(self) -> Self:
+        """The quick model, with aligned spins and the dominant mode."""
+        return replace(self, precessing=False, approximant=APPROXIMANTS[False, self.tides])
+
+    @property
+    def fits_glitches(self) -> bool:
+        return self.glitches or "glitches" in self.unset
 
     @property
     def takes_flagged(self) -> bool:
         """Most flags mark a glitch."""
-        return self.glitches
+        return self.fits_glitches
 
     def check(self, detectors: Sequence[str]) -> None:
         check_detectors(self.calibration, detectors)
@@ -132,8 +165,9 @@ class Binary(Model):
         for name, each in numbers.detectors.items():
             if each.glitch:
                 rows[f"glitch in {name}"] = f"SNR {each.glitch.snr:.1f} at {each.glitch.time:+.3f} s"
-        if result.verdict == "noise":
+        if result.verdict != "binary":
             return rows
+        rows["waveform"] = self.approximant
         rows |= {each.name: in_words(numbers.quantiles[each.name]) for each in numbers.shown if each.is_printed}
         if numbers.sky_area_90 is not None:
             rows["90 % of the sky map"] = f"{rounded(numbers.sky_area_90)} square degrees"
@@ -145,6 +179,8 @@ class Binary(Model):
 
     def sentence(self, result: "Result") -> str:
         where = " and ".join(result.fits[self.name].glitches)
+        if result.verdict == "glitch":
+            return f"A glitch in {where}, and no evidence of a binary"
         return super().sentence(result) + (f", beside a glitch in {where}" if where else "")
 
     def caveat(self, result: "Result") -> str | None:
@@ -157,7 +193,7 @@ class Binary(Model):
         return draw(result.fits[self.name], result.products.get(self.name), result)
 
     def file_names(self, numbers: Any | None = None) -> list[str]:
-        glitches = numbers.glitches if numbers else ["*"] * self.glitches
+        glitches = numbers.glitches if numbers else ["*"] * self.fits_glitches
         return [SAMPLES, BILBY_RESULT, SKY_MAP, *map(DEGLITCHED.format, glitches)]
 
     def files(self, result: "Result") -> FileMakers:

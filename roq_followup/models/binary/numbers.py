@@ -68,6 +68,7 @@ class Numbers:
     calls: int
     samples: dict[str, NDArray] = field(default_factory=dict)
     glitches: list[str] = field(default_factory=list)
+    searched_chirp_mass: tuple[float, float] | None = None
 
     @property
     def shown(self) -> list[Quantity]:

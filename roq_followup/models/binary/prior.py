@@ -61,7 +61,7 @@ def for_sampling(model: "Binary", chirp_mass: tuple[float, float], has_one_mode:
         "luminosity_distance": (*model.distance, distance_density(model)),
     }
     if model.precessing:
-        prior |= {"size_1": (0.0, 1.0), "size_2": (0.0, 1.0), "phi_12": turn, "phi_jl": turn}
+        prior |= {"size_1": (0.0, 1.0), "size_2": (0.0, 1.0), "phi_12": turn, "late_phi_jl": turn}
     if model.tides:
         prior |= dict.fromkeys(("lambda_1", "lambda_2"), (0.0, model.max_lambda))
     if not has_one_mode:

@@ -3,21 +3,26 @@
 Templates lie evenly in a coordinate y(chirp mass), in which a step of 1 costs about a tenth of the SNR², and have a
 quasi-random mass ratio and aligned spin. The best are then improved by differential evolution. A template's log L is
 the sum of each detector's own, within the light's travel time.
+
+Templates that last about as long share a chirp. Divided by it, they and their signals last under a few seconds, so a
+template of minutes costs no more than a short one.
 """
 
+import functools
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
 import roq_network as rn
+from roq_network.workers import CHUNK, Workers
 
 from ...data.layout import MAX_DELAY
 from ...fitting.job import Context
 from . import prior
-from .inspiral import SUN, cut_inspiral, frequency_before
+from .inspiral import SPARE, SUN, cut_inspiral, frequency_before, time_to_merger
 
 if TYPE_CHECKING:
     from .model import Binary
@@ -28,14 +33,16 @@ STEPS_PER_E_FOLD = 8  # Of the chirp mass, where the merger dominates.
 TEMPLATES_PER_STEP = {False: 16, True: 6}  # Without tides and with them, when the spins are small.
 LEAST_TEMPLATES = 128
 GENERATIONS, PARENTS, CHILDREN = 4, 12, 32
-BLOCK_BINS = 2**18  # Of the templates that are filtered at once.
+SHORT = 4  # s of the data that are kept, once a shared chirp has been taken out.
+CHIRP_SPACING = 1.5  # s, in how long those chirps last from the band's lower edge.
+FASTEST = 0.3  # An orbit's speed up to which the post-Newtonian series gives that time.
 # A template's share of ln B is its log L and its prior's ln, less about this much for the extrinsic parameters.
 OCCAM = 10.0
 DECISIVE = 8.0  # ln B beyond which sources too far to be heard have no share of the posterior.
 UNHEARD_SHARE = 0.01  # Of their prior, at the light end, is left out when they have.
 BEYOND_STEPS = 40  # How far beyond the prior's range to look for a better fit...
 BEYOND_SECONDS = 1.0  # ...and how far from the trigger.
-HEAVIEST = 300.0
+HEAVIEST = 500.0
 
 
 class Templates(NamedTuple):
@@ -47,11 +54,16 @@ class Templates(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The chirp masses to sample, the parts of that range with a peak, and the best template's log L."""
+    """The chirp masses to sample, the parts of that range with a peak, and the best template's numbers.
+
+    Its `score` is roughly its ln B.
+    """
 
     chirp_mass: tuple[float, float]
     regions: list[tuple[float, float]]
     log_l: float
+    score: float
+    best_chirp_mass: float
 
 
 class Rival(NamedTuple):
@@ -64,28 +76,35 @@ class Rival(NamedTuple):
 
 
 class Bank:
-    def __init__(self, model: "Binary", context: Context) -> None:
+    """Over the model's chirp masses, or those that are `searched`."""
+
+    def __init__(self, model: "Binary", context: Context, searched: tuple[float, float] | None = None) -> None:
         self.model = model
+        self.searched = searched or model.chirp_mass
+        self.workers = Workers(context.job.threads)
         self.rng = np.random.default_rng(0)
-        self.waveform = rn.lal_waveform("IMRPhenomXAS", dominant_mode=True)
+        self.waveform: Any = rn.lal_waveform("IMRPhenomXAS", dominant_mode=True)
         short = context.job.layout
         lowest = max(BAND[0], short.low + 1)
         highest = min(max(BAND[1], 4 * short.low), short.high)
-        self.inspiral = cut_inspiral(context, model.chirp_mass[0], model.window, lowest, highest)
+        self.inspiral = cut_inspiral(context, self.searched[0], model.window, lowest, highest)
         self.f = self.inspiral.layout.frequencies
         self.weights = np.array([4 / self.inspiral.layout.duration / s.psd for s in self.inspiral.segments])
-        self.set_data([segment.data for segment in self.inspiral.segments])
-        self.masses = np.geomspace(model.chirp_mass[0] / 3, max(HEAVIEST, model.chirp_mass[1]), 4000)
+        to_trigger = np.exp(-2j * np.pi * self.f * self.inspiral.centre)
+        spectra = np.array([segment.data for segment in self.inspiral.segments])
+        self.weighted_data = (self.weights * spectra * to_trigger * self.weights.max() ** -0.5).astype(np.complex64)
+        self.rate = fft.next_fast_len(max(RATE, math.ceil(highest) + 1))
+        nearest = np.rint(self.f * SHORT).astype(int)
+        self.bins = np.arange(nearest[0], nearest[-1] + 1)  # Of the short data.
+        self.short_weights = np.array([np.bincount(nearest - nearest[0], row) for row in self.weights])
+        self.dechirped = functools.cache(self._dechirped)
+        self.masses = np.geomspace(self.searched[0] / 3, max(HEAVIEST, self.searched[1]), 4000)
         steps = self._steps_per_chirp_time(lowest) * self.masses ** (-5 / 3) - STEPS_PER_E_FOLD * np.log(self.masses)
         self.steps = -steps
 
-    def set_data(self, spectra: list[NDArray]) -> None:
-        to_trigger = np.exp(-2j * np.pi * self.f * self.inspiral.centre)
-        self.weighted_data = (self.weights * spectra * to_trigger * self.weights.max() ** -0.5).astype(np.complex64)
-
     def _steps_per_chirp_time(self, lowest: float) -> float:
         """dy / d(M^(-5/3)), from the spread of the leading phase that no time and no constant phase takes up."""
-        earliest = max(lowest, frequency_before(self.model.chirp_mass[0], max(self.inspiral.room.values())))
+        earliest = max(lowest, frequency_before(self.searched[0], max(self.inspiral.room.values())))
         power = self.weights.sum(axis=0) * self.f ** (-7 / 3) * (self.f >= min(earliest, self.f[-1] / 2))
         phase = 3 / 128 * (math.pi * SUN * self.f) ** (-5 / 3)
         left = phase - np.polyval(np.polyfit(self.f, phase, 1, w=np.sqrt(power / power.max())), self.f)
@@ -99,35 +118,60 @@ class Bank:
 
     # ---- Filtering
 
+    def _chirp(self, number: int, f: NDArray) -> NDArray:
+        """exp(i phase) at the leading order, for a chirp that lasts so many spacings from the band's lower edge."""
+        lowest = self.f[0]
+        return np.exp(-2j * np.pi * number * CHIRP_SPACING * 3 / 5 * lowest * (f / lowest) ** (-5 / 3))
+
+    def _dechirped(self, number: int) -> NDArray:
+        """The weighted data over a shared chirp, within some seconds of the trigger, on the short bins."""
+        layout = self.inspiral.layout
+        spectra = np.zeros((len(self.weights), self.rate * layout.duration), np.complex64)
+        spectra[:, layout.bins] = self.weighted_data * self._chirp(number, self.f).conj()
+        size = self.rate * SHORT
+        series = fft.ifft(spectra, norm="forward")[:, np.rint(fft.fftfreq(size) * size).astype(int)]
+        return fft.fft(series, norm="forward")[:, self.bins]
+
+    def _nearest_chirps(self, columns: dict[str, NDArray], starts: NDArray) -> NDArray:
+        """Those that pass the templates' first frequencies when they do, by the time to merger at the second order."""
+        eta = columns["mass_ratio"] / (1 + columns["mass_ratio"]) ** 2
+        v = np.minimum(np.cbrt(np.pi * SUN * columns["chirp_mass"] / eta**0.6 * starts), FASTEST)
+        series = 1 + (743 / 252 + 11 / 3 * eta) * v**2
+        series += ((226 - 152 * eta) / 15 * columns["chi_1"] - 32 * np.pi / 5) * v**3
+        series += (6.02 + 10.77 * eta + 8.57 * eta**2) * v**4
+        leading = time_to_merger(columns["chirp_mass"], self.f[0]) / SPARE
+        return np.rint(leading * series / CHIRP_SPACING).astype(int)
+
     def _filter(self, points: NDArray, window: float) -> Templates:
-        duration = self.inspiral.layout.duration
-        size = fft.next_fast_len(max(RATE * duration, self.f.size))
-        reach = math.ceil(MAX_DELAY * size / duration)
-        half = math.ceil(window * size / duration)
+        f, size = self.bins / SHORT, self.rate * SHORT
+        reach, half = math.ceil(MAX_DELAY * self.rate), math.ceil(window * self.rate)
         places = np.arange(-half - reach, half + reach + 1)
         room = np.array(list(self.inspiral.room.values()))
-        found = []
-        for block in np.array_split(points, math.ceil(len(points) * size / BLOCK_BINS)):
-            if not len(block):
-                continue
-            masses = self.chirp_mass(block[:, 0])
-            h = np.array(
-                [self.waveform(self.f, m, math.exp(q), s, s, 0.0) for m, (_, q, s) in zip(masses, block, strict=True)]
-            )
-            h = (h.conj() * self.weights.max() ** 0.5).astype(np.complex64)
+        scale = self.weights.max()
+        blocks = np.array_split(points, max(len(points) // CHUNK, 1))
+        tasks = [
+            {"chirp_mass": self.chirp_mass(y), "mass_ratio": np.exp(log_q), "chi_1": spin, "chi_2": spin}
+            for y, log_q, spin in map(np.transpose, blocks)
+        ]
+
+        def filtered(n: int, rows: NDArray) -> tuple[NDArray, ...]:
             # Each detector takes a template from where its strain begins.
-            h = h[:, None] * (self.f >= frequency_before(masses[:, None], room)[..., None])
-            norms = np.einsum("ndf,df->nd", h.real**2 + h.imag**2, self.weights / self.weights.max()) + 1e-300
-            z = fft.ifft(h * self.weighted_data, size, norm="forward")[..., places]
-            squares = ndimage.maximum_filter1d((z.real**2 + z.imag**2) / norms[..., None], 2 * reach + 1)[
-                ..., reach:-reach
-            ]
+            starts = np.maximum(frequency_before(tasks[n]["chirp_mass"][:, None], room), f[0])
+            numbers, which = np.unique(self._nearest_chirps(tasks[n], starts.min(axis=1)), return_inverse=True)
+            chirps = np.array([self._chirp(number, f) for number in numbers])
+            h = (rows[:, 0].conj() * chirps[which] * scale**0.5).astype(np.complex64)
+            h = h[:, None] * (f >= starts[..., None])
+            norms = np.einsum("ndf,df->nd", h.real**2 + h.imag**2, self.short_weights / scale) + 1e-300
+            data = np.array([self.dechirped(number) for number in numbers.tolist()])
+            z = fft.ifft(h * data[which], size, norm="forward")[..., places]
+            squares = ndimage.maximum_filter1d((z.real**2 + z.imag**2) / norms[..., None], 2 * reach + 1)
+            squares = squares[..., reach:-reach]
             peaks = squares.sum(axis=1).argmax(axis=1)
-            squares = squares[np.arange(len(block)), :, peaks]
+            squares = squares[np.arange(len(h)), :, peaks]
             distances = np.sqrt(norms.sum(axis=1) / (squares.sum(axis=1) + 1e-9))
-            found.append(
-                (block, squares.sum(axis=1) / 2, (peaks - half) * duration / size, np.sqrt(squares), distances)
-            )
+            return blocks[n], squares.sum(axis=1) / 2, (peaks - half) / self.rate, np.sqrt(squares), distances
+
+        found = self.workers.run(functools.partial(self.waveform.at_many, f), tasks, filtered)
         return Templates(*map(np.concatenate, zip(*found, strict=True)))
 
     def _scan(self, ends: NDArray, per_step: float, window: float, by_prior: bool) -> tuple[Templates, NDArray]:
@@ -151,7 +195,7 @@ class Bank:
     def _scores(self, templates: Templates) -> NDArray:
         """Roughly ln of each one's share of the evidence."""
         y = templates.points[:, 0]
-        ends = [self.chirp_mass(y + side).clip(*self.model.chirp_mass) for side in (-0.5, 0.5)]
+        ends = [self.chirp_mass(y + side).clip(*self.searched) for side in (-0.5, 0.5)]
         distances = np.geomspace(*self.model.distance, 200)
         nearer = np.cumsum(prior.distance_density(self.model)(distances) * distances)
         volume = np.interp(templates.distances, distances, nearer / nearer[-1])
@@ -159,25 +203,31 @@ class Bank:
 
     # ---- What it finds
 
-    def find(self) -> Found:
+    def find(self, with_unheard: bool = True) -> Found:
+        """`with_unheard` keeps the range of the sources that are too far to be heard, unless a peak is decisive."""
         model = self.model
-        ends = self._y(model.chirp_mass)
+        ends = self._y(self.searched)
         templates, scores = self._scan(ends, TEMPLATES_PER_STEP[model.tides], model.window, by_prior=True)
         best = scores.argmax()
         # A template may miss a fifth of a signal's log L and still stand for a part of its posterior.
-        is_kept = scores >= min(max(scores[best] - 0.2 * templates.log_l[best], 2.0) - 8, scores[best])
+        least = max(scores[best] - 0.2 * templates.log_l[best], 2.0 if with_unheard else 6.0) - 8
+        is_kept = scores >= min(least, scores[best])
         y = templates.points[:, 0]
         low, high = self.chirp_mass(np.clip([y[is_kept].min() - 1.5, y[is_kept].max() + 1.5], *ends))
-        if scores[best] < DECISIVE:
-            least, most = model.chirp_mass
-            low, high = min(low, math.sqrt(least**2 + UNHEARD_SHARE * (most**2 - least**2))), most
-        low, high = np.clip([low * (1 - 1e-9), high * (1 + 1e-9)], *model.chirp_mass).tolist()
+        if with_unheard and scores[best] < DECISIVE:
+            lightest, heaviest = model.chirp_mass
+            low = min(low, math.sqrt(lightest**2 + UNHEARD_SHARE * (heaviest**2 - lightest**2)))
+            high = high if self.chirp_mass(y[best]) > heaviest and scores[best] > 0 else heaviest
+        low, high = np.clip([low * (1 - 1e-9), high * (1 + 1e-9)], *self.searched).tolist()
         peaks: list[float] = []
         for n in np.argsort(-scores)[: is_kept.sum()]:
             if len(peaks) < 3 and all(abs(y[n] - peak) > 6 for peak in peaks):
                 peaks.append(y[n])
         regions = [tuple(self.chirp_mass(peak + np.array([-3, 3])).clip(low, high).tolist()) for peak in peaks]
-        return Found((low, high), regions, float(templates.log_l[best]))
+        regions = [region for region in regions if region[0] < region[1]] or [(low, high)]
+        return Found(
+            (low, high), regions, float(templates.log_l[best]), float(scores[best]), float(self.chirp_mass(y[best]))
+        )
 
     def rival(self, chirp_mass: tuple[float, float]) -> Rival:
         """The best template for these chirp masses or some way beyond, at any time near the trigger."""

@@ -1,5 +1,6 @@
 """LAL's waveform in the parameters that are sampled, and the columns that follow from those."""
 
+import copy
 import inspect
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -12,12 +13,26 @@ from roq_network.lal_models import physics_of
 
 from ...errors import InputError, option
 from . import prior
+from .inspiral import SUN
 
 if TYPE_CHECKING:
     from .model import Binary
 
-_SAMPLED_FOR = {"a_1": "size_1", "a_2": "size_2", "tilt_1": "chi_1", "tilt_2": "chi_2"}
+_SAMPLED_FOR = {"a_1": "size_1", "a_2": "size_2", "tilt_1": "chi_1", "tilt_2": "chi_2", "phi_jl": "late_phi_jl"}
 _SWITCHES = {"precession": "precessing", "tides": "tides"}
+
+_LATE = 60.0  # Hz, about which a light binary's precession is measured...
+_FASTEST = 0.3  # ...unless the orbit is by then faster than this, in units of c.
+_GAUSS_LEGENDRE = np.polynomial.legendre.leggauss(3)
+
+
+def physics(approximant: str) -> dict[str, bool]:
+    """The switches `precessing` and `tides`, as the approximant has them."""
+    try:
+        kinds = physics_of(approximant)
+    except ValueError as error:
+        raise InputError(f"{error}; change {option('approximant')}") from error
+    return {switch: kind in kinds for kind, switch in _SWITCHES.items()}
 
 
 class Waveform:
@@ -26,24 +41,19 @@ class Waveform:
     A precessing spin is sampled by its aligned part χ, and by the quantile `size` of its size a given that. The data
     fix a sum of the two χ, which is a plane in these and a funnel in a and the tilt. For an isotropic spin of uniform
     size, ln a is uniform from ln |χ| up, so the two priors are independent.
+
+    The precession's phase φ_JL at 20 Hz winds round as the masses change. So it is sampled about where the data
+    measure it, as `late_phi_jl`. The two differ by a function of the other parameters, and both are uniform.
     """
 
     def __init__(self, model: "Binary") -> None:
-        try:
-            physics = physics_of(model.approximant)
-        except ValueError as error:
-            raise InputError(f"{error}; change {option('approximant')}") from error
-        self.warnings = []
+        has = physics(model.approximant)
         for kind, switch in _SWITCHES.items():
-            if getattr(model, switch) and kind not in physics:
+            if getattr(model, switch) and not has[switch]:
                 raise InputError(
                     f"{model.approximant} has no {kind}; change {option('approximant')}, or drop {option(switch)}"
                 )
-            if kind in physics and not getattr(model, switch):
-                self.warnings.append(
-                    f"{model.approximant} has {kind}, which this run leaves out. To fit it, add {option(switch, True)}."
-                )
-        self.has_one_mode = not model.precessing and "higher modes" not in physics
+        self.has_one_mode = not model.precessing and "higher modes" not in physics_of(model.approximant)
         self.max_spin = model.max_spin
         self.precessing = model.precessing
         self.__name__ = model.approximant
@@ -54,18 +64,34 @@ class Waveform:
             precessing=model.precessing,
             tides=model.tides,
         )
-        names = ["f", *(_SAMPLED_FOR.get(name, name) for name in list(inspect.signature(self.lal).parameters)[1:])]
+        self.names = [_SAMPLED_FOR.get(name, name) for name in list(inspect.signature(self.lal).parameters)[1:]]
         self.__signature__ = inspect.Signature(
-            [inspect.Parameter(n, inspect.Parameter.POSITIONAL_OR_KEYWORD) for n in names]
+            [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in ("f", *self.names)]
         )
 
     def __call__(self, f: NDArray, *values: float) -> Any:
-        if not self.precessing:
-            return self.lal(f, *values)
-        chirp_mass, mass_ratio, size_1, size_2, chi_1, chi_2, *rest = values
-        a_1, tilt_1 = self._spin(chi_1, size_1)
-        a_2, tilt_2 = self._spin(chi_2, size_2)
-        return self.lal(f, chirp_mass, mass_ratio, a_1, a_2, tilt_1, tilt_2, *rest)
+        rows = self.at_many(f, dict(zip(self.names, np.array(values)[:, None], strict=True)))[0]
+        return rows[0] if self.has_one_mode else tuple(rows)
+
+    def at_many(self, f: NDArray, sampled: Mapping[str, NDArray]) -> NDArray:
+        columns = self._physical(sampled)
+        return self.lal.at_many(f, {name: columns[name] for name in self.lal.names})
+
+    @property
+    def harmonics(self) -> dict[int, "Waveform"]:
+        found = {}
+        for order, harmonic in self.lal.harmonics.items():
+            found[order] = copy.copy(self)
+            found[order].lal = harmonic
+        return found
+
+    def _physical(self, sampled: Mapping[str, NDArray]) -> dict[str, NDArray]:
+        columns = dict(sampled)
+        if self.precessing:
+            columns["a_1"], columns["tilt_1"] = self._spin(columns["chi_1"], columns.pop("size_1"))
+            columns["a_2"], columns["tilt_2"] = self._spin(columns["chi_2"], columns.pop("size_2"))
+            columns["phi_jl"] = (columns.pop("late_phi_jl") - precession_until_late(columns)) % (2 * np.pi)
+        return columns
 
     def _spin(self, chi: Any, size: Any) -> tuple[Any, Any]:
         """Its size and its tilt."""
@@ -74,11 +100,9 @@ class Waveform:
 
     def columns(self, sampled: Mapping[str, NDArray], start: float, gps: float) -> dict[str, NDArray]:
         """Under bilby's names. The sampler's tc counts from `start`."""
-        columns = dict(sampled)
+        columns = self._physical(sampled)
         q = columns["mass_ratio"]
         if self.precessing:
-            columns["a_1"], columns["tilt_1"] = self._spin(columns["chi_1"], columns.pop("size_1"))
-            columns["a_2"], columns["tilt_2"] = self._spin(columns["chi_2"], columns.pop("size_2"))
             in_plane = [columns[f"a_{n}"] * np.sin(columns[f"tilt_{n}"]) for n in (1, 2)]
             columns["chi_p"] = np.maximum(in_plane[0], q * (4 * q + 3) / (4 + 3 * q) * in_plane[1])
         columns["chi_eff"] = (columns["chi_1"] + q * columns["chi_2"]) / (1 + q)
@@ -97,3 +121,22 @@ class Waveform:
         columns["geocent_time"] = gps + columns["time_offset"]
         del columns["amplitude"]
         return columns
+
+
+def precession_until_late(columns: Mapping[str, NDArray]) -> NDArray:
+    """The angle through which the orbit precesses after the reference frequency, roughly (Apostolatos et al. 1994).
+
+    In units of the total mass, Ω = (2 + 3q/2) J v⁶ for J = |L + S| and L = η / v, and dv/dt = (32/5) η v⁹ (1 + ...).
+    """
+    q = columns["mass_ratio"]
+    eta = q / (1 + q) ** 2
+    first = np.cbrt(np.pi * SUN * columns["chirp_mass"] / eta**0.6 * prior.REFERENCE_FREQUENCY)
+    last = np.maximum(np.minimum(first * np.cbrt(_LATE / prior.REFERENCE_FREQUENCY), _FASTEST), first)
+    places, weights = _GAUSS_LEGENDRE
+    v = first + (last - first) * (places[:, None] + 1) / 2
+    along = (columns["chi_1"] + q**2 * columns["chi_2"]) / (1 + q) ** 2
+    across = columns["a_1"] * np.sin(columns["tilt_1"]) / (1 + q) ** 2
+    rate = (2 + 1.5 * q) * np.hypot(eta / v + along, across) * v**6
+    spin_orbit = (113 * along + 75 * eta * (columns["chi_1"] + columns["chi_2"])) / 12
+    slowing = 1 + (743 / 336 + 11 * eta / 4) * v**2 - (4 * np.pi - spin_orbit) * v**3
+    return (last - first) / 2 * (weights @ (rate * slowing / (32 / 5 * eta * v**9)))
