@@ -42,6 +42,7 @@ _MOST_CALLS = 300_000  # Of the model, and as many more for each further thousan
 _BYTES_PER_SAMPLE = 10_000  # At the efficiency of an easy posterior.
 _MOST_REFINEMENTS = 3
 _ROUGH_ERROR = 2.0  # In β log L, from which the rough rule is trained anew where the pilot has got to.
+_LONE_PEAK = 4.0  # With fewer effective draws, the heaviest stands on a peak that no mixture holds yet.
 _BATCHES_AGAIN = 6  # At the most, in `again`.
 _LEAST_CHECKED = 24  # Samples, at which log L is computed on all bins.
 _USUAL_ACCURACY = 0.05
@@ -50,6 +51,7 @@ _MAX_TAIL_INDEX = 0.7  # Of the weights. Above it their mean converges too slowl
 _TAIL_PATIENCE = 3  # A run with such a tail goes on, up to so many times the effective samples that were asked for.
 
 Region = Mapping[str, tuple[float, float]]
+Parts = Sequence[tuple[Mixture, int]]
 Callback = Callable[[int, int], Any]
 
 
@@ -134,21 +136,27 @@ class ImportanceSampler:
         self._guide: Weighted | None = None  # What is known of the posterior, apart from the streams.
         self._streams = Draws(), Draws()
         self._tolerance: float | None = None
+        self._has_local_rule = False
 
-    def run(self, effective_samples: int = 1000, progress: Callback | None = None) -> Posterior:
-        """Go on until the samples are worth so many independent ones."""
+    def run(
+        self, effective_samples: int = 1000, progress: Callback | None = None, most_calls: float | None = None
+    ) -> Posterior:
+        """Go on until the samples are worth so many independent ones, or the model has had `most_calls` in all."""
         goal = _checked_goal(effective_samples)
-        most_calls = _MOST_CALLS * max(goal / 1000, 1)
+        most_calls = most_calls or _MOST_CALLS * max(goal / 1000, 1)
         with rb._Progress("Importance sampling", progress) as report:
             counter = _Counter(report, goal)
             if self._guide is None:
-                self._find_posterior(most_calls / 2, report)
-                self._refine(report)
-            posterior, errors = self._sample_posterior(goal, most_calls, counter)
+                report.say("finding the posterior")
+                self._find_posterior(self._first_proposal(), most_calls / 2)
+            while not self._fill_streams(goal, most_calls, counter, may_give_up=True):
+                self._find_posterior(self._proposal_with_missed_peak(), most_calls)
+            posterior, errors = self._posterior(goal)
             if self._tolerance and is_too_large(errors / max(self._accuracy / _USUAL_ACCURACY, 1)):
                 self._restart_streams()
-                self._refine(report)
-                posterior, _ = self._sample_posterior(goal, most_calls, counter)
+                self._refine(self._tolerance / 10)
+                self._fill_streams(goal, most_calls, counter)
+                posterior, _ = self._posterior(goal)
         return replace(posterior, explored=self._explored())
 
     def again(self, like: Likelihood, effective_samples: int) -> Posterior:
@@ -157,7 +165,8 @@ class ImportanceSampler:
         goal = _checked_goal(effective_samples)
         self._restart_streams()
         self._marginal = self._marginal.with_likelihood(like)
-        return self._sample_posterior(goal, self._calls + _BATCHES_AGAIN * self._batch_size, lambda _: None)[0]
+        self._fill_streams(goal, self._calls + _BATCHES_AGAIN * self._batch_size, lambda _: None)
+        return self._posterior(goal)[0]
 
     # ---- Proposals
 
@@ -183,7 +192,7 @@ class ImportanceSampler:
         _require(len(u) > _POINTS_PER_DIMENSION, "start lies outside the prior")
         return Mixture.fitted(u, np.ones(len(u)), self._periodic, self._rng)
 
-    def _proposal(self, parts: Sequence[tuple[Mixture, int]]) -> Proposal:
+    def _proposal(self, parts: Parts) -> Proposal:
         defensive = math.ceil(_PRIOR_SHARE * sum(count for _, count in parts) / (1 + len(self._regions)))
         return Proposal([*parts, *((box, defensive) for box in (self._prior, *self._regions))])
 
@@ -200,37 +209,49 @@ class ImportanceSampler:
         u = proposal.draw(self._rng)
         self._pilot.add(proposal, u, self._integrate(u), min(beta / 2, _EXPLORED_BETAS[-1]))
 
-    def _find_posterior(self, most_calls: float, report: rb._Progress) -> None:
-        """Raise β to 1, tuning the integral over the sky on the way."""
-        report.say("finding the posterior")
-        pilot, size = self._pilot, self._batch_size
-        searched = []
+    def _first_proposal(self) -> Proposal:
+        size = self._batch_size
         if self._start:
-            self._train(self._start, ROUGH_TOLERANCE)
-            self._add_to_pilot(self._proposal([(self._start, size)]), 0.0)
-        else:
-            if self._marginal.free and not self._regions:
-                searched = coverage.covering(self._marginal, size, self._rng)
-            in_regions = [(box, size // len(self._regions)) for box in self._regions]
-            self._add_to_pilot(Proposal([(self._prior, size), *in_regions, *searched]), 0.0)
+            self._train([(self._start, size)], ROUGH_TOLERANCE)
+            return self._proposal([(self._start, size)])
+        if self._regions or not self._marginal.free:
+            return Proposal([(self._prior, size), *((box, 2 * size // len(self._regions)) for box in self._regions)])
+        return Proposal([(self._prior, size), *coverage.covering(self._marginal, size, self._rng)])
+
+    def _proposal_with_missed_peak(self) -> Proposal:
+        """The first of a new pilot, for where the posterior was thought to be and where the heaviest draw is."""
+        assert self._guide is not None
+        heaviest = np.vstack([stream.u for stream in self._streams])[self._log_weights().argmax()]
+        mixtures = self._fitted(self._guide, self._rng), coverage.about_peak(self._marginal, heaviest)
+        parts = [(mixture, self._batch_size) for mixture in mixtures]
+        self._train(parts, ROUGH_TOLERANCE)
+        return self._proposal(parts)
+
+    def _find_posterior(self, first: Proposal, most_calls: float) -> None:
+        """Raise β to 1, tuning the integral over the sky on the way, and refine the rule."""
+        self._pilot = pilot = Draws()
+        self._streams = Draws(), Draws()
+        self._add_to_pilot(first, 0.0)
         _require((pilot.log_l > -1e100).any(), "the likelihood is zero at every draw of the prior")
         is_tuned = False
         while self._calls < most_calls:
             beta = next((b for b in _BETAS if effective_size(pilot.weights(b)) >= self._least_points), 0.0)
-            if beta == 1 and effective_size(pilot.weights()) >= 1.5 * self._least_points:
+            size = effective_size(pilot.weights())
+            if size >= 1.5 * self._least_points:
                 break
             points = pilot.weighted(beta)
-            mixture = self._fitted(points, self._rng)
-            if self._start and beta * np.median(self._errors_at(points, 8)) > _ROUGH_ERROR:
-                self._train(mixture, ROUGH_TOLERANCE)
+            parts = [(self._fitted(points, self._rng), self._batch_size)]
+            if size < _LONE_PEAK and self._marginal.free:
+                peak = coverage.about_peak(self._marginal, pilot.u[pilot.log_weights().argmax()])
+                parts.append((peak, self._batch_size // 3))
+            if self._has_local_rule and beta * np.median(self._errors_at(points, 8)) > _ROUGH_ERROR:
+                self._train(parts, ROUGH_TOLERANCE)
             if beta > 0.2 and not is_tuned:
                 self._tune(points, is_last=False)
                 is_tuned = True
-            parts = [(mixture, size)]
-            if searched:
-                parts.append((coverage.about_peak(self._marginal, pilot.u[pilot.log_l.argmax()]), size // 2))
             self._add_to_pilot(self._proposal(parts), beta)
         self._guide = pilot.weighted()
+        self._refine()
 
     def _explored(self) -> dict[str, NDArray]:
         rng = np.random.default_rng(0)
@@ -249,14 +270,21 @@ class ImportanceSampler:
     def _accuracy(self) -> float:
         return getattr(self._marginal.like, "accuracy", math.inf)
 
-    def _train(self, mixture: Mixture, tolerance: float) -> float:
-        """Train an event's rule on draws of this mixture, and return the error that it reached."""
+    def _train(self, parts: Parts, tolerance: float) -> float:
+        """Train an event's rule on draws of these mixtures, and return the error that it reached."""
         marginal, rng = self._marginal, self._rng
         if not isinstance(marginal.like, EventLikelihood):
             return 0.0
-        trained = marginal.like._trained(
-            lambda count: marginal.points_at(mixture.draw(rng, count)), tolerance, rng, marginal.workers
-        )
+        shares = np.array([count for _, count in parts]) / sum(count for _, count in parts)
+
+        def points(count: int) -> NDArray:
+            counts = rng.multinomial(count, shares)
+            return marginal.points_at(
+                np.vstack([each.draw(rng, n) for (each, _), n in zip(parts, counts, strict=True)])
+            )
+
+        trained = marginal.like._trained(points, tolerance, rng, marginal.workers)
+        self._has_local_rule = True
         self._marginal = marginal.with_likelihood(trained)
         return trained.rule.error
 
@@ -265,19 +293,17 @@ class ImportanceSampler:
         integrals = marginal.integrate(marginal.points_at(known.some(count, self._rng)), self._rng)
         return np.abs(marginal.like._errors_at(marginal.samples(integrals, self._rng), count, marginal.workers))
 
-    def _refine(self, report: rb._Progress) -> None:
+    def _refine(self, tolerance: float | None = None) -> None:
         """Train an event's rule where the posterior is, until log L is right there."""
         like, known = self._marginal.like, self._guide
         assert known is not None
         if isinstance(like, EventLikelihood):
-            if self._tolerance is None:
-                report.say("refining the rule")
             mixture = self._fitted(known, self._rng)
             snr = math.sqrt(2 * max(self._pilot.log_l.max() + 15, 40))  # The marginal is about 15 below the peak.
             # log L errs by about the SNR times the waveform's error, and at the worst sample by a few times that.
-            self._tolerance = self._tolerance / 10 if self._tolerance else (like.accuracy / (4 * snr)) ** 2
+            self._tolerance = tolerance or (like.accuracy / (4 * snr)) ** 2
             for _ in range(_MOST_REFINEMENTS):
-                reached = self._train(mixture, self._tolerance)
+                reached = self._train([(mixture, 1)], self._tolerance)
                 errors = self._errors_at(known, like._checked_samples // 2)
                 # A model may have a few irregular waveforms, as precessing ones do, which no tolerance would mend.
                 error = min(errors.max(), _IRREGULAR * np.quantile(errors, 0.9))
@@ -311,10 +337,10 @@ class ImportanceSampler:
     def _log_weights(self) -> NDArray:
         return np.concatenate([stream.log_weights() for stream in self._streams]) - math.log(2)
 
-    def _sample_posterior(
-        self, goal: int, most_calls: float, report: Callable[[float], None]
-    ) -> tuple[Posterior, NDArray]:
-        """The result, and the errors of log L at some of its samples."""
+    def _fill_streams(
+        self, goal: int, most_calls: float, report: Callable[[float], None], may_give_up: bool = False
+    ) -> bool:
+        """Return False on giving up, which is when a draw shows that the pilot has missed a peak."""
         if not len(self._streams[0]):
             self._add_to_streams(self._batch_size // 2)
         while True:
@@ -323,12 +349,15 @@ class ImportanceSampler:
             report(size)
             is_settled = tail_index(weights) <= _MAX_TAIL_INDEX or effective_size(weights) > _TAIL_PATIENCE * goal
             if (size >= goal and is_settled) or self._calls >= most_calls:
-                return self._posterior(goal)
+                return True
+            if may_give_up and self._marginal.free and effective_size(weights) < _LONE_PEAK:
+                return False
             drawn = len(self._streams[0])
             wanted = (goal / size - 1) * drawn
             self._add_to_streams(int(max(min(wanted, drawn / 2), drawn / 10, self._batch_size / 2)))
 
     def _posterior(self, goal: int) -> tuple[Posterior, NDArray]:
+        """The result, and the errors of log L at some of its samples."""
         marginal, rng = self._marginal, self._rng
         log_weights = self._log_weights()
         weights = scipy.special.softmax(log_weights)

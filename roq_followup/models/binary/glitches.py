@@ -174,21 +174,27 @@ class GlitchSampler:
         best = {name: float(column[quick.best_row]) for name, column in quick.posterior.samples.items()}
         pairs = zip(quick.inspiral.segments, quick.signals(quick.best_row), strict=True)
         log_l = sum(segment.inner(segment.data - signal / 2, signal) for segment, signal in pairs)
-        glitches = self._left_by(context, quick)
+        glitches = self._left_by(context, quick, may_lack_physics=located.model != quick.model)
         score = quick.log_bayes - best["log_likelihood"] + log_l
         score += sum(each.log_bayes + math.log(GLITCH_ODDS) for each in glitches.values())
         snrs = {name: best[f"snr_{name}"] for name in quick.inspiral.room}
         return Start(score, glitches, located, is_lone=any(checks.lone_warnings(snrs)))
 
-    def _left_by(self, context: Context, measurement: Measurement) -> Glitches:
-        """The glitches in what the best binary leaves, apart from the loud ones."""
+    def _left_by(self, context: Context, measurement: Measurement, may_lack_physics: bool = False) -> Glitches:
+        """The glitches in what the best binary leaves, apart from the loud ones.
+
+        If the waveform `may_lack_physics`, what several detectors share is left for a richer one to explain.
+        """
         inspiral, row = measurement.inspiral, measurement.best_row
         best = {name: float(column[row]) for name, column in measurement.columns(context.gps).items()}
+        signals = measurement.signals(row)
         glitches = {}
-        for segment, signal in zip(inspiral.segments, measurement.signals(row), strict=True):
+        for segment, signal in zip(inspiral.segments, signals, strict=True):
             if segment.detector in self.loud:
                 continue
             tile = loudest_tile(segment, signal, checks.near_track(inspiral, best))
+            if may_lack_physics and checks.echoing(inspiral, signals, segment.detector, tile):
+                continue
             if self._is_worth_fitting(tile):
                 self.context.say(f"Fitting wavelets to what the binary leaves in {segment.detector}")
                 glitch = self._fit(context, inspiral, segment.detector, tile.time + inspiral.centre, signal)

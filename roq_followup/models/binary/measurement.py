@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .model import Binary
 
 ACCURACY = {False: 0.005, True: 0.05}  # In log L, without precession and with it.
+ROUGH_CALLS = 50_000  # At the most, for a fit that only leads to another.
 MOST_CHANGES = 4  # Of the ranges.
 
 Range = tuple[float, float]
@@ -72,7 +73,7 @@ class Lead(NamedTuple):
     """Where to look: the chirp masses to sample, and either the search's peaks or a simpler model's posterior."""
 
     chirp_mass: Range
-    regions: Sequence[Range] = ()
+    regions: Sequence[dict[str, Range]] = ()
     start: rn.Posterior | None = None
 
 
@@ -84,7 +85,7 @@ def measure(
     A fit that `is_rough` only leads to another, and needs no more accuracy than a precessing one.
     """
     for _ in range(MOST_CHANGES + 1):
-        measurement = _sample(model, context.under(model), lead, goal, glitches, ACCURACY[model.precessing or is_rough])
+        measurement = _sample(model, context.under(model), lead, goal, glitches, is_rough)
         if measurement.log_bayes < SIGNAL:
             break
         columns = measurement.columns(context.gps)
@@ -96,13 +97,12 @@ def measure(
         if (wider, chirp_mass) == (measurement.model, lead.chirp_mass):
             break
         model = wider
-        regions = [region for region in lead.regions if region[1] > chirp_mass[0]]
-        lead = Lead(chirp_mass, regions, lead.start and measurement.posterior)
+        lead = Lead(chirp_mass, lead.regions, lead.start and measurement.posterior)
     return measurement
 
 
 def _sample(
-    model: "Binary", context: Context, lead: Lead, goal: int, glitches: "Glitches", accuracy: float
+    model: "Binary", context: Context, lead: Lead, goal: int, glitches: "Glitches", is_rough: bool
 ) -> Measurement:
     layout, waveform = context.job.layout, Waveform(model)
     inspiral = cut_inspiral(context, lead.chirp_mass[0], model.window, layout.low, layout.high)
@@ -119,21 +119,26 @@ def _sample(
                 context.gps + inspiral.start,
                 (-inspiral.start - model.window, -inspiral.start + model.window),
                 polarisation="inclination" if waveform.has_one_mode else None,
-                accuracy=accuracy,
+                accuracy=ACCURACY[model.precessing or is_rough],
                 calibration=calibration.tables(model.calibration),
             )
         sampler = rn.ImportanceSampler(
             like.beside({name: glitch.directions(inspiral) for name, glitch in glitches.items()}),
             priors,
             context.settings.seed,
-            regions=[{"chirp_mass": region} for region in lead.regions],
+            regions=[region for region in lead.regions if _overlaps(region, priors)],
             start=lead.start,
             threads=context.job.threads,
             judge_edges=False,  # Some are the search's, and `ranges` judges those of the prior.
         )
-        return Measurement(model, inspiral, lead.chirp_mass, sampler.run(goal, _unseen), sampler)
+        posterior = sampler.run(goal, _unseen, ROUGH_CALLS if is_rough else None)
+        return Measurement(model, inspiral, lead.chirp_mass, posterior, sampler)
     except ValueError as error:  # LAL refuses some part of the prior.
         raise InputError(str(error)) from error
+
+
+def _overlaps(region: dict[str, Range], priors: dict[str, Any]) -> bool:
+    return all(low < priors[name][1] and priors[name][0] < high for name, (low, high) in region.items())
 
 
 def _unseen(done: int, total: int) -> None:

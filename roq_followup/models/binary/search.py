@@ -43,6 +43,7 @@ UNHEARD_SHARE = 0.01  # Of their prior, at the light end, is left out when they 
 BEYOND_STEPS = 40  # How far beyond the prior's range to look for a better fit...
 BEYOND_SECONDS = 1.0  # ...and how far from the trigger.
 HEAVIEST = 500.0
+NEAR_SPIN, NEAR_RATIO = 0.15, 0.2  # The reach of a region about a template: of the largest spin, and in ln q.
 
 
 class Templates(NamedTuple):
@@ -60,7 +61,7 @@ class Found(NamedTuple):
     """
 
     chirp_mass: tuple[float, float]
-    regions: list[tuple[float, float]]
+    regions: list[dict[str, tuple[float, float]]]
     log_l: float
     score: float
     best_chirp_mass: float
@@ -219,15 +220,23 @@ class Bank:
             low = min(low, math.sqrt(lightest**2 + UNHEARD_SHARE * (heaviest**2 - lightest**2)))
             high = high if self.chirp_mass(y[best]) > heaviest and scores[best] > 0 else heaviest
         low, high = np.clip([low * (1 - 1e-9), high * (1 + 1e-9)], *self.searched).tolist()
-        peaks: list[float] = []
+        peaks: list[int] = []
         for n in np.argsort(-scores)[: is_kept.sum()]:
-            if len(peaks) < 3 and all(abs(y[n] - peak) > 6 for peak in peaks):
-                peaks.append(y[n])
-        regions = [tuple(self.chirp_mass(peak + np.array([-3, 3])).clip(low, high).tolist()) for peak in peaks]
-        regions = [region for region in regions if region[0] < region[1]] or [(low, high)]
+            if len(peaks) < 3 and all(abs(y[n] - y[peak]) > 6 for peak in peaks):
+                peaks.append(n)
+        regions = [region for n in peaks for region in self._regions(templates.points[n])]
         return Found(
             (low, high), regions, float(templates.log_l[best]), float(scores[best]), float(self.chirp_mass(y[best]))
         )
+
+    def _regions(self, point: NDArray) -> list[dict[str, tuple[float, float]]]:
+        """About a template: all binaries of such a chirp mass, and those that are like it in all else too."""
+        y, log_q, spin = point.tolist()
+        masses = self.chirp_mass(y + np.array([-3, -1, 1, 3])).tolist()
+        spins = (spin - NEAR_SPIN * self.model.max_spin, spin + NEAR_SPIN * self.model.max_spin)
+        ratios = (math.exp(log_q - NEAR_RATIO), math.exp(log_q + NEAR_RATIO))
+        near = {"chirp_mass": (masses[1], masses[2]), "mass_ratio": ratios, "chi_1": spins, "chi_2": spins}
+        return [{"chirp_mass": (masses[0], masses[3])}, near]
 
     def rival(self, chirp_mass: tuple[float, float]) -> Rival:
         """The best template for these chirp masses or some way beyond, at any time near the trigger."""

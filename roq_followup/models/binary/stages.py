@@ -49,7 +49,7 @@ def sample(model: "Binary", context: Context) -> Sampled:
     if model != measurement.model or (glitches and not is_hopeless):
         lead = Lead(ranges.padded_chirp_mass(model, measurement.chirp_mass), start=measurement.posterior)
         measurement = measure(model, context, lead, SAMPLES_PER_ROUND if glitches else FIRST_SAMPLES, glitches)
-        if model.precessing and not is_hopeless and glitches.keys() != sampler.loud.keys():
+        if model.fits_glitches and measurement.log_bayes >= SIGNAL and model != located.quick.model:
             earlier, glitches = glitches, sampler.confirmed(measurement)
             if glitches.keys() != earlier.keys():
                 lead = Lead(measurement.chirp_mass, start=measurement.posterior)
