@@ -238,7 +238,10 @@ def _checked_holes(
 ) -> tuple[Hole, ...]:
     holes = find_holes(samples, centre - first, source.rate, layout, psd)
     if Hole(-layout.duration / 2, layout.duration / 2) in holes:
-        raise InputError(f"{source.detector}: a gate covers all the data about GPS {centre:.3f}; give ungated strain")
+        raise InputError(
+            f"{source.detector}: a gate covers all the data about GPS {centre:.3f}; give ungated strain, or for a "
+            f"simulation without noise give a curve with {option('psd')} or {option('asd')}"
+        )
     _check_on(source, centre, layout)
     return holes
 

@@ -20,6 +20,7 @@ _CORRELATED = 3  # Pixels that count as one, since frames overlap and their wind
 _LEAST_GAIN = 0.5  # Frames and rows are left out where a taper or dropped bins leave less than this.
 _LOUD = 10  # Times the steady power. Noise gives such a pixel once in 20,000.
 _RINGING = 1e4  # Times the steady power. Such a transient rings at the PSD's lines throughout the segment.
+_BRIEF = 100  # Times the median of its row: no steady noise has such a pixel.
 _SKIRT = np.ones((3, _OVERLAP + 1), bool)  # The rows and frames about a loud pixel that share its power.
 _LEAST_PIXELS = 0.25  # With a smaller share left, an octave is mostly signal.
 _NOISELESS = 0.1  # A share of the power that is small, but more than a rough curve spreads from a signal.
@@ -49,7 +50,7 @@ def noise_levels(segment: Segment) -> list[Level]:
     There are none if the data has no noise, or a transient so loud that its ringing would be taken for noise.
     """
     power, bins = _pixels(segment)
-    if power.size == 0 or _is_noiseless(power) or power.max() > _RINGING * np.median(power) / math.log(2):
+    if power.size == 0 or _is_noiseless(power) or _rings(power):
         return []
 
     is_noise = np.ones(power.shape, bool)
@@ -106,6 +107,13 @@ def _is_noiseless(power: NDArray) -> bool:
     is_faint = np.median(steady) < _NOISELESS
     is_transient = steady.mean() < _NOISELESS * power.mean() and np.median(steady) < _NOISELESS**2 * power.mean()
     return bool(is_faint and is_transient)
+
+
+def _rings(power: NDArray) -> bool:
+    """Whether a transient is loud enough to ring. A line that the PSD lacks may be as loud, but is steady."""
+    peaks = power.max(axis=1)
+    is_brief = peaks > _BRIEF * np.median(power, axis=1)
+    return bool((peaks[is_brief] > _RINGING * np.median(power) / math.log(2)).any())
 
 
 def _is_transient(power: NDArray) -> NDArray:

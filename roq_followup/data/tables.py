@@ -2,6 +2,7 @@
 
 import io
 import re
+import statistics
 import unicodedata
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -108,7 +109,7 @@ def read_table(path: Path, *, one_column: bool) -> Table:
     cells = [split_cells(line, separator) for line in sample]
     words = frozenset(i for i, column in enumerate(zip_longest(*cells, fillvalue="")) if _holds_words(column))
     remarks = _first_of_remarks([len(row) for row in cells], words)
-    width = remarks or len(cells[0])
+    width = remarks or max(len(cells[0]), _usual_width(cells))
     words = frozenset(i for i in words if i < width)
     names = tuple("" if i in words else name for i, name in enumerate(_names(header, separator, width)))
     indexed = _IndexedText(path, separator, width, words, bool(remarks), blocks)
@@ -121,6 +122,11 @@ def line_number(table: Table, row: int) -> int:
         first = len(_skip_header(table.path, stream)) + 1
         numbers = (number for number, line in enumerate(stream, first) if is_row(line.rstrip("\n")))
         return next(islice(numbers, row, None))
+
+
+def _usual_width(rows: Sequence[Sequence[str]]) -> int:
+    """Up to the last cell that is filled. A first row that lacks a cell is then the one that is refused."""
+    return statistics.mode(max((i + 1 for i, cell in enumerate(row) if cell), default=0) for row in rows)
 
 
 def _first_of_remarks(widths: Sequence[int], words: frozenset[int]) -> int | None:
@@ -236,7 +242,7 @@ def _parse_cells(table: _IndexedText, numbered: list[tuple[int, str]]) -> NDArra
             ) from None
         if len(cells) < width or any(cells[width:]):
             raise InputError(
-                f"{where}: {line[:60]!r} does not have the {width} column(s) of the first row; "
+                f"{where}: {line[:60]!r} does not have the {width} column(s) of the other rows; "
                 "correct it, start any title with #, or copy the file again if it is truncated"
             )
         for seen, cell in zip(marks, cells, strict=False):

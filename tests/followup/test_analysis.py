@@ -105,8 +105,9 @@ def test_warnings_about_the_data_and_the_psd_reach_the_result(cache, tmp_path):
         file.attrs.update(epoch=source.start, sample_rate=source.rate)
         file["quality/simple/DQmask"] = np.where(np.arange(32) == 17, 127 - 64, 127)
         file["quality/injections/Injmask"] = np.where(np.arange(32) == 14, 31 - 2, 31)
-    (tmp_path / "steep.txt").write_text("10 4e-24\n170 4e-24\n180 4e-25\n2000 4e-25\n")
-    result = follow_up({"H1": tmp_path / "H1.h5"}, GPS, asd=tmp_path / "steep.txt", cache=cache, **OPTIONS)
+    notch = "174 5e-24\n175 4e-25\n190 4e-25\n191 5e-24"  # Too narrow for the curve to be refused.
+    (tmp_path / "notched.txt").write_text(f"10 2e-22\n20 2e-23\n50 6e-24\n{notch}\n2000 5e-24\n")
+    result = follow_up({"H1": tmp_path / "H1.h5"}, GPS, asd=tmp_path / "notched.txt", cache=cache, **OPTIONS)
     text = " ".join(result.warnings)
     assert "BURST_CAT3 at GPS 1400000001 to 1400000002" in text
     assert "a burst hardware injection is flagged at GPS 1399999998" in text

@@ -41,8 +41,8 @@ def test_files_name_their_detectors_and_a_wrong_curve_is_warned_of(shared_data):
         roq_followup.condition(files, 1126259462.42, psd=shared_data / "psd" / "aLIGO_ZERO_DET_high_P_psd.txt")
 
 
-def test_one_strain_under_two_names_is_warned_of(strain):
-    with pytest.warns(UserWarning, match="H1 and L1"):
+def test_one_strain_under_two_names_is_refused(strain):
+    with pytest.raises(roq_followup.InputError, match="H1 and L1 have the same strain"):
         roq_followup.condition(dict.fromkeys(["H1", "L1"], strain["H1"]), GPS)
 
 

@@ -66,4 +66,4 @@ def test_virgos_lone_feature_is_not_coherent(run):
     assert virgo["network_snr"] == pytest.approx(10, abs=1)
     assert virgo["quantiles"]["f0"][1] == pytest.approx(270, abs=5)
     assert result["verdict"] == "glitch"
-    assert any("V1: the whitened data has variance" in warning for warning in result["warnings"])
+    assert any(warning.startswith("V1: the PSD is fitted") for warning in result["warnings"])

@@ -396,15 +396,12 @@ def test_data_too_loud_for_the_wavelets_get_the_sine_gaussian_and_a_warning(run)
         run(["H1"], spectra, subtract="H1")
 
 
-@pytest.mark.slow
-def test_a_bar_is_warned_of_first_and_its_map_is_not_trusted(cache, short_chains):
-    sources = injections.strain(["H1", "L1", "V1"], signal(20), 0)
-    strain = {name: Strain(s.samples, s.start, s.rate) for name, s in zip(["H1", "L1", "A1"], sources, strict=True)}
-    result = follow_up(strain, GPS, **OPTIONS | {"wavelets": 60, "cache": cache})
-    assert re.match("LAL's A1 is a resonant bar.*is I1 here", result.warnings[0])
-    assert result.verdict == "coherent" and not result.wavelets.sky_is_trusted
-    with pytest.warns(UserWarning, match="is I1 here"):
-        condition(strain, GPS)
+@pytest.mark.parametrize("call", [follow_up, condition])
+def test_ligo_india_under_bilbys_name_is_refused(call):
+    sources = simulate(["H1", "L1"], GPS, SIGNAL, seed=0, duration=16)
+    strain = {name: Strain(s.samples, s.start, s.rate) for name, s in zip(["H1", "A1"], sources, strict=True)}
+    with pytest.raises(InputError, match=r"A1, which is a resonant bar in LAL.*LIGO-India.*'I1'"):
+        call(strain, GPS)
 
 
 @pytest.mark.slow

@@ -1,7 +1,9 @@
 """LAL's binaries with precession and tides, against bilby's sources, and on input that LAL alone does not survive."""
 
 import inspect
+import os
 import pickle
+import re
 import subprocess
 import sys
 import warnings
@@ -160,3 +162,39 @@ def test_no_frequency_beyond_a_tidal_models_cut_off_ends_the_interpreter():
     done = subprocess.run([sys.executable, "-c", ABOUT_THE_CUT_OFF], capture_output=True, text=True, cwd=ROOT)
     assert done.returncode == 0, f"{done.stdout.splitlines()[-1:]}\n{done.stderr[-1000:]}"
     assert len(done.stdout.splitlines()) == 4 * 4 * 3 * 3 * 2
+
+
+@pytest.mark.parametrize("approximant", ["IMRPhenomXO4a", "IMRPhenomXPNR"])
+def test_a_model_that_tabulates_its_angles_gets_only_the_frequencies_asked_for(approximant, monkeypatch):
+    """Up to 2²⁰ Hz, its table would take gigabytes. The reference is LAL's own call, with bilby's spins."""
+    import lal
+    import lalsimulation
+    from bilby.gw import conversion
+
+    evaluate = lalsimulation.SimInspiralChooseFDWaveformSequence
+
+    def within_the_band(*arguments):
+        assert arguments[-1].data.max() <= F[-1]
+        return evaluate(*arguments)
+
+    monkeypatch.setattr(lalsimulation, "SimInspiralChooseFDWaveformSequence", within_the_band)
+    ours = rn.lal_waveform(approximant, precessing=True)(F, **HOLES, **TILTED, **VIEW)
+
+    masses = np.multiply(conversion.chirp_mass_and_mass_ratio_to_component_masses(**HOLES), lal.MSUN_SI)
+    inclination, *spins = conversion.bilby_to_lalsimulation_spins(
+        **TILTED, **VIEW, mass_1=masses[0], mass_2=masses[1], reference_frequency=20.0
+    )
+    sequence = lal.CreateREAL8Sequence(F.size)
+    sequence.data = F
+    number = lalsimulation.GetApproximantFromString(approximant)
+    pair = evaluate(VIEW["phase"], *masses, *spins, 20.0, 1e6 * lal.PC_SI, inclination, None, number, sequence)
+    assert distance(ours, [each.data.data for each in pair]) < 2e-4  # LAL's table moves with the lowest frequency.
+
+
+def test_missing_data_files_are_named_as_the_cause(tmp_path):
+    code = "import roq_network as rn; rn.lal_waveform('SEOBNRv4_ROM')"
+    environment = os.environ | {"LAL_DATA_PATH": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT, env=environment)
+    if done.returncode == 0:
+        pytest.skip("this LAL has its waveform data built in")
+    assert re.search("cannot find the data files of SEOBNRv4_ROM.*LAL_DATA_PATH", done.stderr)

@@ -223,9 +223,12 @@ def test_bad_input_is_refused(changes, message):
         rn.NetworkLikelihood(**given | changes)
 
 
-def test_a_name_that_is_one_of_lals_bars_is_warned_of():
-    with pytest.warns(UserWarning, match="X1 is a resonant bar"):
-        rn.NetworkLikelihood(two_rule(), {"X1": 0 * F}, {"X1": 1}, START, TC_RANGE)
+def test_a_name_that_is_one_of_lals_bars_needs_a_site():
+    given = (two_rule(), {"X1": 0 * F}, {"X1": 1}, START, TC_RANGE)
+    with pytest.raises(ValueError, match=r"X1 is the resonant bar.*or pass detectors="):
+        rn.NetworkLikelihood(*given)
+    hanford = lal.cached_detector_by_prefix["H1"]
+    rn.NetworkLikelihood(*given, detectors={"X1": (hanford.response, hanford.location)})
 
 
 def test_a_model_of_the_wrong_kind_is_refused():

@@ -11,9 +11,10 @@ import pytest
 import roq_network as rn
 
 GPS = 1400000000.3
+EARLY = ["A1", "B1", "C1", "N1", "O1", "T1", "V0", "X1"]  # LAL's bars and prototypes.
 
 
-@pytest.mark.parametrize("detector", sorted(set(lal.cached_detector_by_prefix) - {"U1"}))
+@pytest.mark.parametrize("detector", sorted(set(lal.cached_detector_by_prefix) - {"U1", *EARLY}))
 def test_patterns_and_delays_are_lals(detector):
     site, when = lal.cached_detector_by_prefix[detector], lal.LIGOTimeGPS(GPS)
     (tensor,), (position,) = rn.sites([detector])
@@ -39,11 +40,11 @@ def test_an_unknown_detector_is_refused(name):
         rn.sites(["H1", name])
 
 
-def test_a_bar_draws_a_warning_that_names_ligo_india(recwarn):
-    rn.sites(["H1", "I1", "E1", "G1"])
-    assert not recwarn
-    with pytest.warns(UserWarning, match="LAL's A1 is a resonant bar.*is I1 here"):
-        rn.sites(["H1", "A1"])
+@pytest.mark.parametrize("name", EARLY)
+def test_a_bar_or_a_prototype_is_refused_and_ligo_india_is_named(name):
+    is_bar = np.trace(lal.cached_detector_by_prefix[name].response) > 0.5  # An interferometer's tensor has none.
+    with pytest.raises(ValueError, match=f"{name} is .*{'bar' if is_bar else 'prototype'}.* in LAL.*LIGO-India is I1"):
+        rn.sites(["H1", name])
 
 
 def test_it_works_pasted_into_a_folder(tmp_path):

@@ -76,3 +76,7 @@ def test_neither_a_gate_nor_dropped_bins_count_as_a_lack_of_noise(told):
     assert "exactly zero" in zeros and "inpainted" in gate
     assert told(NOISE.samples, np.where((GRID > 100) & (GRID < 500), np.inf, 1), lowest={"H1": 45}) == []
     assert told(NOISE.samples, band=(100, 102)) == []
+
+
+def test_a_line_as_loud_as_a_ringing_glitch_still_draws_a_warning(told):
+    assert "does not describe" in told(NOISE.samples + 1e-20 * np.sin(2 * np.pi * 180.1 * TIMES))[0]

@@ -7,11 +7,14 @@ import pytest
 from followup_cases import GPS, SETTINGS, SIGNAL, result_in
 from numpy.testing import assert_array_equal
 
-from roq_followup import InputError, Strain, condition, follow_up
+from roq_followup import InputError, Strain, condition, follow_up, measure_binary
 from roq_followup.cli import main
 from roq_followup.data.files import PerDetector
 from roq_followup.data.simulation import design_psd
-from roq_followup.fitting.job import Job
+from roq_followup.fitting.job import Context, Job
+from roq_followup.fitting.settings import Settings
+from roq_followup.models import BINARY
+from roq_followup.models.binary.inspiral import cut_inspiral
 from roq_followup.models.sine_gaussian.injection import simulate
 
 # The templates at 100 Hz lie wholly below the start that the tests give H1.
@@ -81,3 +84,12 @@ def test_the_other_detectors_can_still_be_checked_below_the_band(sources, cache)
 def test_a_bad_lowest_frequency_is_refused(strain, call, lowest, message):
     with pytest.raises(InputError, match=message):
         call(strain, GPS, lowest=lowest)
+
+
+def test_a_binarys_band_is_the_users_and_not_its_searchs(sources, strain, cache):
+    """The search ends at 512 Hz, and the band at 1,024 Hz."""
+    with pytest.raises(InputError, match="which ends at 1024 Hz"):
+        measure_binary(strain, GPS, lowest={"H1": 1100})
+    job = Job(sources, Settings.from_options(BINARY, {}), cache, lowest=[PerDetector("H1", 1000)])
+    inspiral = cut_inspiral(Context(job, GPS), 20.0, 0.1, 21.0, 512.0)
+    assert inspiral.layout.frequencies[np.isfinite(inspiral.segments[0].psd)][0] == 1000

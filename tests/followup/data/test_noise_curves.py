@@ -106,11 +106,13 @@ def test_public_curves_are_read_as_their_own_kind_and_refused_as_the_other(share
     for path in paths:
         table, is_asd = np.loadtxt(path), "asd" in path.name
         given = (None, [str(path)]) if is_asd else ([str(path)], None)
-        curves = read_noise_curves(*given, ["H1", "L1"])
-        assert_allclose(curves["H1"].psd(table[:, 0]), table[:, 1] ** (1 + is_asd), rtol=1e-12)
-        assert_allclose(curves["L1"].psd(table[:, 0]), table[:, -1] ** (1 + is_asd), rtol=1e-12)
+        columns = {"H1": table[:, 1], "L1": table[:, -1]}
+        detectors = [name for name in columns if name in path.name] or list(columns)
+        curves = read_noise_curves(*given, detectors)
+        for name in detectors:
+            assert_allclose(curves[name].psd(table[:, 0]), columns[name] ** (1 + is_asd), rtol=1e-12)
         with pytest.raises(InputError, match="give it with --asd" if is_asd else "give it with --psd"):
-            read_noise_curves(*given[::-1], ["H1"])
+            read_noise_curves(*given[::-1], detectors[:1])
 
 
 GRID = np.arange(5, 1025.0)

@@ -14,6 +14,7 @@ from roq_followup.data.files import PerDetector
 from roq_followup.data.layout import Layout
 from roq_followup.data.noise_curves import read_noise_curves
 from roq_followup.data.pass_band import PassBand, find_pass_band
+from roq_followup.data.psd_choice import whitened_segment
 from roq_followup.data.simulation import DESIGN_CURVES, SimulatedStrain, design_psd, simulate_noise
 from roq_followup.data.strain import open_strain
 
@@ -109,7 +110,8 @@ def test_a_gentle_high_pass_on_loud_noise_is_still_a_filter():
 def test_public_strain_loses_only_its_roll_off(shared_data):
     for path in (shared_data / "strain").glob("GW*/*5"):
         (source,) = open_strain([path], allow_flagged=True)
-        band = condition(source, source.start + 9, Layout(4, 20.0, 400.0)).pass_band
+        centre = source.start + min(9, source.duration / 4)
+        band = whitened_segment(source, centre, Layout(4, 20.0, 400.0)).pass_band
         assert band == (0, pytest.approx(1597, abs=1) if source.rate == 4096 else np.inf, True), path
 
 

@@ -75,7 +75,7 @@ def test_four_seconds_of_strain_are_enough(cache, finished):
 
 @pytest.mark.parametrize(
     ("first", "options", "message"),
-    [(-3, {}, "too short for fit_psd=True.*1.5 s on each side"), (-2, {"psd": "curve.txt"}, "drop one of them")],
+    [(-3, {}, "reaches outside the strain.*1.5 s on each side"), (-2, {"psd": "curve.txt"}, "drop one of them")],
 )
 def test_what_cannot_be_fitted_is_refused_with_the_cure(first, options, message):
     with pytest.raises(InputError, match=message):

@@ -29,6 +29,7 @@ STRAIN = 1e-21 * np.random.default_rng(0).normal(size=RATE * SECONDS)
 TIMES = START + np.arange(STRAIN.size) / RATE
 QUALITY = ["DATA", "CBC_CAT1", "CBC_CAT2", "CBC_CAT3", "BURST_CAT1", "BURST_CAT2", "BURST_CAT3"]
 INJECTIONS = ["NO_CBC_HW_INJ", "NO_BURST_HW_INJ", "NO_DETCHAR_HW_INJ", "NO_CW_HW_INJ", "NO_STOCH_HW_INJ"]
+EARLY = ["A1", "B1", "C1", "N1", "O1", "T1", "V0", "X1"]  # LAL's bars and prototypes.
 GWOSC_HEADER = (
     "# Gravitational wave strain for GW150914_V1 for H1 (see http://losc.ligo.org)\n"
     f"# This file has {RATE} samples per second\n# starting GPS {START} duration {SECONDS}\n"
@@ -393,17 +394,30 @@ def test_the_same_detector_twice_is_refused():
     refused("H1 is given twice", gwosc(), "a.hdf5")
 
 
-def test_every_detector_that_lal_gives_a_site_is_known():
+def test_every_detector_that_lal_gives_a_site_is_known_but_for_bars_and_prototypes():
     import lal
 
     sited = {name for name, site in lal.cached_detector_by_prefix.items() if site.location.any()}
-    assert set(DETECTORS) == sited
+    assert set(DETECTORS) == sited - set(EARLY)
     facts = {"epoch": START, "fs": RATE}
-    for name in sited:
+    for name in DETECTORS:
         assert_is_the_strain(one(gwosc(detector=name)), name)
         assert_is_the_strain(one(hdf5("a.h5", facts, **{f"{name}:STRAIN": STRAIN})), name)
         assert_is_the_strain(one(hdf5("a.h5", facts, strain=STRAIN), detectors=[name.lower()]), name)
     assert_is_the_strain(one(frames("a.gwf", range(4), channel="E1:STRAIN")), "E1")
+
+
+@pytest.mark.parametrize("name", EARLY)
+def test_a_bar_or_a_prototype_is_refused_with_a_cure_that_works(name):
+    facts = {"epoch": START, "fs": RATE}
+    cure = "I1" if name == "A1" else "L1"
+    message = f"is called {name}, which is .* in LAL.*--detector {cure}"
+    for path in (gwosc(detector=name), hdf5("a.h5", facts, **{f"{name}:STRAIN": STRAIN})):
+        with pytest.raises(InputError, match=message):
+            one(path)
+        assert_is_the_strain(one(path, detectors=[cure]), cure)
+    with pytest.raises(InputError, match=message):
+        one(hdf5("b.h5", facts, strain=STRAIN), detectors=[name.lower()])
 
 
 @pytest.mark.parametrize(

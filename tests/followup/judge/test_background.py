@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from followup_cases import GPS, SIGNAL, narrow, result_in, settings_of
 
+from roq_followup import InputError
 from roq_followup.analysis import analyse
 from roq_followup.data.layout import Layout
 from roq_followup.data.simulation import SimulatedStrain
@@ -30,11 +31,24 @@ def test_background_trials_are_distinct_and_avoid_the_trigger(size, count):
     assert {len(set(times)) for times in trials} == {1, size}
 
 
-def test_background_trials_without_a_psd_cost_a_warning_and_not_the_result(cache):
+def test_background_trials_without_an_estimate_get_a_fitted_psd(cache):
+    sources = simulate(["H1"], GPS, SIGNAL, seed=0, duration=18)
+    result = analyse(Job(sources, narrow(background=2), cache), GPS)
+    assert [trial.log_bayes < 3 for trial in result.background.trials] == [True, True]
+
+
+def test_background_trials_that_are_refused_cost_a_warning_and_not_the_result(cache, monkeypatch):
+    def refuse_trials(job, times, avoid=()):
+        if avoid:
+            raise InputError("H1: a gate covers all the data")
+        return segments(job, times)
+
+    segments = Job.segments
+    monkeypatch.setattr(Job, "segments", refuse_trials)
     sources = simulate(["H1"], GPS, SIGNAL, seed=0, duration=18)
     result = analyse(Job(sources, narrow(background=2), cache), GPS).to_dict()
     assert (result["verdict"], result["background"]) == ("single", None)
-    assert "2 of 2 background trials are left out. H1: too little data" in result["warnings"][-1]
+    assert "2 of 2 background trials are left out. H1: a gate covers" in result["warnings"][-1]
 
 
 @pytest.mark.parametrize(("noise", "glitches", "expected"), [(90, 8, 8), (500, -6, -6), (-1, 2, -1), (7, None, 7)])

@@ -39,7 +39,7 @@ def warnings(signal, others=None, error=0.0):
     ("f0", "q", "named"), [(158, 4.2, None), (160, 5, "f0 moves to 160"), (140, 5, "f0"), (150, 6, "q moves to 6")]
 )
 def test_a_psd_that_moves_a_median_out_of_its_interval_draws_a_warning(f0, q, named):
-    other = FitSummary(10.0, 50.0, 0.1, {"f0": Interval(0, f0, 999), "q": Interval(0, q, 999)}, True)
+    other = FitSummary(10.0, 50.0, 0.1, {"f0": Interval(0, f0, 999), "q": Interval(0, q, 999)}, True, 1000.0)
     found = warnings(made_up(), {"of yesterday": other})
     assert len(found) == bool(named)
     assert all(f"With the PSD of yesterday, the median of {named}" in warning for warning in found)

@@ -126,7 +126,7 @@ def home(files, tmp_path, monkeypatch):
     folder.mkdir()
     for path, name in zip(files, ("H1.h5", "L1.h5"), strict=True):
         shutil.copy(path, folder / name)
-    np.savetxt(folder / "curve.txt", [[10, 4e-24], [2000, 4e-24]])
+    np.savetxt(folder / "curve.txt", [[10, 2e-22], [20, 2e-23], [50, 6e-24], [2000, 6e-24]])
     (folder / "times.txt").write_text(f"{GPS}\nsoon\n{GPS + 500}\n{GPS + 12}\n")
     monkeypatch.setenv("HOME", str(folder))
     monkeypatch.chdir(tmp_path)
