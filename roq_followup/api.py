@@ -80,7 +80,8 @@ def follow_up(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]], gps:
     psd, asd : path or frequency series, or mapping of detectors to them, optional
         Noise curves, in place of an estimate from the strain. A series is gwpy's or PyCBC's.
     fit_psd : bool, default False
-        Fit each PSD to the analysed segment itself, so that 4 s of strain are enough.
+        Fit each PSD to the analysed segment itself. Otherwise that is done only where the strain is too short for an
+        estimate, or the estimate does not whiten the segment.
     start, rate : float, or mapping of detectors to floats, optional
         The GPS time of the first sample and the sampling rate in Hz, for strain that does not state them.
         A list gives one to each piece of a detector's strain.

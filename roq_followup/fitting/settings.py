@@ -14,7 +14,7 @@ from .records import from_stored, to_stored
 BYTES_PER_EFFECTIVE_SAMPLE = 16_000  # At the peak, when the rows are written out as text.
 RUN_OPTIONS = (
     range_option("band", "the range of frequencies used, in Hz (default: 20 1024, or as need be)", "Hz", BAND_LIMITS),
-    switch_option("fit_psd", "fit each PSD to the analysed segment itself, so that 4 s of strain are enough"),
+    switch_option("fit_psd", "fit each PSD to the analysed segment itself, even where an estimate would do"),
     count_option("background", "rank the trigger among this many off-source times and time slides (default: 0)"),
     count_option("effective_samples", "sample until every parameter has this many (default: 1000)", (1, 1_000_000)),
     count_option("seed", "of the sampler, and of the demo's noise (default: 0)"),
