@@ -11,12 +11,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import InputError, option
-from .conditioning import MIN_FITTED_BINS, Segment, Source, TooShortForEstimate, condition
+from .conditioning import MIN_FITTED_BINS, Level, Segment, Source, TooShortForEstimate, condition
 from .curve_check import is_noiseless, noise_floor, noise_levels
 from .layout import Layout
 from .noise_curves import NoiseCurve
 
 MOST_EXCESS = 1.3  # Noise with clearly more than this many times the power of a user's curve is refused.
+MOST_OVERESTIMATE = 1.3  # An estimate with clearly more than this many times the noise's power is replaced.
 LOWEST_PSD = 1e-52  # 1/Hz: a hundredth of the best that is planned for any detector.
 
 
@@ -40,7 +41,7 @@ def whitened_segment(
         return replace(segment, other_psds={}) if is_noiseless(segment) else segment
 
     _refuse_noiseless(segment)
-    wrong = [level for level in noise_levels(segment) if level.is_off()]
+    wrong = [level for level in noise_levels(segment) if _calls_for_a_fit(level)]
     if not wrong or np.isfinite(segment.psd).sum() < MIN_FITTED_BINS:
         return segment
     fitted = replace(_fitted(source, centre, layout), surrounding_psd=segment.psd)
@@ -56,6 +57,11 @@ def refuse_low_curve(segment: Segment) -> None:
                 f"{segment.detector}: under the curve from {segment.psd_origin}, {level}, so noise would pass for a "
                 f"signal; drop {option('psd')} or {option('asd')} to have the PSD measured, or give this strain's own"
             )
+
+
+def _calls_for_a_fit(level: Level) -> bool:
+    """An estimate that is a little too high only loses some SNR, and has less scatter than a fit to one segment."""
+    return level.is_off() if level.variance > 1 else level.is_off(math.log(MOST_OVERESTIMATE))
 
 
 def _fitted(source: Source, centre: float, layout: Layout) -> Segment:

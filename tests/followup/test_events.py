@@ -60,10 +60,18 @@ def test_quiet_times_give_no_evidence(run, offset):
 
 
 @pytest.mark.slow
-def test_virgos_lone_feature_is_not_coherent(run):
+def test_virgos_louder_noise_gets_its_own_psd_and_is_no_burst(run):
+    result = run("GW170814", ("H1", "L1", "V1"), offset=7)
+    assert result["verdict"] == "noise"
+    assert result["warnings"][0].startswith("V1: the PSD is fitted")
+
+
+@pytest.mark.slow
+def test_under_the_estimate_virgos_lone_feature_is_not_coherent(run, monkeypatch):
+    monkeypatch.setattr("roq_followup.data.psd_choice.noise_levels", lambda _: [])
     result = run("GW170814", ("H1", "L1", "V1"), offset=7)
     virgo = result["sine_gaussian"]["detectors"]["V1"]["alone"]
     assert virgo["network_snr"] == pytest.approx(10, abs=1)
     assert virgo["quantiles"]["f0"][1] == pytest.approx(270, abs=5)
     assert result["verdict"] == "glitch"
-    assert any(warning.startswith("V1: the PSD is fitted") for warning in result["warnings"])
+    assert any("V1: the whitened data has variance" in warning for warning in result["warnings"])

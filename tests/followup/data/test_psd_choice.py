@@ -75,9 +75,11 @@ def test_a_loud_inspiral_keeps_the_estimate(chirp_mass, distance):
     assert whitened_segment(source, GPS, LAYOUT).warnings == ()
 
 
-@pytest.mark.parametrize(("event", "gps"), [("GW150914", 1126259462.42), ("GW170817", 1187008882.43)])
+@pytest.mark.parametrize(
+    ("event", "gps"), [("GW150914", 1126259462.42), ("GW170814", 1186741861.53), ("GW170817", 1187008882.43)]
+)
 def test_a_real_signal_or_glitch_keeps_the_estimate(shared_data, event, gps):
-    for source in open_strain(sorted((shared_data / "strain" / event).iterdir()), allow_flagged=True):
+    for source in open_strain(sorted((shared_data / "strain" / event).glob("*.hdf5")), allow_flagged=True):
         assert whitened_segment(source, gps, LAYOUT).warnings == ()
 
 
