@@ -181,7 +181,7 @@ def _two_gaussians(f: float, alpha: float, f0: float) -> tuple[float, float]:
     return _exp(rate * ((f - f0) * (f - f0))), _expm1(4 * rate * f0 * f)
 
 
-@_njit()
+@_njit(inline=True)
 def _scale_and_delay(f: _Array, tc: float, amplitude: float, h: _Array) -> None:
     """h(f) -> A h(f) exp(-2 pi i f tc), which is Eq. (8) in NumPy's sign. A real signal has h(-f) = h(f)*."""
     for k in range(f.size):
@@ -2904,7 +2904,7 @@ def _custom_kernel(model: _Model, all_bins: bool) -> Any:
     waveform = numba.njit(model.call if _is_compiled(model.function) else through_python)
     overlap_with = _overlap_step(all_bins, pairs=True)
 
-    @_compiled_step(inline=True)
+    @_compiled_step()
     def log_likelihood(h: _Array, theta: _Array, state: _State, n: int) -> float:
         h_h = _norm(state.norm_weights[n], h)
         return _log_likelihood(overlap_with(h, theta[theta.size - 2], state, n), h_h, theta[theta.size - 1])
@@ -6005,12 +6005,12 @@ def _cached_kernel(function: _Function, sums: bool = False, allocates: bool = Fa
     return _tune_kernel(numba.njit(**_options(sums, inline=False))(function), allocates)
 
 
-def _compiled_step(sums: bool = False, inline: bool = True, allocates: bool = False) -> _Function:
+def _compiled_step(sums: bool = False, allocates: bool = False) -> _Function:
     """`_inlined`, for a step that counts references or not as it needs to, whatever its caller does.
 
     It must not return an array unless it `allocates`: a caller that counts references would free that twice.
     """
-    return register_jitable(**_options(sums, inline), **_without_reference_counts(allocates))
+    return register_jitable(**_options(sums, inline=True), **_without_reference_counts(allocates))
 
 
 def _variant(function: _Function, *choices: Any) -> _Function:

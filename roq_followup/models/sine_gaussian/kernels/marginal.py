@@ -39,7 +39,7 @@ class State(NamedTuple):
     window: float
 
 
-@step(inline=True, sums=False)
+@step(sums=False)
 def _locate(theta: NDArray, packed: tuple) -> tuple[Direction, float]:
     """The Earth-fixed direction of the source, and the geocentric time."""
     state = State(*packed)
@@ -50,7 +50,7 @@ def _locate(theta: NDArray, packed: tuple) -> tuple[Direction, float]:
     return direction, time - period * math.floor(time / period + 0.5)
 
 
-@step(inline=True, sums=False)
+@step(sums=False)
 def _project(f0: float, q: float, direction: Direction, time: float, packed: tuple, out: NDArray) -> None:
     """Write each detector's antenna patterns, and its <s|h> and <h|h> for the two quadratures."""
     state = State(*packed)

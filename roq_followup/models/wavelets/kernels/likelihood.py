@@ -35,7 +35,7 @@ from .state import Record, State
 MIN_PIVOT = 0.5
 
 
-@step(inline=True)
+@step()
 def unit_ellipse(psi: float, ellipticity: float) -> tuple[complex, complex]:
     """The unit vector (u, v) of plus and cross amplitudes. On its own axes it is along (1, i × ellipticity)."""
     sin, cos = rb.fast_sincos(2 * psi)
@@ -68,12 +68,12 @@ def project(problem: Record, view: Record) -> None:
         view.responses[0, 1] = 0
 
 
-@step(inline=True)
+@step()
 def squared(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
 
 
-@step(inline=True)
+@step()
 def _response(view: Record, owner: int, d: int, p: int) -> complex:
     if owner == SIGNAL_OWNER:
         return view.responses[d, p]
@@ -114,7 +114,7 @@ def log_likelihood(state: State, view: Record, count: int) -> float:
     return factor.log_l[count]
 
 
-@step(inline=True)
+@step()
 def add_log_likelihood(state: State, k: int) -> None:
     """Write ln L of the wavelets up to the k-th, from that of those before it and from its own rows."""
     factor, modes = state.factor, state.problem.modes
@@ -126,7 +126,7 @@ def add_log_likelihood(state: State, k: int) -> None:
     factor.log_l[k + 1] = factor.log_l[k] + power / 2 + 2 * math.log(inverse_root)
 
 
-@step(inline=True)
+@step()
 def _fill_row(state: State, view: Record, k: int) -> None:
     """Write the k-th wavelet's row of M, up to the diagonal, in the place of its row of C."""
     factor, order = state.factor, state.walker.order
@@ -147,7 +147,7 @@ def _fill_row(state: State, view: Record, k: int) -> None:
         state.cholesky[k, j] = times(factor.scales[k] * factor.scales[j], entry)
 
 
-@step(inline=True)
+@step()
 def _fill_two_rows(state: State, view: Record, k: int) -> None:
     """Likewise for an unpolarised signal, which is fitted without glitches."""
     factor, order, matrix = state.factor, state.walker.order, state.cholesky
@@ -169,13 +169,13 @@ def _fill_two_rows(state: State, view: Record, k: int) -> None:
         matrix[2 * k + 1, 2 * j + 1] = times(scale, second_second)
 
 
-@step(inline=True)
+@step()
 def times(x: float, z: complex) -> complex:
     """Numba would first make x complex."""
     return complex(x * z.real, x * z.imag)
 
 
-@step(inline=True)
+@step()
 def _eliminate(state: State, row: int, overlap: complex) -> bool:
     """Turn a row of M into that of C, and solve for its y. Return whether the pivot C_rr² can be right."""
     factor = state.factor

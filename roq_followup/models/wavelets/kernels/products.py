@@ -20,7 +20,7 @@ from .state import Record, State
 NEGLIGIBLE = 30.0  # A product of Gaussians is taken for zero if its height is below exp(-NEGLIGIBLE).
 
 
-@step(inline=True)
+@step()
 def _evaluate(state: State, f0: float, q: float) -> int:
     """Put the envelope at the nodes of its part in `at_nodes`, and return the part's number."""
     factor = state.factor
@@ -34,7 +34,7 @@ def _evaluate(state: State, f0: float, q: float) -> int:
     return part
 
 
-@step(inline=True)
+@step()
 def _quadrature(state: State, table: int, part: int, time: float) -> complex:
     at_nodes = state.factor.at_nodes[: state.node_counts[part, 1]]
     return rb.part_overlap(state.tables, table * len(state.nodes) + part, time, at_nodes)
@@ -50,7 +50,7 @@ def find_overlaps(state: State, view: Record, slot: int, first: int) -> None:
             view.overlaps[slot, d] = _quadrature(state, 2 * d, part, _arrival(wavelet, view, d)).conjugate()
 
 
-@step(inline=True)
+@step()
 def _arrival(wavelet: Record, view: Record, d: int) -> float:
     return wavelet.time + view.delays[d] if wavelet.owner == SIGNAL_OWNER else wavelet.time
 

@@ -28,7 +28,7 @@ def bring_to_end(state: State, k: int) -> None:
     factor.factored = walker.count
 
 
-@step(inline=True)
+@step()
 def _swap_rows(state: State, row: int, rows: int) -> None:
     """Swap a row of C with the next, and make C triangular again by a Givens rotation G of their two columns.
 

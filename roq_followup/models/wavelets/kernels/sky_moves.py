@@ -74,7 +74,7 @@ def move_sky(state: State, rng: np.random.Generator, beta: float) -> None:
         state.factor.factored = 0
 
 
-@step(inline=True)
+@step()
 def _loudness_and_frequency(state: State) -> tuple[float, float]:
     """Rough values of the signal's SNR and mean frequency, which no move of the sky changes."""
     power = moment = 0.0
@@ -86,18 +86,18 @@ def _loudness_and_frequency(state: State) -> tuple[float, float]:
     return math.sqrt(power), moment / power
 
 
-@step(inline=True)
+@step()
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@step(inline=True)
+@step()
 def _fold(x: float) -> float:
     """Reflect into the range from 0 to 1."""
     return 1 - abs(x % 2 - 1)
 
 
-@step(inline=True)
+@step()
 def _turn(direction: np.ndarray, axis: np.ndarray, angle: float) -> None:
     """Rotate about a unit axis, by Rodrigues' formula."""
     sin, cos = rb.fast_sincos(angle)
@@ -118,7 +118,7 @@ def _scatter(rng: np.random.Generator, direction: np.ndarray, kept: float, width
         direction[i] /= length
 
 
-@step(inline=True)
+@step()
 def _reflect(direction: np.ndarray, normal: np.ndarray) -> None:
     along = _dot(normal, direction)
     for i in range(3):
@@ -158,7 +158,7 @@ def _carry_ellipse(problem: Record, old: Record, new: Record, log_gain: float, p
     return math.log(on_sphere * _stokes_slope(old.ellipticity) / _stokes_slope(new.ellipticity))
 
 
-@step(inline=True)
+@step()
 def _stokes_slope(ellipticity: float) -> float:
     """The derivative of the Stokes parameter V = 2ε / (1 + ε²), which is uniform on the sphere."""
     return 2 * (1 - ellipticity**2) / (1 + ellipticity**2) ** 2

@@ -28,13 +28,13 @@ def log_tilt_norm(max_snr: float) -> float:
     return math.log(power * math.log(max_snr / MIN_SNR) / (MIN_SNR**-power - max_snr**-power))
 
 
-@step(inline=True)
+@step()
 def log_tilt(problem: Record, snr: float) -> float:
     """ln t(ρ)."""
     return problem.log_tilt_norm - (SNR_INDEX - 1) * math.log(snr)
 
 
-@step(inline=True)
+@step()
 def log_tempered(state: State) -> float:
     """ln L T of a walker."""
     walker = state.walker
@@ -44,7 +44,7 @@ def log_tempered(state: State) -> float:
     return total
 
 
-@step(inline=True)
+@step()
 def draw_snr(problem: Record, rng: np.random.Generator, beta: float) -> float:
     """A draw of ρ from t^β p / t, which is a power law."""
     power = (SNR_INDEX - 1) * max(beta, LEAST_BETA)
@@ -52,7 +52,7 @@ def draw_snr(problem: Record, rng: np.random.Generator, beta: float) -> float:
     return MIN_SNR * rb.fast_exp(-math.log(1 - rng.random() * within) / power)
 
 
-@step(inline=True)
+@step()
 def log_mean_tilt(problem: Record, beta: float) -> float:
     """ln of the integral of t^β p / t over ρ."""
     fall = (SNR_INDEX - 1) * max(beta, LEAST_BETA) * math.log(problem.max_snr / MIN_SNR)

@@ -77,7 +77,7 @@ def walk(
                 rejections[rung] += 2 / sweeps
 
 
-@step(inline=True)
+@step()
 def _advance(state: State, rng: np.random.Generator, beta: float, sky_moves: int, wavelet_turns: int) -> None:
     for _ in range(sky_moves):
         move_sky(state, rng, beta)
@@ -109,7 +109,7 @@ def _refresh(state: State) -> None:
         walker.log_l = log_l
 
 
-@step(inline=True)
+@step()
 def _record(state: State, rng: np.random.Generator, samples: Samples, row: int) -> None:
     walker = state.walker
     view = state.views[walker.current]

@@ -27,13 +27,13 @@ LONGEST_STEP = 0.25  # Or in units of the wavelet's own size, if that is more.
 SNR_STEP = 0.4  # In ln ρ.
 
 
-@step(inline=True)
+@step()
 def accepts(rng: np.random.Generator, log_ratio: float) -> bool:
     """Metropolis-Hastings. NaN is refused."""
     return rng.random() < rb.fast_exp(log_ratio)
 
 
-@step(inline=True)
+@step()
 def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return low * rb.fast_exp(rng.random() * math.log(high / low))
 
@@ -43,19 +43,19 @@ def normal(rng: np.random.Generator) -> float:
     return rng.standard_normal()
 
 
-@step(inline=True)
+@step()
 def _swap(state: State, j: int, k: int) -> None:
     order = state.walker.order
     order[j], order[k] = order[k], order[j]
     state.factor.factored = min(state.factor.factored, j, k)
 
 
-@step(inline=True)
+@step()
 def shuffle(state: State, rng: np.random.Generator) -> None:
     bring_to_end(state, int(rng.random() * state.walker.count))
 
 
-@step(inline=True)
+@step()
 def _draw_owner(state: State, rng: np.random.Generator) -> int:
     target = rng.random()
     for owner in range(state.problem.owners - 1):
@@ -84,12 +84,12 @@ def _draw_place(state: State, rng: np.random.Generator, wavelet: Record) -> None
     wavelet.q = _from_unit(problem.q, (cell // (times * frequencies) + rng.random()) / qs)
 
 
-@step(inline=True)
+@step()
 def _from_unit(ends: np.ndarray, place: float) -> float:
     return ends[0] * rb.fast_exp(place * math.log(ends[1] / ends[0]))
 
 
-@step(inline=True)
+@step()
 def _cell(place: float, cells: int) -> int:
     return min(max(int(place * cells), 0), cells - 1)
 
@@ -147,13 +147,13 @@ def _log_birth_ratio(state: State, wavelet: Record, among: int, beta: float) -> 
     return log_prior + math.log((1 - BIRTH_SHARE) / BIRTH_SHARE) - _log_birth_density(state, wavelet)
 
 
-@step(inline=True)
+@step()
 def _may_lose_last(state: State) -> bool:
     """The signal keeps one wavelet at least."""
     return _count_of(state, np.int64(SIGNAL_OWNER), state.walker.count - 1) > 0
 
 
-@step(inline=True)
+@step()
 def birth(state: State, rng: np.random.Generator, beta: float) -> None:
     walker = state.walker
     if walker.count < state.problem.max_count:
@@ -164,7 +164,7 @@ def birth(state: State, rng: np.random.Generator, beta: float) -> None:
         _propose(state, rng, beta, walker.count, _log_birth_ratio(state, born, walker.count, beta))
 
 
-@step(inline=True)
+@step()
 def death(state: State, rng: np.random.Generator, beta: float) -> None:
     walker = state.walker
     if _may_lose_last(state):
@@ -175,7 +175,7 @@ def death(state: State, rng: np.random.Generator, beta: float) -> None:
             walker.log_l = log_l
 
 
-@step(inline=True)
+@step()
 def hand_over(state: State, rng: np.random.Generator, beta: float) -> None:
     """Give the last wavelet to another owner. A detector that sees it before and after sees it at the same time."""
     walker, problem = state.walker, state.problem
@@ -195,7 +195,7 @@ def hand_over(state: State, rng: np.random.Generator, beta: float) -> None:
         _propose(state, rng, beta, last, log_ratio)
 
 
-@step(inline=True)
+@step()
 def change(state: State, rng: np.random.Generator, beta: float) -> None:
     """Move the last wavelet a step, or to a place from the map of births."""
     walker, problem = state.walker, state.problem
