@@ -79,6 +79,7 @@ def make_problem(rule: rb.Rule, weighted: Sequence[WeightedSegment], prior: Wave
     record["tensors"][0, :count] = tensors
     record["baselines"][0, :count] = baselines
     record["partner"] = next((d for d in range(count) if len(rn.distinct_sites(positions[[0, d]])) > 1), 0)
+    record["meridian"] = axes[0]
     record["normal"] = axes[1]
     record["pole"] = axes[2]
     band = segments[0].layout.frequencies

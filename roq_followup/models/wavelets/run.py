@@ -48,7 +48,7 @@ def run_to_goal(
     chains = len(sampler.chains)
     thin = 1
     stretch = sampler.run(FIRST_SAMPLES, thin)
-    sampler.learn_births(stretch)
+    sampler.learn_maps(stretch)
     while True:
         ess, rhat = _diagnose(stretch)
         evidence = rb._pool_evidence([rb.evidence(sampler.betas, log_l) for log_l in stretch.log_l])

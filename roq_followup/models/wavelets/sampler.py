@@ -12,8 +12,9 @@ import roq_burst as rb
 
 from ...fitting.convergence import LOG_BAYES_ERROR, allowed_error
 from . import births
+from .directions import direction_map
 from .kernels.constants import MIN_SNR
-from .kernels.state import FACTOR, SAMPLE, VIEW, WALKER, WAVELET, Samples, Walkers
+from .kernels.state import FACTOR, SAMPLE, SKY_CELLS, VIEW, WALKER, WAVELET, Samples, Walkers
 from .kernels.walk import walk
 from .problem import Problem
 
@@ -31,11 +32,13 @@ class Stretch(NamedTuple):
 
     log_l: NDArray  # (chains, rungs, sweeps)
     rejections: NDArray  # (chains, pairs of rungs)
+    sky_visits: NDArray  # (chains, *SKY_CELLS)
     samples: Samples
 
     def then(self, later: "Stretch") -> "Stretch":
         samples = Samples(*(np.concatenate(pair, axis=1) for pair in zip(self.samples, later.samples, strict=True)))
-        return Stretch(np.concatenate([self.log_l, later.log_l], axis=2), later.rejections, samples)
+        log_l = np.concatenate([self.log_l, later.log_l], axis=2)
+        return Stretch(log_l, later.rejections, self.sky_visits + later.sky_visits, samples)
 
     def halved(self) -> "Stretch":
         """With every other sample."""
@@ -88,11 +91,12 @@ class Chain:
 
 
 class Sampler:
-    """Independent chains that share a map of births and a ladder of temperatures, which is fixed after the burn-in.
+    """Independent chains that share maps of births and of directions, and a ladder of temperatures.
 
-    From then on the coldest rung, which gives the samples, has `cold_share` times its moves. With `fixed`, which has
-    wavelets for each chain, only the sky and the polarisation move. `work` counts what has been spent, in units of
-    a few seconds of one core. Limits are set on it, and not on the clock, so that a seed decides the result.
+    After the burn-in the ladder is fixed, and the coldest rung, which gives the samples, has `cold_share` times its
+    moves. With `fixed`, which has wavelets for each chain, only the sky and the polarisation move. `work` counts what
+    has been spent, in units of a few seconds of one core. Limits are set on it, and not on the clock, so that a seed
+    decides the result.
     """
 
     def __init__(
@@ -116,6 +120,8 @@ class Sampler:
             chain.place(wavelets)
         self.births = births.birth_map(problem.excess_power)
         self.visits = np.zeros(problem.excess_power.shape)
+        self.sky_visits = np.zeros(SKY_CELLS)
+        self.directions = direction_map(self.sky_visits)
         self.work = 0.0
         self._set_turns()
 
@@ -130,7 +136,8 @@ class Sampler:
             settled = cold.mean() - level < cold.std(axis=1).mean() / 2
             level = cold.mean()
             self.visits /= 2
-            self.learn_births(stretch)
+            self.sky_visits /= 2
+            self.learn_maps(stretch)
             self.betas, nearest = rb.tune_ladder(self.betas, stretch.rejections.mean(axis=0), late[:, -1], MAX_RUNGS)
             for chain in self.chains:
                 chain.take_rungs(nearest)
@@ -140,11 +147,13 @@ class Sampler:
                 break
         self._set_turns(self.cold_share)
 
-    def learn_births(self, stretch: Stretch) -> None:
-        """Propose more births where this stretch's samples have wavelets."""
+    def learn_maps(self, stretch: Stretch) -> None:
+        """Propose more births where this stretch's samples have wavelets, and more jumps to where its walkers were."""
         wavelets = stretch.samples.wavelets
         self.visits += births.count_visits(wavelets[wavelets["snr"] > 0], self.problem.prior, self.problem.owners)
         self.births = births.birth_map(self.problem.excess_power, self.visits)
+        self.sky_visits += stretch.sky_visits.sum(axis=0)
+        self.directions = direction_map(self.sky_visits)
 
     def _set_turns(self, cold_share: int = 1) -> None:
         """Give each rung moves in proportion to its wavelets, and estimate what a sweep of all chains costs.
@@ -177,14 +186,15 @@ class Sampler:
             wavelets=np.zeros((chains, kept, most), WAVELET),
             amplitudes=np.zeros((chains, kept, most, len(problem.segments)), complex),
         )
-        stretch = Stretch(np.empty((chains, rungs, kept * thin)), np.zeros((chains, rungs - 1)), samples)
-        shared = (problem.record, *problem.tables, *self.births)
+        log_l = np.empty((chains, rungs, kept * thin))
+        stretch = Stretch(log_l, np.zeros((chains, rungs - 1)), np.zeros((chains, *SKY_CELLS)), samples)
+        shared = (problem.record, *problem.tables, *self.births, *self.directions)
 
         def run_chain(n: int) -> None:
             chain = self.chains[n]
             own = tuple(array[n] for array in samples)
             ladder = (self.betas, self.turns, chain.rung_walkers)
-            results = (stretch.log_l[n], stretch.rejections[n], own)
+            results = (stretch.log_l[n], stretch.rejections[n], stretch.sky_visits[n], own)
             walk(shared, tuple(chain.walkers), chain.work, chain.rng, *ladder, *results)
 
         with ThreadPoolExecutor(min(self.threads, chains)) as pool:

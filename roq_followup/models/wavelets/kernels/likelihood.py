@@ -209,13 +209,13 @@ def log_likelihood_from(state: State, view: Record, moved: bool) -> float:
         owner = state.wavelets[slot].owner
         if owner == SIGNAL_OWNER:
             if moved:
-                find_overlaps(state, view, slot, np.int64(1))  # Times are those at the first detector.
+                find_overlaps(state, view, slot)
             continue
         for j in range(walker.count):
             other = walker.order[j]
             if state.wavelets[other].owner != SIGNAL_OWNER:
                 continue
-            if moved and owner > 1:
+            if moved:
                 find_product(state, view, slot, other)
             else:
                 state.gram[slot, other, view.number] = state.gram[slot, other, current.number]

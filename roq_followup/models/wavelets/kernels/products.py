@@ -41,11 +41,11 @@ def _quadrature(state: State, table: int, part: int, time: float) -> complex:
 
 
 @step()
-def find_overlaps(state: State, view: Record, slot: int, first: int) -> None:
-    """(ψ, s) of a signal's wavelet in each detector from `first` on, or of a glitch's in its own."""
+def find_overlaps(state: State, view: Record, slot: int) -> None:
+    """(ψ, s) of a signal's wavelet in each detector, or of a glitch's in its own."""
     wavelet = state.wavelets[slot]
     part = _evaluate(state, wavelet.f0, wavelet.q)
-    for d in range(first, state.problem.detectors):
+    for d in range(state.problem.detectors):
         if wavelet.owner == SIGNAL_OWNER or wavelet.owner == 1 + d:
             view.overlaps[slot, d] = _quadrature(state, 2 * d, part, _arrival(wavelet, view, d)).conjugate()
 

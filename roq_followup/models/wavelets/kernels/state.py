@@ -15,6 +15,7 @@ from .constants import MAX_DETECTORS, MAX_WAVELETS
 SLOTS = MAX_WAVELETS + 1  # One more holds a proposal.
 MAX_NODES = 128
 MOMENT_BINS = 48
+SKY_CELLS = (256, 128)  # Of equal areas: along the `pole`, which the delay measures best, and around it.
 Record = Any
 
 PROBLEM = np.dtype(
@@ -36,6 +37,7 @@ PROBLEM = np.dtype(
         ("partner", int),  # The loudest detector at another site than the first, or 0 if there is none.
         ("pole", float, 3),  # Along the line between those two.
         ("normal", float, 3),  # To the plane of the loudest three.
+        ("meridian", float, 3),  # At right angles to both.
         ("moment_frequencies", float, MOMENT_BINS),  # See `moments` for these two.
         ("moment_weights", float, MOMENT_BINS),
     ],
@@ -114,6 +116,8 @@ class State(NamedTuple):
     node_counts: NDArray
     birth_sums: NDArray  # See `births.BirthMap` for these two, which have a row for each owner.
     birth_densities: NDArray
+    sky_sums: NDArray  # See `directions.DirectionMap` for these two.
+    sky_densities: NDArray
     walker: Record
     wavelets: NDArray  # (slots,)
     views: NDArray  # (2,)

@@ -11,7 +11,7 @@ from roq_network.kernels.compiling import kernel, step
 from .likelihood import draw_amplitudes, log_likelihood, project
 from .moments import find_moments
 from .products import find_overlaps, find_products
-from .sky_moves import move_sky
+from .sky_moves import move_sky, sky_cell
 from .state import Samples, State, Walkers
 from .tempering import log_tempered
 from .wavelet_moves import BIRTH_SHARE, accepts, birth, change, death, hand_over, shuffle
@@ -32,15 +32,17 @@ def walk(
     rung_walkers: NDArray,
     log_l: NDArray,
     rejections: NDArray,
+    sky_visits: NDArray,
     packed_samples: Any,
 ) -> None:
     """Sweep all temperatures once for each column of `log_l`, and keep evenly spaced samples of the coldest.
 
     In a sweep, rung r has `turns[r, 0]` moves of the sky and `turns[r, 1]` turns for a wavelet. Then neighbours may
     swap, the even pairs and the odd in turn (Syed et al. 2022). `rung_walkers` says which walker each rung has.
-    `log_l` gets all that is tempered, which is the ln L T of `tempering`.
+    `log_l` gets all that is tempered, which is the ln L T of `tempering`. Each walker adds its β to the cell of
+    `sky_visits` that it is in.
     """
-    problems, tables, nodes, node_counts, birth_sums, birth_densities = shared
+    problems, tables, nodes, node_counts, birth_sums, birth_densities, sky_sums, sky_densities = shared
     factors, cholesky = work
     chain = Walkers(*packed_walkers)
     samples = Samples(*packed_samples)
@@ -56,6 +58,8 @@ def walk(
                 node_counts,
                 birth_sums,
                 birth_densities,
+                sky_sums,
+                sky_densities,
                 chain.walkers[w],
                 chain.wavelets[w],
                 chain.views[w],
@@ -68,6 +72,7 @@ def walk(
                 _refresh(state)
             _advance(state, rng, betas[rung], turns[rung, 0], turns[rung, 1])
             log_l[rung, sweep] = log_tempered(state)
+            sky_visits[sky_cell(state.problem, state.views[state.walker.current].direction)] += betas[rung]
             if rung == 0 and sweep % thin == thin - 1:
                 _record(state, rng, samples, sweep // thin)
         for rung in range(sweep % 2, len(betas) - 1, 2):
@@ -80,7 +85,7 @@ def walk(
 @step()
 def _advance(state: State, rng: np.random.Generator, beta: float, sky_moves: int, wavelet_turns: int) -> None:
     for _ in range(sky_moves):
-        move_sky(state, rng, beta)
+        move_sky(state, rng, beta, wavelet_turns == 0)
     for _ in range(wavelet_turns):
         for _ in range(JUMPS):
             if rng.random() < BIRTH_SHARE:
@@ -102,7 +107,7 @@ def _refresh(state: State) -> None:
     view = state.views[walker.current]
     project(state.problem, view)
     for k in range(walker.count):
-        find_overlaps(state, view, walker.order[k], np.int64(0))
+        find_overlaps(state, view, walker.order[k])
         find_products(state, view, walker.order[k], k)
     log_l = log_likelihood(state, view, walker.count)
     if not math.isnan(log_l):  # From NaN no move would ever be accepted.

@@ -66,10 +66,8 @@ def _draw_owner(state: State, rng: np.random.Generator) -> int:
 
 
 @step()
-def _draw_place(state: State, rng: np.random.Generator, wavelet: Record) -> None:
-    """Draw a time, f0 and Q from its owner's map of births."""
-    problem = state.problem
-    sums = state.birth_sums[wavelet.owner]
+def draw_cell(rng: np.random.Generator, sums: np.ndarray) -> int:
+    """From the cumulative probabilities of a map's cells, by bisection."""
     target = rng.random() * sums[-1]
     cell, beyond = 0, len(sums) - 1
     while cell < beyond:
@@ -78,6 +76,14 @@ def _draw_place(state: State, rng: np.random.Generator, wavelet: Record) -> None
             cell = middle + 1
         else:
             beyond = middle
+    return cell
+
+
+@step()
+def _draw_place(state: State, rng: np.random.Generator, wavelet: Record) -> None:
+    """Draw a time, f0 and Q from its owner's map of births."""
+    problem = state.problem
+    cell = draw_cell(rng, state.birth_sums[wavelet.owner])
     _, qs, frequencies, times = state.birth_densities.shape
     wavelet.time = problem.window * (2 * (cell % times + rng.random()) / times - 1)
     wavelet.f0 = _from_unit(problem.f0, (cell // times % frequencies + rng.random()) / frequencies)
@@ -90,7 +96,7 @@ def _from_unit(ends: np.ndarray, place: float) -> float:
 
 
 @step()
-def _cell(place: float, cells: int) -> int:
+def cell_at(place: float, cells: int) -> int:
     return min(max(int(place * cells), 0), cells - 1)
 
 
@@ -99,9 +105,9 @@ def _log_birth_density(state: State, wavelet: Record) -> float:
     """ln of the density with which a birth has this owner and this place, over the prior's density of the place."""
     problem = state.problem
     _, qs, frequencies, times = state.birth_densities.shape
-    q = _cell(math.log(wavelet.q / problem.q[0]) / math.log(problem.q[1] / problem.q[0]), qs)
-    f0 = _cell(math.log(wavelet.f0 / problem.f0[0]) / math.log(problem.f0[1] / problem.f0[0]), frequencies)
-    time = _cell((wavelet.time / problem.window + 1) / 2, times)
+    q = cell_at(math.log(wavelet.q / problem.q[0]) / math.log(problem.q[1] / problem.q[0]), qs)
+    f0 = cell_at(math.log(wavelet.f0 / problem.f0[0]) / math.log(problem.f0[1] / problem.f0[0]), frequencies)
+    time = cell_at((wavelet.time / problem.window + 1) / 2, times)
     return math.log(state.birth_densities[wavelet.owner, q, f0, time])
 
 
@@ -111,7 +117,7 @@ def _propose(state: State, rng: np.random.Generator, beta: float, k: int, log_ha
     walker = state.walker
     view = state.views[walker.current]
     spare = walker.order[walker.count]
-    find_overlaps(state, view, spare, np.int64(0))
+    find_overlaps(state, view, spare)
     find_products(state, view, spare, k)
     _swap(state, k, walker.count)
     log_l = log_likelihood(state, view, k + 1)
