@@ -89,11 +89,30 @@ class Wavelets(Model):
     def adapted(self, segments: Sequence["Segment"]) -> tuple[Self, list[str]]:
         from .loudness import too_loud
 
-        if not (self.is_wanted and (reason := too_loud(segments))):
+        if not self.is_wanted:
             return self, []
+        if not (reason := too_loud(segments)):
+            return self._widened(segments)
         if self._taking_away:
             raise InputError(f"{reason} Drop {self._taking_away}.")
         return replace(self, wavelets=0), [f"{reason} They are left out, and one sine-Gaussian gives the verdict."]
+
+    def _widened(self, segments: Sequence["Segment"]) -> tuple[Self, list[str]]:
+        """With up to twice the window, if a burst goes on beyond it. One that the user has narrowed is kept."""
+        from .loudness import tile_beyond_window
+
+        if self.wavelet_window < Wavelets.wavelet_window:
+            return self, []
+        untapered = segments[0].layout.duration / 2 - segments[0].layout.taper
+        wider = replace(self, wavelet_window=min(2 * self.wavelet_window, untapered - MAX_DELAY))
+        for segment in segments:
+            tile = tile_beyond_window(segment, self.prior, wider.prior.window)
+            if tile.significant:
+                return wider, [
+                    f"{segment.detector} has a feature of SNR {tile.snr:.0f} at {tile.time:+.2f} s, so the wavelets' "
+                    f"window is widened to {wider.wavelet_window:.2f} s to take it in."
+                ]
+        return self, []
 
     def search(self) -> Search:
         return Search(self.wavelet_f0, self.wavelet_window, reach=self.prior.window)
