@@ -41,7 +41,7 @@ COINCIDENCE = 0.01  # s between two glitches, at the most...
 OVERLAP = 0.05  # ...and between a glitch and the signal that it lies on.
 # Signals from the prior have these ranges, whose weights are quicker to make. The rest have the defaults.
 NARROW = Settings.from_options(BURST, {"f0": (50, 300), "q": (2, 16), "window": 0.1})
-GOAL = 200  # Effective samples, for signals from the prior. The rest have quick fits, of 100.
+GOAL = 200  # Effective samples, for signals from the prior. Most others have quick fits, of 100.
 VERDICTS = ("coherent", "partial", "undecided", "glitch", "noise")
 
 
@@ -86,8 +86,10 @@ def glitch(segment: Segment, time: float, rng: np.random.Generator) -> dict[str,
     return injections.scaled_in([segment], spectra, math.exp(rng.uniform(*np.log(GLITCH_SNRS))))
 
 
-def compared(model: WaveletSampler, segments: Sequence[Segment], seed: int) -> tuple[WaveletComparison, Case]:
-    comparison = WaveletFitter(model, seed).compare(segments)
+def compared(
+    model: WaveletSampler, segments: Sequence[Segment], seed: int, goal: int | None = None
+) -> tuple[WaveletComparison, Case]:
+    comparison = WaveletFitter(model, seed).compare(segments, goal)
     return comparison, {
         "detectors": len(segments),
         "verdict": comparison.decision.verdict,
@@ -99,7 +101,15 @@ def compared(model: WaveletSampler, segments: Sequence[Segment], seed: int) -> t
     }
 
 
-def burst(model: WaveletSampler, job: Job, kinds: Sequence[str], snr: int, has_glitch: bool, seed: int) -> Case:
+def burst(
+    model: WaveletSampler,
+    job: Job,
+    kinds: Sequence[str],
+    snr: int,
+    has_glitch: bool,
+    seed: int,
+    goal: int | None = None,
+) -> Case:
     """One of LAL's bursts, from sources that are uniform in volume.
 
     The seed's lowest bits choose two or three detectors, Gaussian or real noise, and the kind of burst.
@@ -118,7 +128,7 @@ def burst(model: WaveletSampler, job: Job, kinds: Sequence[str], snr: int, has_g
     glitches = {}
     if has_glitch:
         glitches = glitch(segments[rng.integers(len(segments))], rng.uniform(-OVERLAP, OVERLAP), rng)
-    comparison, case = compared(model, injections.added(segments, glitches), seed)
+    comparison, case = compared(model, injections.added(segments, glitches), seed, goal)
     sky = findings.map_sky(comparison, GPS)
     return case | {
         "kind": kind,
@@ -127,6 +137,11 @@ def burst(model: WaveletSampler, job: Job, kinds: Sequence[str], snr: int, has_g
         "level": campaign.sky_level(sky, ra, dec),
         "area": sky.area(0.9),
     }
+
+
+def narrow_burst(model: WaveletSampler, job: Job, seed: int) -> Case:
+    """In three detectors, and with the command's effective samples, so that it takes as long as a user's fit."""
+    return burst(model, job, ["narrow noise burst"], SNR, False, 2 * seed + 1, job.settings.effective_samples)
 
 
 def glitches(model: WaveletSampler, job: Job, count: int, seed: int) -> Case:
@@ -147,6 +162,7 @@ def campaigns() -> Campaigns:
         "polarised, SNR 20": (128, partial(burst, *given, POLARISED, SNR, False)),
         "polarised, SNR 50": (32, partial(burst, *given, POLARISED, 50, False)),
         "unpolarised, SNR 20": (40, partial(burst, *given, ("noise burst",), SNR, False)),
+        "narrow-band, full length": (20, partial(narrow_burst, *given)),
         "with a glitch on it": (100, partial(burst, *given, POLARISED, SNR, True)),
         "noise alone": (20, partial(glitches, *given, 0)),
         "one glitch": (50, partial(glitches, *given, 1)),
@@ -165,6 +181,12 @@ def _burst_row(name: str, group: Sequence[Case]) -> list[Any]:
     return [name, len(group), f"{match:.3f}", f"{area:,.0f}", held, right, *_verdict_counts(group)[:-1]]
 
 
+def _time_row(name: str, group: Sequence[Case]) -> list[Any]:
+    seconds = sorted(case["seconds"] for case in group)
+    slowest = seconds[-math.ceil(len(seconds) / 10) :]
+    return [name, len(group), f"{np.median(seconds):.1f}", f"{slowest[0]:.1f} to {slowest[-1]:.1f}"]
+
+
 def tables(groups: Mapping[str, Sequence[Case]]) -> Iterator[str]:
     bursts = {name: group for name, group in groups.items() if "match" in group[0]}
     rows = []
@@ -180,11 +202,12 @@ def tables(groups: Mapping[str, Sequence[Case]]) -> Iterator[str]:
         unconverged = sum(not case["converged"] for case in group)
         trusted = [case["level"] < 0.9 for case in group if "level" in case and case["trusted"]]
         ambiguous = sum(case.get("ambiguous", False) for case in group)
-        seconds = np.mean([case["seconds"] for case in group])
         yield (
             f"{name}: {unconverged} not converged, {ambiguous} with two accounts, {sum(trusted)} of {len(trusted)} "
-            f"trusted maps hold the truth, {seconds:.1f} s each"
+            f"trusted maps hold the truth"
         )
+    heads = ["campaign", "cases", "median, s", "the slowest tenth, s"]
+    yield table(heads, [_time_row(name, group) for name, group in groups.items()])
 
 
 def main() -> None:

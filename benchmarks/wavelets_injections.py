@@ -57,9 +57,24 @@ def binary(rng: np.random.Generator) -> Polarisations:
     return _spectra(lalsimulation.SimInspiralTD(*source, *view, 1 / RATE, 15, 20, None, lalsimulation.IMRPhenomD))
 
 
+def gw150914(inclination: float, phase: float) -> Polarisations:
+    """IMRPhenomD, of 39 and 32 solar masses as the detectors saw them, with no spins."""
+    source = (39 * lal.MSUN_SI, 32 * lal.MSUN_SI, 0, 0, 0, 0, 0, 0)
+    view = (1e9 * lal.PC_SI, inclination, phase, 0, 0, 0)
+    return _spectra(lalsimulation.SimInspiralTD(*source, *view, 1 / RATE, 15, 20, None, lalsimulation.IMRPhenomD))
+
+
 def noise_burst(rng: np.random.Generator) -> Polarisations:
     """Unpolarised white noise of 10 to 50 ms and 30 to 150 Hz, centred on 80 to 300 Hz."""
-    duration, centre, bandwidth = rng.uniform(0.01, 0.05), rng.uniform(80, 300), rng.uniform(30, 150)
+    return _white_noise(rng.uniform(0.01, 0.05), rng.uniform(80, 300), rng.uniform(30, 150), rng)
+
+
+def narrow_noise_burst(rng: np.random.Generator) -> Polarisations:
+    """Likewise, of 25 ms and 40 to 150 Hz about 170 Hz. Its map often has islands whose delays are a cycle apart."""
+    return _white_noise(0.025, 170, rng.uniform(40, 150), rng)
+
+
+def _white_noise(duration: float, centre: float, bandwidth: float, rng: np.random.Generator) -> Polarisations:
     shape = (max(duration, MIN_AREA / bandwidth), centre, bandwidth)
     generator = lal.gsl_rng("mt19937", int(rng.integers(1, 2**31)))
     return _spectra(lalsimulation.GenerateBandAndTimeLimitedWhiteNoiseBurst(*shape, 0, 0, 1e-40, 1 / RATE, generator))
@@ -85,6 +100,7 @@ def pulse(rng: np.random.Generator) -> Polarisations:
 KINDS: dict[str, Callable[[np.random.Generator], Polarisations]] = {
     "binary": binary,
     "noise burst": noise_burst,
+    "narrow noise burst": narrow_noise_burst,
     "ringdown": ringdown,
     "cusp": cusp,
     "pulse": pulse,
@@ -199,9 +215,12 @@ def noise_segments(detectors: Sequence[str], layout: Layout, rng: np.random.Gene
     segments = []
     for detector in detectors:
         psd = design_psd(detector, layout.frequencies)
-        noise = rng.standard_normal(2 * psd.size).view(complex) * np.sqrt(psd * layout.duration / 4)
-        segments.append(Segment(detector, layout, noise, psd, "design", {}))
+        segments.append(Segment(detector, layout, gaussian_noise(psd, layout, rng), psd, "design", {}))
     return segments
+
+
+def gaussian_noise(psd: NDArray, layout: Layout, rng: np.random.Generator) -> NDArray:
+    return rng.standard_normal(2 * psd.size).view(complex) * np.sqrt(psd * layout.duration / 4)
 
 
 class Source(NamedTuple):

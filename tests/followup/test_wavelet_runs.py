@@ -329,16 +329,21 @@ def test_a_very_loud_glitch_is_judged_from_its_own_fit(run):
 def test_only_a_second_burst_beyond_its_error_makes_a_very_loud_one_be_fitted_again(
     run, monkeypatch, log_bayes, fits_the_network
 ):
-    sample, fitted = wavelet_model.WaveletSampler.sample, []
+    start, fitted = wavelet_model.WaveletSampler.start, []
 
     def with_given_evidences(self, prepared, *arguments):
         fitted.append(list(prepared))
-        posterior = sample(self, prepared, *arguments)
-        if list(prepared) == ["H1"]:
-            return replace(posterior, log_bayes=log_bayes, log_bayes_error=0.3)
-        return replace(posterior, log_bayes_error=max(posterior.log_bayes_error, 1.0))
+        run_to = start(self, prepared, *arguments)
 
-    monkeypatch.setattr(wavelet_model.WaveletSampler, "sample", with_given_evidences)
+        def altered(samples):
+            posterior = run_to(samples)
+            if list(prepared) == ["H1"]:
+                return replace(posterior, log_bayes=log_bayes, log_bayes_error=0.3)
+            return replace(posterior, log_bayes_error=max(posterior.log_bayes_error, 1.0))
+
+        return altered
+
+    monkeypatch.setattr(wavelet_model.WaveletSampler, "start", with_given_evidences)
     run(["H1", "L1"], injections.scaled({"L1": wavelet(-0.02, 120) + wavelet(0.02, 180)}, 300))
     assert (["H1", "L1"] in fitted) == fits_the_network
 

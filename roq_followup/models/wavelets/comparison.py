@@ -3,12 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...data.conditioning import Segment
+from ...fitting.convergence import QUICK_SAMPLES
 from ...fitting.records import Residual, Trial
 from ...fitting.weights import WeightedSegment
 from ...judge import background
@@ -149,24 +150,47 @@ class WaveletFitter:
             comparison = WaveletComparison(alone, {POLARISED: self._drawn(held)}, table | row)
             if comparison.decision.shows_glitches:
                 return comparison
-        snrs = {name: each.network_snr for name, each in own.items()}
-        network = {}
+        return self._fit_signals(prepared, WaveletComparison(alone, {}, table), bursts, goal)
 
-        def add(signal: str, kind: Kind, ruled_out_below: float) -> WaveletComparison:
-            posterior = self.model.sample(prepared, self._rng(*prepared), goal, snrs, kind, ruled_out_below)
+    def _fit_signals(
+        self, prepared: Prepared, glitches: WaveletComparison, bursts: Sequence[WaveletPosterior], goal: int | None
+    ) -> WaveletComparison:
+        """Each kind of signal is sampled for its evidence first, and only the one that is shown goes on to the `goal`.
+
+        A polarised fit to an unpolarised burst makes up for it with glitches, in many ways, and so converges slowly.
+        """
+        snrs = {name: fit.posterior.network_snr for name, fit in glitches.alone.items()}
+        unfinished = {}
+        network = {}
+        rows = {}
+
+        def add(signal: str, posterior: WaveletPosterior) -> WaveletComparison:
             network[signal] = self._drawn(posterior)
-            table.update(self._entries(signal, posterior, prepared, bursts))
-            return WaveletComparison(alone, dict(network), dict(table))
+            rows[signal] = self._entries(signal, posterior, prepared, bursts)
+            table = {key: entry for some in (glitches.table, *rows.values()) for key, entry in some.items()}
+            return WaveletComparison(glitches.alone, dict(network), table)
+
+        def start(signal: str, kind: Kind, ruled_out_below: float) -> WaveletComparison:
+            run_to = self.model.start(prepared, self._rng(*prepared), goal, snrs, kind, ruled_out_below)
+            if goal and goal > QUICK_SAMPLES:
+                unfinished[signal] = partial(run_to, goal)
+            return add(signal, run_to(min(goal or QUICK_SAMPLES, QUICK_SAMPLES)))
 
         # Only a burst in a second detector can show a glitch on a signal, or a second polarisation.
         ruled_out_below = sum(burst.log_bayes for burst in bursts) - COHERENT
-        comparison = add(POLARISED, Kind.JOINT if len(bursts) > 1 else Kind.POLARISED, ruled_out_below)
-        # A glitch would take up whatever a second polarisation could, so a fit that wants none needs none.
-        polarised = network[POLARISED].posterior
-        is_clean = polarised.glitch_shares().get((), 0.0) > 0.5
-        if len(bursts) < 2 or (is_clean and comparison.decision.verdict == "coherent"):
-            return comparison
-        return add(UNPOLARISED, Kind.UNPOLARISED, max(ruled_out_below, polarised.log_bayes))
+        comparison = start(POLARISED, Kind.JOINT if len(bursts) > 1 else Kind.POLARISED, ruled_out_below)
+        while True:
+            decision = comparison.decision
+            polarised = network[POLARISED].posterior
+            # A glitch would take up whatever a second polarisation could, so a fit that wants none needs none.
+            is_clean = polarised.glitch_shares().get((), 0.0) > 0.5 and decision.verdict == "coherent"
+            shown = str(decision.account.signal)
+            if len(bursts) > 1 and not is_clean and UNPOLARISED not in network:
+                comparison = start(UNPOLARISED, Kind.UNPOLARISED, max(ruled_out_below, polarised.log_bayes))
+            elif shown in unfinished and not decision.shows_glitches:
+                comparison = add(shown, unfinished.pop(shown)())
+            else:
+                return comparison
 
     def trial(self, times: dict[str, float], segments: Sequence[Segment]) -> Trial:
         comparison = replace(self, draws=TRIAL_DRAWS).compare(segments)

@@ -1,7 +1,7 @@
 """Sampling the wavelets in some detectors."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -25,7 +25,7 @@ from .kernels.state import Samples
 from .loudness import too_loud
 from .prior import WaveletPrior
 from .problem import Kind, Problem, make_problem
-from .run import Run, run_held, run_to_goal, weighted_mean
+from .run import Run, Runner, run_held, weighted_mean
 from .sampler import Sampler
 
 COLD_SHARE = 10  # The samples come from the coldest rung, and only the evidence from all.
@@ -98,20 +98,36 @@ class WaveletSampler:
         goal: int | None = None,
         snrs: Mapping[str, float] | None = None,
         kind: Kind = Kind.POLARISED,
-        ruled_out_below: float = -math.inf,
     ) -> WaveletPosterior:
         """With no `goal` of effective samples the fit is a quick one. `snrs`, a guess, sets the detectors' order."""
-        problem = self.problem(prepared, snrs or {}, kind)
+        return self.start(prepared, rng, goal, snrs or {}, kind)(goal or QUICK_SAMPLES)
+
+    def start(
+        self,
+        prepared: Mapping[str, WeightedSegment],
+        rng: np.random.Generator,
+        goal: int | None,
+        snrs: Mapping[str, float],
+        kind: Kind,
+        ruled_out_below: float = -math.inf,
+    ) -> Callable[[int], WaveletPosterior]:
+        """Like `sample`, but return a function that takes the same chains on to so many effective samples."""
+        problem = self.problem(prepared, snrs, kind)
         allowance = max(self.context.settings.effective_samples / USUAL_SAMPLES, 1)
         if goal is None:
             sampler = Sampler(problem, QUICK_CHAINS, rng, self.threads, QUICK_COLD_SHARE)
         else:
             sampler = Sampler(problem, CHAINS, rng, self.threads, COLD_SHARE)
         wavelets = "unpolarised wavelets" if kind is Kind.UNPOLARISED else "wavelets"
-        with rb._Progress(f"Sampling {wavelets} in {', '.join(prepared)}") as progress:
-            work = allowance * (MAX_WORK if goal else QUICK_WORK)
-            run = run_to_goal(sampler, Goal(goal or QUICK_SAMPLES, ruled_out_below), work, progress)
-        return self._posterior(problem, run, kind)
+        task = f"Sampling {wavelets} in {', '.join(prepared)}"
+        with rb._Progress(task):
+            runner = Runner(sampler, goal or QUICK_SAMPLES, allowance * (MAX_WORK if goal else QUICK_WORK))
+
+        def run_to(samples: int) -> WaveletPosterior:
+            with rb._Progress(task) as progress:
+                return self._posterior(problem, runner.run_to(Goal(samples, ruled_out_below), progress), kind)
+
+        return run_to
 
     def sample_about(
         self, prepared: Mapping[str, WeightedSegment], glitch: WaveletPosterior, rng: np.random.Generator, kind: Kind

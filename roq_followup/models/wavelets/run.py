@@ -41,33 +41,39 @@ class Run(NamedTuple):
     missed: list[str]
 
 
-def run_to_goal(
-    sampler: Sampler, goal: Goal, max_work: float, progress: Callable[[int, int], None] | None = None
-) -> Run:
-    sampler.burn_in(BURN_SHARE * max_work)
-    chains = len(sampler.chains)
-    thin = 1
-    stretch = sampler.run(FIRST_SAMPLES, thin)
-    sampler.learn_maps(stretch)
-    while True:
-        ess, rhat = _diagnose(stretch)
-        evidence = rb._pool_evidence([rb.evidence(sampler.betas, log_l) for log_l in stretch.log_l])
-        shortfall = max(goal.shortfalls(ess, rhat, evidence).values())
-        kept = stretch.samples.shared.shape[1]
-        affordable = (max_work - sampler.work) / (thin * sampler.sweep_work)
-        if shortfall <= 1 or affordable < (MIN_GROWTH - 1) * kept:
-            break
-        if kept > FIRST_SAMPLES and goal.is_hopeless(evidence):
-            break
-        if progress:
-            progress(round(100 * max(1 / shortfall, sampler.work / max_work)), 100)
-        more = min(kept * (min(MIN_GROWTH * shortfall, MAX_GROWTH) - 1), affordable)
-        if chains * (kept + more) > KEPT_PER_SAMPLE * max(goal.samples, 400):
-            stretch = stretch.halved()
-            thin *= 2
-            more /= 2
-        stretch = stretch.then(sampler.run(math.ceil(more), thin))
-    return Run(_joined(stretch), chains, evidence, ess, rhat, goal.missed(ess, rhat, evidence))
+class Runner:
+    """Burns in a sampler's chains, and then lengthens them for one goal after another, up to `most_samples`."""
+
+    def __init__(self, sampler: Sampler, most_samples: int, max_work: float) -> None:
+        self.sampler = sampler
+        self.max_rows = KEPT_PER_SAMPLE * max(most_samples, 400)
+        self.max_work = max_work
+        self.thin = 1
+        sampler.burn_in(BURN_SHARE * max_work)
+        self.stretch = sampler.run(FIRST_SAMPLES, self.thin)
+        sampler.learn_maps(self.stretch)
+
+    def run_to(self, goal: Goal, progress: Callable[[int, int], None]) -> Run:
+        sampler = self.sampler
+        chains = len(sampler.chains)
+        while True:
+            ess, rhat = _diagnose(self.stretch)
+            evidence = rb._pool_evidence([rb.evidence(sampler.betas, log_l) for log_l in self.stretch.log_l])
+            shortfall = max(goal.shortfalls(ess, rhat, evidence).values())
+            kept = self.stretch.samples.shared.shape[1]
+            affordable = (self.max_work - sampler.work) / (self.thin * sampler.sweep_work)
+            if shortfall <= 1 or affordable < (MIN_GROWTH - 1) * kept:
+                break
+            if kept > FIRST_SAMPLES and goal.is_hopeless(evidence):
+                break
+            progress(round(100 * max(1 / shortfall, sampler.work / self.max_work)), 100)
+            more = min(kept * (min(MIN_GROWTH * shortfall, MAX_GROWTH) - 1), affordable)
+            if chains * (kept + more) > self.max_rows:
+                self.stretch = self.stretch.halved()
+                self.thin *= 2
+                more /= 2
+            self.stretch = self.stretch.then(sampler.run(math.ceil(more), self.thin))
+        return Run(_joined(self.stretch), chains, evidence, ess, rhat, goal.missed(ess, rhat, evidence))
 
 
 def run_held(sampler: Sampler, log_marginals: NDArray, max_work: float) -> Run:
