@@ -26,12 +26,12 @@ def kernel(*, allocates: bool = False, sums: bool = False) -> Decorator:
     return decorate
 
 
-def step(*, inline: bool = False, allocates: bool = False, sums: bool = True) -> Decorator:
+def step(*, allocates: bool = False, sums: bool = True) -> Decorator:
     """For a function that kernels call, and that is cached as a part of them. To Python it stays a plain function.
 
-    Every step is inlined, whatever `inline` says, so that a first run rounds as later ones do. Numba optimises a callee
-    twice, alone and within the kernel, and may order its sums differently each time. A call would go to the first copy
-    in a kernel that was just compiled, and to the second in one that was loaded from the cache.
+    Every step is inlined, so that a first run rounds as later ones do. Numba optimises a callee twice, alone and within
+    the kernel, and may order its sums differently each time. A call would go to the first copy in a kernel that was
+    just compiled, and to the second in one that was loaded from the cache.
     """
     return rb._compiled_step(sums, allocates)
 

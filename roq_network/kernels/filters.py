@@ -70,7 +70,7 @@ def matched_filters(pair: NDArray, factors: NDArray, part: int, network: Network
     return Filters(records, state.weights, network.owners, starts, in_pairs, two, splines, known, gram)
 
 
-@step(inline=True)
+@step()
 def _quadrature(weights: NDArray, h: NDArray, turned: NDArray, first: int, stop: int) -> complex:
     real = imaginary = 0.0
     for k in range(np.uint64(first), np.uint64(stop)):
@@ -79,7 +79,7 @@ def _quadrature(weights: NDArray, h: NDArray, turned: NDArray, first: int, stop:
     return complex(real, imaginary)
 
 
-@step(inline=True)
+@step()
 def coefficients(filters: Filters, harmonic: int, d: int, row: int) -> tuple[complex, complex]:
     """Those of the splines for plus and for cross, at one of their times."""
     place = harmonic, d, row
@@ -124,7 +124,7 @@ def gram_at(filters: Filters, d: int, time: float) -> tuple[float, float, float]
     return plus_plus, plus_cross, cross_cross
 
 
-@step(inline=True)
+@step()
 def _best_log_l(filters: Filters, d: int, z: tuple[complex, complex], over_phase: bool) -> float:
     """One detector's log L at its best mixture of plus and cross, and its best phase if that is free.
 
@@ -144,7 +144,7 @@ def _best_log_l(filters: Filters, d: int, z: tuple[complex, complex], over_phase
     return (powers + math.sqrt(squares.real**2 + squares.imag**2)) / 4
 
 
-@step(inline=True)
+@step()
 def frequency_and_bandwidth(pair: NDArray, stop: int, part: int, network: Network, d: int) -> tuple[float, float]:
     """The mean and the spread of a waveform's frequency, roughly: the quadrature was not made for them."""
     state = rb._State(*network.tables)

@@ -27,13 +27,13 @@ A1, A2, N11, N12, N22, PEAK = range(6)
 _BLIND_ANGLES = 0.15  # The share of the draws of ψ that ignore the data.
 
 
-@step(inline=True)
+@step()
 def _add_product(series: NDArray, order: int, value: complex) -> None:
     """Add Re(value exp(i order φ))."""
     series[abs(order)] += value if order >= 0 else value.conjugate()
 
 
-@step(inline=True)
+@step()
 def _dot(first: NDArray, second: NDArray, start: int, stop: int) -> complex:
     total = 0j
     for k in range(np.uint64(start), np.uint64(stop)):
@@ -116,7 +116,7 @@ def add_detector(
                     _add_product(series[N11 + pair], orders[n] - orders[k], -product)
 
 
-@step(inline=True)
+@step()
 def clear(series: NDArray) -> None:
     for row in range(PEAK):
         for m in range(series.shape[1]):
@@ -154,7 +154,7 @@ def on_lattice(series: NDArray, lattice: NDArray, shift: float, is_psi_free: boo
     return highest + math.log(total / count)
 
 
-@step(inline=True)
+@step()
 def draw_phase(values: NDArray, u: float) -> int:
     """A place on the lattice, by its share."""
     for j in range(values.shape[1] - 1):
@@ -164,7 +164,7 @@ def draw_phase(values: NDArray, u: float) -> int:
     return values.shape[1] - 1
 
 
-@step(inline=True)
+@step()
 def draw_angle(values: NDArray, j: int, snr_squared: float, stream: NDArray) -> tuple[float, float]:
     """2ψ, and its prior density over that of the draw: from the prior, or a logistic about the peak.
 
@@ -187,7 +187,7 @@ def draw_angle(values: NDArray, j: int, snr_squared: float, stream: NDArray) -> 
     return math.atan2(y, x) + offset, 1 / density
 
 
-@step(inline=True)
+@step()
 def overlap_and_norm(values: NDArray, j: int, angle: float) -> tuple[float, float]:
     """<s|h> and <h|h> for unit amplitude, at one of the lattice's phases and 2ψ = angle."""
     sin, cos = rb.fast_sincos(angle)

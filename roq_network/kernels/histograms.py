@@ -16,7 +16,7 @@ def make_histogram(edges: NDArray, masses: NDArray) -> NDArray:
     return np.column_stack([edges, np.append(0.0, np.cumsum(masses)), np.append(densities, 0.0)])
 
 
-@step(inline=True)
+@step()
 def _cell(histogram: NDArray, column: int, value: float) -> int:
     """The last cell whose entry in this column is not above the value, by bisection."""
     first, count = 0, len(histogram) - 1
@@ -27,20 +27,20 @@ def _cell(histogram: NDArray, column: int, value: float) -> int:
     return first
 
 
-@step(inline=True)
+@step()
 def density_at(histogram: NDArray, x: float) -> float:
     inside = histogram[0, EDGE] <= x <= histogram[-1, EDGE]
     return histogram[_cell(histogram, EDGE, x), DENSITY] if inside else 0.0
 
 
-@step(inline=True)
+@step()
 def mass_below(histogram: NDArray, x: float) -> float:
     x = min(max(x, histogram[0, EDGE]), histogram[-1, EDGE])
     n = _cell(histogram, EDGE, x)
     return histogram[n, BELOW] + histogram[n, DENSITY] * (x - histogram[n, EDGE])
 
 
-@step(inline=True)
+@step()
 def quantile(histogram: NDArray, mass: float) -> float:
     """The point below which this mass lies."""
     n = _cell(histogram, BELOW, mass)

@@ -130,7 +130,7 @@ def _arrivals(
     return (histograms[timing[0]], histograms[timing[timing.size // 2]], histograms[timing[-1]]), loudness
 
 
-@step(inline=True)
+@step()
 def _add_term(
     total: float,
     largest: float,

@@ -33,7 +33,7 @@ class Network(NamedTuple):
     sidereal_rate: float  # ...and its change in a second.
 
 
-@step(inline=True)
+@step()
 def equatorial_direction(network: Network, ra: float, dec: float, tc: float) -> Direction:
     sin_longitude, cos_longitude = rb.fast_sincos(ra - network.sidereal_angle - network.sidereal_rate * tc)
     sin_dec, cos_dec = rb.fast_sincos(dec)
@@ -82,7 +82,7 @@ def at_nodes(values: NDArray, part: int, network: Network) -> NDArray:
     return pair
 
 
-@step(inline=True)
+@step()
 def _as_seen(theta: NDArray, pair: NDArray, network: Network, d: int, direction: Direction, h: NDArray) -> None:
     """Write h = F₊ plus + F× cross, for detector d."""
     p, c = polarisation_factors(network.polarisation, theta[network.size])

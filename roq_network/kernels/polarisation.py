@@ -9,13 +9,13 @@ from .compiling import step
 TWO, INCLINATION, ELLIPTICITY = range(3)  # How the polarisations come about: from the model, or from a parameter.
 
 
-@step(inline=True)
+@step()
 def turned(plus: Any, cross: Any, sin: Any, cos: Any) -> tuple[Any, Any]:
     """The antenna patterns at the polarisation angle ψ, from those at 0 and the sine and cosine of 2ψ."""
     return cos * plus + sin * cross, cos * cross - sin * plus
 
 
-@step(inline=True)
+@step()
 def ellipse(major: Any, minor: Any, sin: Any, cos: Any) -> tuple[Any, Any]:
     """The complex amplitudes (u, v) of which a detector sees F₊ u + F× v, with its patterns at ψ = 0.
 
@@ -24,7 +24,7 @@ def ellipse(major: Any, minor: Any, sin: Any, cos: Any) -> tuple[Any, Any]:
     return turned(major + 0j, -1j * minor, -sin, cos)
 
 
-@step(inline=True)
+@step()
 def polarisation_factors(polarisation: int, value: float) -> tuple[float, float]:
     """(p, c) such that a model h of one polarisation has plus = p h and cross = -i c h."""
     if polarisation == INCLINATION:

@@ -20,7 +20,7 @@ _MAP_SHARE = 0.7  # Of the draws come from the pilot's map, if there is one.
 _MAP_ROWS, _MAP_COLUMNS = 512, 1024  # Its pixels, in `sky_direction`'s two coordinates.
 
 
-@step(inline=True)
+@step()
 def _draw_between(histogram: NDArray, low: float, high: float, u: float) -> float:
     """A time from the histogram's part between low and high."""
     below = mass_below(histogram, low)
@@ -28,14 +28,14 @@ def _draw_between(histogram: NDArray, low: float, high: float, u: float) -> floa
     return min(max(quantile(histogram, below + mass * u), low), high) if mass > 0 else low + u * (high - low)
 
 
-@step(inline=True)
+@step()
 def _density_between(histogram: NDArray, low: float, high: float, time: float) -> float:
     """That of `_draw_between`."""
     mass = mass_below(histogram, high) - mass_below(histogram, low)
     return density_at(histogram, time) / mass if mass > 0 else 1 / (high - low)
 
 
-@step(inline=True)
+@step()
 def _lag(extrinsic: Extrinsic, site: int, axis: int) -> float:
     """How much later than the first timing site this one is reached, by a wave from along one of the sky's axes."""
     if site >= extrinsic.timing.size:
@@ -44,7 +44,7 @@ def _lag(extrinsic: Extrinsic, site: int, axis: int) -> float:
     return delay(extrinsic.sites[site], direction) - delay(extrinsic.sites[0], direction)
 
 
-@step(inline=True)
+@step()
 def _draw_by_timing(arrivals: Any, lags: Direction, first: float, stream: NDArray) -> tuple[float, float]:
     """`along` and `azimuth`, from draws of the arrival times at the second and the third site, if there are any:
 
@@ -64,7 +64,7 @@ def _draw_by_timing(arrivals: Any, lags: Direction, first: float, stream: NDArra
     return along, azimuth
 
 
-@step(inline=True)
+@step()
 def _density_by_timing(arrivals: Any, lags: Direction, first: float, along: float, azimuth: float) -> float:
     """That of `_draw_by_timing`, over that of an isotropic sky."""
     baseline, lengthwise, sideways = lags
@@ -80,13 +80,13 @@ def _density_by_timing(arrivals: Any, lags: Direction, first: float, along: floa
     return ratio
 
 
-@step(inline=True)
+@step()
 def _pixel(along: float, azimuth: float) -> int:
     row = min(int((along + 1) / 2 * _MAP_ROWS), _MAP_ROWS - 1)
     return row * _MAP_COLUMNS + min(int(azimuth / (2 * math.pi) * _MAP_COLUMNS), _MAP_COLUMNS - 1)
 
 
-@step(inline=True)
+@step()
 def _draw_first_arrival(arrivals: NDArray, extrinsic: Extrinsic, u: float) -> tuple[float, float]:
     """The time at the first timing site, and the prior density of tc over that of this draw."""
     if extrinsic.timing[0] < 0:
@@ -101,7 +101,7 @@ def _draw_first_arrival(arrivals: NDArray, extrinsic: Extrinsic, u: float) -> tu
     return first, 1 / (density * (extrinsic.tc_high - extrinsic.tc_low))
 
 
-@step(inline=True)
+@step()
 def draw_sky(
     arrivals: Any, network: Network, extrinsic: Extrinsic, u: float, stream: NDArray
 ) -> tuple[Direction, float, float]:

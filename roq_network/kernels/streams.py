@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from .compiling import step
 
 
-@step(inline=True)
+@step()
 def uniform(stream: NDArray) -> float:
     """SplitMix64: a number between 0 and 1, and the stream's one word advanced."""
     stream[0] += np.uint64(0x9E3779B97F4A7C15)

@@ -35,7 +35,7 @@ def polarisation_states(network: Network, extrinsic: Extrinsic, stream: NDArray)
     return states
 
 
-@step(inline=True)
+@step()
 def sum_over_detectors(
     filters: Filters, network: Network, direction: Direction, tc: float, psi: float, states: NDArray, sums: NDArray
 ) -> None:
@@ -75,14 +75,14 @@ def see_draw(filters: Filters, network: Network, draw: Any, seen: NDArray) -> No
         seen[d].norm = plus * (plus * plus_plus + 2 * cross * plus_cross) + cross * cross * cross_cross
 
 
-@step(inline=True)
+@step()
 def overlap_and_best_amplitude(sums: NDArray, j: int, over_phase: bool, low: float, high: float) -> tuple[float, float]:
     """<s|h> at the best phase if that is free, and the amplitude of highest likelihood between low and high."""
     s_h = math.sqrt(sums[REAL, j] ** 2 + sums[IMAGINARY, j] ** 2) if over_phase else sums[REAL, j]
     return s_h, min(max(s_h / max(sums[NORM, j], 1e-300), low), high)
 
 
-@step(inline=True)
+@step()
 def draw_amplitude(prior: NDArray, best: float, s_h: float, h_h: float, stream: NDArray) -> tuple[float, float]:
     """An amplitude, and its prior density over that of the draw: from the prior, or a logistic about the best."""
     low, high = prior[0, EDGE], prior[-1, EDGE]
@@ -100,7 +100,7 @@ def draw_amplitude(prior: NDArray, best: float, s_h: float, h_h: float, stream: 
     return amplitude, density / (from_prior * density + (1 - from_prior) * tail / (scale * (1 + tail) ** 2))
 
 
-@step(inline=True)
+@step()
 def scaled_bessel(x: float) -> float:
     """exp(-x) I₀(x), the mean of exp(x cos φ - x) over a phase, to 1e-8: by its series, or its asymptotic series."""
     term = total = 1.0
