@@ -50,9 +50,8 @@ def leftover(
     warnings = list(_better_template(model, context.gps, rival, best["log_likelihood"]))
     for detector, tile in tiles.items():
         if tile.false_alarm < FALSE_ALARM:
-            heard = echoing(inspiral, fits, detector, tile)
-            timed = tile._replace(time=tile.time + inspiral.centre)
-            warnings.append(_tile_warning(model, detector, timed, heard, is_alone=len(tiles) == 1))
+            echoes = {s.detector: echo(s, fit, tile, 2 * MAX_DELAY) for s, fit in pairs if s.detector != detector}
+            warnings.append(_tile_warning(model, detector, tile._replace(time=tile.time + inspiral.centre), echoes))
     if is_found and not warnings and chance_along_track(inspiral.segments, fits) < FALSE_ALARM:
         warnings.append(
             "What is left after the fit is not noise: it follows the binary's track, so it looks like more of the "
@@ -94,21 +93,16 @@ def _better_template(model: "Binary", gps: float, rival: Rival, log_l: float) ->
     )
 
 
-def echoing(inspiral: Inspiral, fits: NDArray, detector: str, tile: Tile) -> list[str]:
-    """The other detectors in which the fits leave that tile too. A glitch drags the fit, and leaves a fainter echo."""
-    pairs = zip(inspiral.segments, fits, strict=True)
-    snrs = {s.detector: echo(s, fit, tile, 2 * MAX_DELAY) for s, fit in pairs if s.detector != detector}
-    return [name for name, snr in snrs.items() if snr > max(ECHO, tile.snr / 2)]
-
-
-def _tile_warning(model: "Binary", detector: str, tile: Tile, heard: Sequence[str], is_alone: bool) -> str:
+def _tile_warning(model: "Binary", detector: str, tile: Tile, echoes: Mapping[str, float]) -> str:
     left = (
         f"What is left after the fit is not noise: {detector} keeps a tile of SNR {tile.snr:.1f} at "
         f"{tile.frequency:.0f} Hz and {tile.time:+.2f} s."
     )
+    # A glitch drags the fit with it, which leaves a fainter echo in the other detectors.
+    heard = [name for name, snr in echoes.items() if snr > max(ECHO, tile.snr / 2)]
     if heard:
         return f"{left} {' and '.join(heard)} has it too, so it looks like more of the signal. {_richer(model)}"
-    why = "It may be more of the signal, or" if is_alone else "No other detector has as much, so it looks like"
+    why = "No other detector has as much, so it looks like" if echoes else "It may be more of the signal, or"
     cure = "Leave that detector out." if model.fits_glitches else f"Add {option('glitches', True)} to fit it too."
     return f"{left} {why} a glitch, which can bias every parameter. {cure}"
 

@@ -46,6 +46,7 @@ if TYPE_CHECKING:
 FAINT_TILE = 5.0  # A detector with no tile of this SNR has nothing for wavelets to fit.
 LOUD_TILE = 100.0  # No binary has been so loud in one tile, so this is a glitch in every start.
 CLAIMED = COHERENT - math.log(GLITCH_ODDS)  # ln B for a glitch: 20 to 1, after its prior odds.
+LACKED_SHARE = 0.7  # Of a binary's SNR in a detector: the most that the quick waveform may leave in one tile.
 NEAR_TRIGGER = 0.3  # s. The wavelets' window is moved only for a tile that is further away.
 SAMPLES_PER_ROUND = 50
 LEAST_ROUNDS = 10
@@ -107,7 +108,6 @@ class Start(NamedTuple):
     score: float
     glitches: Glitches
     located: Located
-    is_lone: bool
 
 
 class Beginning(NamedTuple):
@@ -124,17 +124,23 @@ class GlitchSampler:
         self.context = copy.copy(context)
         self.rng = np.random.default_rng([context.settings.seed, 1])
         self.loud: Glitches = {}
+        self.has_compared = False
 
     @cached_property
     def wavelets(self) -> WaveletSampler:
         return lent_sampler(self.context)
+
+    @cached_property
+    def searched(self) -> Inspiral:
+        return Bank(self.model, self.context).inspiral
 
     @property
     def layout(self) -> Layout:
         return self.wavelets.context.job.layout
 
     def begin(self) -> Beginning:
-        searched = Bank(self.model, self.context).inspiral
+        """Rival starts are tried at once only where a richer waveform could not explain what the quick one leaves."""
+        searched = self.searched
         for segment in searched.segments:
             ends = np.array([-searched.room[segment.detector], RINGDOWN]) - searched.centre
             tile = loudest_tile(segment, 0.0, lambda *_, ends=ends: tuple(ends))  # type: ignore[misc]
@@ -143,17 +149,31 @@ class GlitchSampler:
                 time = tile.time + searched.centre
                 self.loud[segment.detector] = self._fit(self.context, searched, segment.detector, time)
         context = deglitched(self.context, self.loud)
-        first = self._start(context, {})
-        if not (first.glitches or (first.is_lone and first.located.quick.log_bayes >= SIGNAL)):
-            return Beginning(first.located, self.loud)
+        located = locate(self.model, context, context, {})
+        quick = located.quick
+        snrs = {name: quick.posterior.samples[f"snr_{name}"][quick.best_row] for name in quick.inspiral.room}
+        is_lone = quick.log_bayes >= SIGNAL and any(checks.lone_warnings(snrs))
+        tiles = self._tiles(quick)
+        if located.model != quick.model and quick.log_bayes >= SIGNAL:
+            tiles = {name: tile for name, tile in tiles.items() if tile.snr > LACKED_SHARE * snrs[name]}
+        return self.compare_starts(located) if tiles or is_lone else Beginning(located, self.loud)
 
+    def compare_starts(self, located: Located) -> Beginning:
+        """The binary as it was first `located`, and again beside a burst in each detector that has one."""
+        self.has_compared = True
+        context, searched = deglitched(self.context, self.loud), self.searched
+        first = self._start(context, located)
         bursts = {}
         for segment in context.segments:
             tile = loudest_tile(segment, 0.0, self.wavelets.prior.window)
             if segment.detector not in self.loud and tile.snr > FAINT_TILE:
                 burst = self._fit(context, searched, segment.detector, 0.0)
                 bursts |= {segment.detector: burst} if burst.log_bayes > CLAIMED else {}
-        others = {name: self._start(context, {name: burst}) for name, burst in bursts.items()}
+        others = {}
+        for name, burst in bursts.items():
+            self.context.say(f"Searching again, beside a glitch in {name}")
+            suspects = {name: burst}
+            others[name] = self._start(context, locate(self.model, context, deglitched(context, suspects), suspects))
         best = max([first, *others.values()], key=lambda start: start.score)
         elsewhere = [each for each in best.glitches.values() if each.centre]
         log_bayes = best.score - sum(each.log_bayes + math.log(GLITCH_ODDS) for each in (*bursts.values(), *elsewhere))
@@ -162,45 +182,42 @@ class GlitchSampler:
             return Beginning(others[loudest].located, self.loud | best.glitches | bursts, log_bayes)
         return Beginning(best.located, self.loud | best.glitches)
 
-    def _start(self, context: Context, suspects: Glitches) -> Start:
-        """Fit a binary beside the suspects' wavelets, and then fresh wavelets to what it leaves.
+    def _start(self, context: Context, located: Located) -> Start:
+        """Fit fresh wavelets to what the binary leaves.
 
         By Chib's identity, ln B is the binary's Occam factor, plus its log L, plus the wavelets' ln B on the rest.
         """
-        if suspects:
-            self.context.say(f"Searching again, beside a glitch in {' and '.join(suspects)}")
-        located = locate(self.model, context, deglitched(context, suspects), suspects)
         quick = located.quick
         best = {name: float(column[quick.best_row]) for name, column in quick.posterior.samples.items()}
         pairs = zip(quick.inspiral.segments, quick.signals(quick.best_row), strict=True)
         log_l = sum(segment.inner(segment.data - signal / 2, signal) for segment, signal in pairs)
-        glitches = self._left_by(context, quick, may_lack_physics=located.model != quick.model)
+        glitches = self._left_by(context, quick)
         score = quick.log_bayes - best["log_likelihood"] + log_l
         score += sum(each.log_bayes + math.log(GLITCH_ODDS) for each in glitches.values())
-        snrs = {name: best[f"snr_{name}"] for name in quick.inspiral.room}
-        return Start(score, glitches, located, is_lone=any(checks.lone_warnings(snrs)))
+        return Start(score, glitches, located)
 
-    def _left_by(self, context: Context, measurement: Measurement, may_lack_physics: bool = False) -> Glitches:
-        """The glitches in what the best binary leaves, apart from the loud ones.
-
-        If the waveform `may_lack_physics`, what several detectors share is left for a richer one to explain.
-        """
+    def _tiles(self, measurement: Measurement) -> dict[str, Tile]:
+        """The loudest that the best binary leaves in each detector, if it is worth fitting and no loud glitch is."""
         inspiral, row = measurement.inspiral, measurement.best_row
-        best = {name: float(column[row]) for name, column in measurement.columns(context.gps).items()}
-        signals = measurement.signals(row)
+        best = {name: float(column[row]) for name, column in measurement.columns(self.context.gps).items()}
+        tiles = {
+            segment.detector: loudest_tile(segment, signal, checks.near_track(inspiral, best))
+            for segment, signal in zip(inspiral.segments, measurement.signals(row), strict=True)
+            if segment.detector not in self.loud
+        }
+        return {name: tile for name, tile in tiles.items() if self._is_worth_fitting(tile)}
+
+    def _left_by(self, context: Context, measurement: Measurement) -> Glitches:
+        """The glitches in what the best binary leaves, apart from the loud ones."""
+        inspiral = measurement.inspiral
+        signals = dict(zip(inspiral.room, measurement.signals(measurement.best_row), strict=True))
         glitches = {}
-        for segment, signal in zip(inspiral.segments, signals, strict=True):
-            if segment.detector in self.loud:
-                continue
-            tile = loudest_tile(segment, signal, checks.near_track(inspiral, best))
-            if may_lack_physics and checks.echoing(inspiral, signals, segment.detector, tile):
-                continue
-            if self._is_worth_fitting(tile):
-                self.context.say(f"Fitting wavelets to what the binary leaves in {segment.detector}")
-                glitch = self._fit(context, inspiral, segment.detector, tile.time + inspiral.centre, signal)
-                touches_binary = glitch.snr_above(inspiral.layout.of(segment.detector).low) > FAINT_TILE
-                if glitch.log_bayes > CLAIMED and touches_binary:
-                    glitches[segment.detector] = glitch
+        for name, tile in self._tiles(measurement).items():
+            self.context.say(f"Fitting wavelets to what the binary leaves in {name}")
+            glitch = self._fit(context, inspiral, name, tile.time + inspiral.centre, signals[name])
+            touches_binary = glitch.snr_above(inspiral.layout.of(name).low) > FAINT_TILE
+            if glitch.log_bayes > CLAIMED and touches_binary:
+                glitches[name] = glitch
         return glitches
 
     def _is_worth_fitting(self, tile: Tile) -> bool:

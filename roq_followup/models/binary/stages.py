@@ -37,30 +37,43 @@ def sample(model: "Binary", context: Context) -> Sampled:
         start_processes(context.job.threads, _prepare_process)
     context.say("Stage 1 of 3: searching, and fitting aligned spins")
     sampler = GlitchSampler(model, context)
-    located, glitches, most_log_bayes = (
-        sampler.begin() if model.fits_glitches else Beginning(locate(model, context, context, {}), {})
-    )
-    model, measurement = located.model, located.quick
-    is_hopeless = most_log_bayes < SIGNAL or measurement.log_bayes < HOPELESS
-    if is_hopeless and "precessing" in model.unset:
-        model = measurement.model
-    stage = "Stage 2 of 3: sampling {} over chirp masses of {:.5g} to {:.5g}"
-    context.say(stage.format(model.approximant, *measurement.chirp_mass))
-    if model != measurement.model or (glitches and not is_hopeless):
-        lead = Lead(ranges.padded_chirp_mass(model, measurement.chirp_mass), start=measurement.posterior)
-        measurement = measure(model, context, lead, SAMPLES_PER_ROUND if glitches else FIRST_SAMPLES, glitches)
-        if model.fits_glitches and measurement.log_bayes >= SIGNAL and model != located.quick.model:
-            earlier, glitches = glitches, sampler.confirmed(measurement)
-            if glitches.keys() != earlier.keys():
-                lead = Lead(measurement.chirp_mass, start=measurement.posterior)
-                measurement = measure(measurement.model, context, lead, FIRST_SAMPLES, glitches)
-    if glitches and not is_hopeless:
+    beginning = sampler.begin() if model.fits_glitches else Beginning(locate(model, context, context, {}), {})
+    measurement = _first_fit(beginning, context)
+    glitches = beginning.glitches
+    if model.fits_glitches and measurement is not beginning.located.quick and not _is_hopeless(beginning):
+        glitches = sampler.confirmed(measurement)
+        if glitches.keys() != sampler.loud.keys() and not sampler.has_compared:
+            beginning = sampler.compare_starts(beginning.located)
+            measurement = _first_fit(beginning, context)
+            glitches = beginning.glitches if _is_hopeless(beginning) else sampler.confirmed(measurement)
+        if glitches.keys() != beginning.glitches.keys():
+            lead = Lead(measurement.chirp_mass, start=measurement.posterior)
+            measurement = measure(measurement.model, context, lead, FIRST_SAMPLES, glitches)
+    if glitches and not _is_hopeless(beginning):
         progress = _Progress(context.say, "rounds of the binary and the glitch")
         measurement, glitches = sampler.alternate(measurement, glitches, goal, progress)
     else:
         measurement = measurement.continued(goal, _Progress(context.say, "effective samples"))
     context.say("Stage 3 of 3: checking the fit")
-    return Sampled(located, measurement, glitches, most_log_bayes)
+    return Sampled(beginning.located, measurement, glitches, beginning.log_bayes)
+
+
+def _is_hopeless(beginning: Beginning) -> bool:
+    return beginning.log_bayes < SIGNAL or beginning.located.quick.log_bayes < HOPELESS
+
+
+def _first_fit(beginning: Beginning, context: Context) -> Measurement:
+    """With all the physics that is asked for, beside the glitches, and with few samples."""
+    model, quick, glitches = beginning.located.model, beginning.located.quick, beginning.glitches
+    is_hopeless = _is_hopeless(beginning)
+    if is_hopeless and "precessing" in model.unset:
+        model = quick.model
+    stage = "Stage 2 of 3: sampling {} over chirp masses of {:.5g} to {:.5g}"
+    context.say(stage.format(model.approximant, *quick.chirp_mass))
+    if model == quick.model and (is_hopeless or not glitches):
+        return quick
+    lead = Lead(ranges.padded_chirp_mass(model, quick.chirp_mass), start=quick.posterior)
+    return measure(model, context, lead, SAMPLES_PER_ROUND if glitches else FIRST_SAMPLES, glitches)
 
 
 def _prepare_process() -> None:
