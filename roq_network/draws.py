@@ -61,6 +61,13 @@ class Draws:
         self.log_l = np.append(self.log_l, log_l)
         self.log_density = np.append(self.log_density, own)
 
+    def replace(self, rows: NDArray, integrals: Integrals) -> None:
+        """Take these for the integrals of some draws."""
+        self.batches = [Integrals.joined(self.batches)]
+        for old, new in zip(self.batches[0], integrals, strict=True):
+            old[rows] = new
+        self.log_l[rows] = integrals.log_l.clip(-1e100)
+
     def log_weights(self, beta: float = 1.0) -> NDArray:
         """They sum to an estimate of ∫ L^β prior."""
         return beta * self.log_l - self.log_density

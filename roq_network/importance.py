@@ -43,6 +43,7 @@ _BYTES_PER_SAMPLE = 10_000  # At the efficiency of an easy posterior.
 _MOST_REFINEMENTS = 3
 _ROUGH_ERROR = 2.0  # In β log L, from which the rough rule is trained anew where the pilot has got to.
 _LONE_PEAK = 4.0  # With fewer effective draws, the heaviest stands on a peak that no mixture holds yet.
+_SLIGHT = 0.02  # Of the mean weight. All lighter draws together have less than this share of the posterior.
 _BATCHES_AGAIN = 6  # At the most, in `again`.
 _LEAST_CHECKED = 24  # Samples, at which log L is computed on all bins.
 _USUAL_ACCURACY = 0.05
@@ -152,9 +153,8 @@ class ImportanceSampler:
             while not self._fill_streams(goal, most_calls, counter, may_give_up=True):
                 self._find_posterior(self._proposal_with_missed_peak(), most_calls)
             posterior, errors = self._posterior(goal)
-            if self._tolerance and is_too_large(errors / max(self._accuracy / _USUAL_ACCURACY, 1)):
-                self._restart_streams()
-                self._refine(self._tolerance / 10)
+            if self._tolerance and is_too_large(_regular(errors) / max(self._accuracy / _USUAL_ACCURACY, 1)):
+                self._mend_streams(self._tolerance / 10)
                 self._fill_streams(goal, most_calls, counter)
                 posterior, _ = self._posterior(goal)
         return replace(posterior, explored=self._explored())
@@ -251,7 +251,7 @@ class ImportanceSampler:
                 is_tuned = True
             self._add_to_pilot(self._proposal(parts), beta)
         self._guide = pilot.weighted()
-        self._refine()
+        self._refine(self._guide)
 
     def _explored(self) -> dict[str, NDArray]:
         rng = np.random.default_rng(0)
@@ -293,10 +293,9 @@ class ImportanceSampler:
         integrals = marginal.integrate(marginal.points_at(known.some(count, self._rng)), self._rng)
         return np.abs(marginal.like._errors_at(marginal.samples(integrals, self._rng), count, marginal.workers))
 
-    def _refine(self, tolerance: float | None = None) -> None:
+    def _refine(self, known: Weighted, tolerance: float | None = None) -> None:
         """Train an event's rule where the posterior is, until log L is right there."""
-        like, known = self._marginal.like, self._guide
-        assert known is not None
+        like = self._marginal.like
         if isinstance(like, EventLikelihood):
             mixture = self._fitted(known, self._rng)
             snr = math.sqrt(2 * max(self._pilot.log_l.max() + 15, 40))  # The marginal is about 15 below the peak.
@@ -304,9 +303,7 @@ class ImportanceSampler:
             self._tolerance = tolerance or (like.accuracy / (4 * snr)) ** 2
             for _ in range(_MOST_REFINEMENTS):
                 reached = self._train([(mixture, 1)], self._tolerance)
-                errors = self._errors_at(known, like._checked_samples // 2)
-                # A model may have a few irregular waveforms, as precessing ones do, which no tolerance would mend.
-                error = min(errors.max(), _IRREGULAR * np.quantile(errors, 0.9))
+                error = _regular(self._errors_at(known, like._checked_samples // 2)).max()
                 if error <= 0.6 * like.accuracy or reached > self._tolerance:
                     break
                 self._tolerance *= (0.5 * like.accuracy / error) ** 2
@@ -323,6 +320,13 @@ class ImportanceSampler:
         known = self._known(*self._streams).worth(4 * self._least_points)
         self._guide = Weighted(*(column[known.weights > 1e-3 * known.weights.mean()] for column in known))
         self._streams = Draws(), Draws()
+
+    def _mend_streams(self, tolerance: float) -> None:
+        """Train a finer rule on all that the streams have found, and weigh anew those of their draws that matter."""
+        self._refine(self._known(*self._streams), tolerance)
+        for stream in self._streams:
+            rows = np.flatnonzero(stream.weights() > _SLIGHT / len(stream))
+            stream.replace(rows, self._integrate(stream.u[rows]))
 
     def _add_to_streams(self, count: int) -> None:
         """So many draws to each."""
@@ -405,6 +409,12 @@ def _checked_goal(effective_samples: int) -> int:
     goal = rb._count(effective_samples, "effective_samples")
     rb._check_memory(_BYTES_PER_SAMPLE * goal, f"{goal} effective samples")
     return goal
+
+
+def _regular(errors: NDArray) -> NDArray:
+    """Their sizes, cut down where they are far above the rest. A precessing model has a few such irregular waveforms."""
+    sizes = np.abs(errors)
+    return np.minimum(sizes, _IRREGULAR * np.quantile(sizes, 0.9))
 
 
 def _rows_worth(weights: NDArray, goal: int) -> float:

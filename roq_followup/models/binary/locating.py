@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .model import Binary
 
 QUICK_SAMPLES = 200  # Effective ones.
+HOPELESS = 1.0  # A quick fit with a lower ln B has found nothing that a richer waveform could make a signal of.
 LIGHTEST = 0.9  # The chirp mass from which the search goes, unless it is given another.
 NEUTRON_STARS = 1.7  # Below this chirp mass the waveform is the tidal one.
 NEAREST = 1.0  # Mpc, for light binaries.
@@ -47,7 +48,8 @@ def locate(model: "Binary", context: Context, cleaned: Context, glitches: "Glitc
         bank, found = max(((each, each.find(with_unheard=False)) for each in banks), key=lambda pair: pair[1].score)
         if found.score > max(min(located.found.score, located.quick.log_bayes) - DECISIVE, SIGNAL / 2):
             lighter = _fitted(bank.model, context, bank, found, glitches)
-            located = max(located, lighter, key=lambda each: each.quick.log_bayes)
+            if lighter.quick.log_bayes > max(located.quick.log_bayes, HOPELESS):
+                located = lighter
         located = located._replace(searched=(lightest, HEAVIEST))
 
     rival, log_l = located.rival, float(located.quick.posterior.samples["log_likelihood"].max())

@@ -43,6 +43,7 @@ UNHEARD_SHARE = 0.01  # Of their prior, at the light end, is left out when they 
 BEYOND_STEPS = 40  # How far beyond the prior's range to look for a better fit...
 BEYOND_SECONDS = 1.0  # ...and how far from the trigger.
 HEAVIEST = 500.0
+WIDEST_GAP = 10.0  # Steps between the templates of one peak.
 NEAR_SPIN, NEAR_RATIO = 0.15, 0.2  # The reach of a region about a template: of the largest spin, and in ln q.
 
 
@@ -205,15 +206,21 @@ class Bank:
     # ---- What it finds
 
     def find(self, with_unheard: bool = True) -> Found:
-        """`with_unheard` keeps the range of the sources that are too far to be heard, unless a peak is decisive."""
+        """`with_unheard` keeps the range of the sources that are too far to be heard, unless a peak is decisive.
+
+        Without it only the best peak is kept: light binaries have peaks of noise all over, and one rule cannot hold many.
+        """
         model = self.model
         ends = self._y(self.searched)
         templates, scores = self._scan(ends, TEMPLATES_PER_STEP[model.tides], model.window, by_prior=True)
         best = scores.argmax()
         # A template may miss a fifth of a signal's log L and still stand for a part of its posterior.
-        least = max(scores[best] - 0.2 * templates.log_l[best], 2.0 if with_unheard else 6.0) - 8
+        least = max(scores[best] - 0.2 * templates.log_l[best], 2.0) - 8
         is_kept = scores >= min(least, scores[best])
         y = templates.points[:, 0]
+        if not with_unheard:
+            is_kept &= scores >= min(scores[best], DECISIVE / 2)
+            is_kept &= _joined(y, is_kept, best)
         low, high = self.chirp_mass(np.clip([y[is_kept].min() - 1.5, y[is_kept].max() + 1.5], *ends))
         if with_unheard and scores[best] < DECISIVE:
             lightest, heaviest = model.chirp_mass
@@ -247,3 +254,11 @@ class Bank:
         return Rival(
             float(self.chirp_mass(templates.points[n, 0])), float(templates.times[n]), float(templates.log_l[n]), snrs
         )
+
+
+def _joined(y: NDArray, is_kept: NDArray, best: int) -> NDArray:
+    """Whether no wide gap among the kept templates parts each from the best."""
+    kept = np.sort(y[is_kept])
+    after_gaps = kept[1:][np.diff(kept) > WIDEST_GAP]
+    peaks = np.searchsorted(after_gaps, y, "right")
+    return peaks == peaks[best]

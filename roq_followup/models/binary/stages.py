@@ -9,7 +9,7 @@ from ...fitting.job import Context, Say
 from ...judge.verdict import SIGNAL
 from . import ranges
 from .glitches import SAMPLES_PER_ROUND, Beginning, Glitches, GlitchSampler
-from .locating import Located, locate
+from .locating import HOPELESS, Located, locate
 from .measurement import Lead, Measurement, measure
 from .waveform import Waveform
 
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 
 LEAST_SAMPLES = 30  # Fewer make no sky map, and are no quicker.
 FIRST_SAMPLES = 200  # Effective ones, from which the ranges are judged.
-HOPELESS = 1.0  # A quick fit with a lower ln B has found nothing that a richer waveform could make a signal of.
 QUIET_SECONDS = 10.0  # Between two lines about one stage.
 
 
