@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 import roq_burst as rb
 import roq_network as rn
-from roq_network.likelihood import Likelihood
+from roq_network.likelihood import Likelihood as _OfNetwork
 
 try:
     import bilby
@@ -47,17 +47,17 @@ class Likelihood(bilby.Likelihood):
     amplitude, which is its inverse.
     """
 
-    def __init__(self, like: rb.ROQLikelihood | rb.FullLikelihood | Likelihood, priors: Mapping[str, Any]) -> None:
+    def __init__(self, like: rb.ROQLikelihood | rb.FullLikelihood | _OfNetwork, priors: Mapping[str, Any]) -> None:
         super().__init__()
         self._like = like
         self._names = list(like.names)
         self._start = 0.0
         bounds = dict(like.bounds)
-        if isinstance(like, Likelihood) and "tc" not in priors and "geocent_time" in priors:
+        if isinstance(like, _OfNetwork) and "tc" not in priors and "geocent_time" in priors:
             self._names[-2] = "geocent_time"
             self._start = like.start
             bounds["geocent_time"] = (like.start + bounds["tc"][0] - 1e-6, like.start + bounds["tc"][1] + 1e-6)
-        if isinstance(like, Likelihood) and "amplitude" not in priors and "luminosity_distance" in priors:
+        if isinstance(like, _OfNetwork) and "amplitude" not in priors and "luminosity_distance" in priors:
             self._names[-1] = "luminosity_distance"
             bounds["luminosity_distance"] = (0.0, math.inf)
         _check_priors(priors, {name: bounds[name] for name in self._names}, "the likelihood")

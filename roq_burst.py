@@ -6090,10 +6090,10 @@ for _kernel, _allocates in _KERNELS:
 
 # The private names that roq_network, roq_followup and roq_bilby use. A test holds them to this list.
 _FOR_THE_EXTRAS = {
-    "input checks": ("_require", "_numbers", "_interval", "_count", "_describe", "_observed"),
+    "input checks": ("_require", "_numbers", "_interval", "_count", "_describe", "_observed", "_check_memory"),
     "likelihoods": ("_CompiledLikelihood", "_model", "_range_penalty"),
     "tables": ("_State", "_PartWeights", "_pack", "_stacked", "_spline_at", "_ticks_per_segment"),
     "runs": ("_prior_entry", "_check_ranges", "_convergence_warnings", "_pressed_edges", "_pool_evidence"),
     "compiling": ("_cached_kernel", "_compiled_step", "_scratch"),
-    "plumbing": ("_written_atomically", "_Progress", "_cores"),
+    "plumbing": ("_written_atomically", "_Progress", "_cores", "_map"),
 }

@@ -3,15 +3,16 @@
 python -m benchmarks.binary_campaigns --out FOLDER
 
 LAL makes each binary on an even grid and projects it, into Gaussian noise at design sensitivity in H1, L1 and V1. The
-PSD is estimated from that strain. The glitches' shapes are read from ROQ_BURST_DATA. It ends by drawing a PP plot of
-each campaign into FOLDER.
+PSD is estimated from that strain. The glitches' shapes are read from ROQ_BURST_DATA. It ends by drawing a PP plot
+into FOLDER.
 """
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
+import lal
 import numpy as np
 
 from benchmarks import campaign
@@ -19,7 +20,7 @@ from benchmarks import wavelets_injections as bursts
 from benchmarks.campaign import Campaigns, Case
 from roq_followup import Result
 from roq_followup.analysis import analyse
-from roq_followup.data.simulation import SimulatedStrain
+from roq_followup.data.simulation import SimulatedStrain, design_psd
 from roq_followup.fitting.job import Job
 from roq_followup.fitting.rule_cache import default_folder
 from roq_followup.fitting.settings import Settings
@@ -28,11 +29,10 @@ from roq_followup.models.binary import injection, prior
 
 GPS = 1400000000.0
 DETECTORS = ("H1", "L1", "V1")
-# The distances give network SNRs of about 8 to 40.
-ALIGNED = {"chirp_mass": (12, 60), "mass_ratio": (0.125, 1), "distance": (200, 3500)}
-PRECESSING = {"chirp_mass": (25, 60), "mass_ratio": (0.25, 1), "distance": (300, 3500), "precessing": True}
-TIDES = {"chirp_mass": (1.188, 1.212), "mass_ratio": (0.5, 1), "distance": (20, 170), "tides": True}
-WITH_GLITCH = {"chirp_mass": (20, 45), "mass_ratio": (0.25, 1), "distance": (200, 2200), "effective_samples": 500}
+CHIRP_MASSES = (6, 150)
+SNRS = (10, 40)
+GOAL = 300  # Effective samples.
+GLITCH_EVERY = 5
 GLITCH_SNRS = (10, 30)
 GLITCH_LEAD = 0.1  # s before the merger, at the most.
 
@@ -69,21 +69,53 @@ def measure(sources: Sequence[SimulatedStrain], settings: Settings) -> Result:
     return analyse(Job(sources, settings, default_folder(), threads=1), GPS)
 
 
-def judged(result: Result, truth: Mapping[str, float]) -> Case:
-    numbers = result.fits["binary"]
-    levels = {name: float(np.mean(numbers.samples[name] < value)) for name, value in truth.items()}
-    levels["sky area"] = campaign.sky_level(result.products["binary"].sky_map, truth["ra"], truth["dec"])
+def optimal_snr(p: Mapping[str, float], approximant: str, detectors: Sequence[str] = DETECTORS) -> float:
+    f = np.arange(4 * 20, 4 * 800) / 4
+    pair = injection.polarisations(p, approximant, 4, 15.0)[:, 4 * 20 : 4 * 800]
+    angles = p["ra"], p["dec"], p["psi"], lal.GreenwichMeanSiderealTime(GPS)
+    squared = 0.0
+    for name in detectors:
+        h = lal.ComputeDetAMResponse(lal.cached_detector_by_prefix[name].response, *angles) @ pair
+        squared += np.sum(np.abs(h) ** 2 / design_psd(name, f))
+    return math.sqrt(squared)
+
+
+def judged(result: Result) -> Case:
     kept = ("glitches", "network_snr", "log_bayes", "effective_samples", "likelihood_error", "calls", "nodes")
-    return {"levels": levels, "warnings": result.warnings, **{name: getattr(numbers, name) for name in kept}}
+    numbers = {name: getattr(result.fits["binary"], name) for name in kept}
+    return {"verdict": result.verdict, "warnings": result.warnings, **numbers}
 
 
-def injected(options: Mapping[str, Any], stream: int, seed: int, has_glitch: bool = False) -> Case:
-    settings = Settings.from_options(BINARY, {**options, "seed": seed})
-    rng = np.random.default_rng([stream, seed])
-    truth = from_prior(settings, rng)
+def injected(seed: int) -> Case:
+    """From the default prior, among the chirp masses and the SNRs above. The command is told only the time."""
+    settings = Settings.from_options(BINARY, {"effective_samples": GOAL, "seed": seed})
+    rng = np.random.default_rng([4, seed])
+    while True:
+        truth = from_prior(settings, rng)
+        is_in_range = CHIRP_MASSES[0] < truth["chirp_mass"] < CHIRP_MASSES[1]
+        if is_in_range and SNRS[0] < optimal_snr(truth, settings.approximant) < SNRS[1]:
+            break
     sources = injection.simulate(DETECTORS, GPS, truth, int(rng.integers(2**31)), settings.approximant)
-    true_glitches = [add_glitch(sources, truth["time_offset"], rng)] if has_glitch else []
-    return judged(measure(sources, settings), truth) | {"true_glitches": true_glitches}
+    true_glitches = [] if seed % GLITCH_EVERY else [add_glitch(sources, truth["time_offset"], rng)]
+    result = measure(sources, settings)
+    q = truth["mass_ratio"]
+    along = [truth[f"a_{n}"] * math.cos(truth[f"tilt_{n}"]) for n in (1, 2)]
+    across = [truth[f"a_{n}"] * math.sin(truth[f"tilt_{n}"]) for n in (1, 2)]
+    truth["chi_eff"] = (along[0] + q * along[1]) / (1 + q)
+    truth["chi_p"] = max(across[0], q * (4 * q + 3) / (4 + 3 * q) * across[1])
+    case: Case = judged(result) | {"true_glitches": true_glitches, "truth": truth}
+    if "chi_p" in result.samples:  # A fit that finds nothing stays aligned.
+        case["levels"] = {name: float(np.mean(result.samples[name] < value)) for name, value in truth.items()}
+        case["levels"]["sky area"] = campaign.sky_level(result.products["binary"].sky_map, truth["ra"], truth["dec"])
+    return case
+
+
+def lone_glitch(seed: int) -> Case:
+    rng = np.random.default_rng([5, seed])
+    sources = injection.simulate(DETECTORS[:2], GPS, None, int(rng.integers(2**31)), before=16, after=16 + 32)
+    true_glitches = [add_glitch(sources, 0.0, rng)]
+    settings = Settings.from_options(BINARY, {"effective_samples": GOAL, "seed": seed})
+    return judged(measure(sources, settings)) | {"true_glitches": true_glitches}
 
 
 def add_glitch(sources: Sequence[SimulatedStrain], merger: float, rng: np.random.Generator) -> str:
@@ -97,25 +129,21 @@ def add_glitch(sources: Sequence[SimulatedStrain], merger: float, rng: np.random
 
 
 def campaigns() -> Campaigns:
-    return {
-        "aligned": (100, partial(injected, ALIGNED, 0)),
-        "precessing": (50, partial(injected, PRECESSING, 1)),
-        "tides": (50, partial(injected, TIDES, 2)),
-        "glitch fitted": (50, partial(injected, WITH_GLITCH | {"glitches": True}, 3, has_glitch=True)),
-        "glitch ignored": (50, partial(injected, WITH_GLITCH, 3, has_glitch=True)),
-    }
+    return {"binaries": (60, injected), "lone glitches": (50, lone_glitch)}
 
 
 def main() -> None:
     groups, folder = campaign.run(campaigns, __doc__)
     for name, group in groups.items():
-        print(f"{name}: {campaign.draw_pp([case['levels'] for case in group], folder / f'{name}.png')}")
-        named = sum(case.get("glitches") == case.get("true_glitches") for case in group)
-        warned = sum(any("not noise" in text for text in case["warnings"]) for case in group)
-        print(f"  glitches are named rightly in {named}, and {warned} have a warning of what is left")
+        print(f"{name}: {dict(Counter(case['verdict'] for case in group))}")
+        if levels := [case["levels"] for case in group if "levels" in case]:
+            print(f"  {campaign.draw_pp(levels, folder / f'{name}.png')}")
+        named = sum(case["glitches"] == case["true_glitches"] for case in group)
+        warned = sum(bool(case["warnings"]) for case in group)
+        print(f"  glitches are named rightly in {named}, and {warned} have a warning")
         for key in ("network_snr", "effective_samples", "likelihood_error", "seconds"):
-            least, median, most = np.quantile([case[key] for case in group], [0, 0.5, 1])
-            print(f"  {key}: {median:.3g}, from {least:.3g} to {most:.3g}")
+            least, median, tenth, most = np.quantile([case[key] for case in group], [0, 0.5, 0.9, 1])
+            print(f"  {key}: {median:.3g}, from {least:.3g}; the highest tenth from {tenth:.3g} to {most:.3g}")
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ from roq_followup.models.binary import injection
 
 DETECTORS = ("H1", "L1")
 OPTIONS = {"chirp_mass": (20, 45), "distance": (200, 2000), "effective_samples": 100, "residual": True}
+OPTIONS |= {"approximant": "IMRPhenomXAS", "glitches": False}
 BURST_SNR = 10
 
 

@@ -87,7 +87,8 @@ def tables(cases: Sequence[Case]) -> Iterator[str]:
         rows.append([name, len(cases), f"{median:,.0f} ({low:,.0f} to {high:,.0f})", *held, f"{uniformity:.2f}"])
     yield table(["fitted as", "cases", "90 % area, deg²", "in the 50 % region", "in the 90 % region", "KS p"], rows)
     gains = [math.log(case["polarised"]["density"] / case["unpolarised"]["density"]) for case in cases]
-    yield f"ln of the polarised map's density at the source over the other's: {np.mean(gains):.3f} ± {stats.sem(gains):.3f}"
+    gain = f"{np.mean(gains):.3f} ± {stats.sem(gains):.3f}"
+    yield f"ln of the polarised map's density at the source over the other's: {gain}"
 
 
 def main() -> None:

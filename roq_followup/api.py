@@ -109,6 +109,8 @@ def follow_up(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]], gps:
 def measure_binary(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]], gps: float, **options: Any) -> Result:
     """Find a compact binary in detector strain about a time, and measure it.
 
+    A range that is not given is where to start: it is widened if the binary lies beyond it.
+
     Parameters
     ----------
     strain, gps
@@ -121,32 +123,33 @@ def measure_binary(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]],
     Returns
     -------
     Result
-        Its verdict is "binary" or "noise". Its `samples` have equal weight, under bilby's names.
+        Its verdict is "binary", "glitch" or "noise". Its `samples` have equal weight, under bilby's names.
 
     Other Parameters
     ----------------
     chirp_mass : (float, float), default (5, 200)
-        The prior's range, in solar masses in the detector's frame. With `tides` the default is (0.9, 2.2).
-    precessing : bool, default False
-        Let the spins point anywhere, with IMRPhenomXPHM.
+        The prior's range, in solar masses in the detector's frame. Unless it is given, the search goes from 0.9 to 500.
+    approximant : str, default "IMRPhenomXPHM"
+        LAL's name for the waveform, which brings all its physics. "IMRPhenomXAS" is the quick fit of aligned spins.
+        Below a chirp mass of 1.7 the default is IMRPhenomXP_NRTidalv2.
     tides : bool, default False
-        Add lambda_1 and lambda_2, with IMRPhenomXAS_NRTidalv2.
-    approximant : str, default "IMRPhenomXAS"
-        LAL's name for another waveform.
+        Fit neutron stars whatever the search finds, with aligned spins and IMRPhenomXAS_NRTidalv2.
+    precessing : bool, default True
+        Let the spins point anywhere. With `tides` the default is False.
     mass_ratio : (float, float), default (0.05, 1)
-        With `tides` the default is (0.125, 1).
+        For neutron stars the default is (0.125, 1).
     max_spin : float, default 0.99
-        Of each body. With `tides` the default is 0.05.
+        Of each body. For neutron stars the default is 0.4, or 0.05 with `tides`.
     max_lambda : float, default 5000
         The largest tidal deformability.
     distance : (float, float), default (10, 15000)
-        The range of the luminosity distance, in Mpc. With `tides` the default is (1, 1000).
+        The range of the luminosity distance, in Mpc. For neutron stars the default is (1, 1000).
     euclidean : bool, default False
         Take sources to be uniform in Euclidean volume, and not in comoving volume and source time.
     window : float, default 0.15
         How far the merger may lie on each side of `gps`, in seconds.
-    glitches : bool, default False
-        Sample a glitch of wavelets along with the binary, in each detector that has one. It implies `allow_flagged`.
+    glitches : bool, optional
+        By default a glitch is fitted where the data call for one. True also looks for faint ones, and False fits none.
     calibration : mapping of detectors to paths, optional
         Published envelopes of the calibration's error, to marginalise over.
     residual : bool, default False

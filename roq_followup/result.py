@@ -41,8 +41,8 @@ class Result(Headline):
     gps : float
         The trigger's time.
     verdict : str
-        For a burst, one of "noise", "coherent", "partial", "glitch", "undecided" and "single". For a binary, "binary"
-        or "noise".
+        For a burst, one of "noise", "coherent", "partial", "glitch", "undecided" and "single". For a binary, "binary",
+        "glitch" or "noise".
     warnings : list of str
         Reasons to doubt the result. Read them before you rely on it.
     network_snr : float

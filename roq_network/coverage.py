@@ -8,7 +8,6 @@ import functools
 import math
 
 import numpy as np
-import scipy.special
 from numpy.typing import NDArray
 
 from roq_burst import _require
@@ -24,7 +23,6 @@ _STEP = 1e-9  # In a quantile.
 _NEAR_DRAWS = 4  # That each waveform should have.
 _MOST_DRAWS = 50_000
 _MAIN_AXES = 2  # Along the others, such as a binary's angles, a part of the match remains however far a draw is off.
-_PEAK_SNR = 4.0  # Draws about a peak are as wide as the posterior of this SNR.
 
 
 def metrics(marginal: Marginal, u: NDArray) -> NDArray:
@@ -32,7 +30,7 @@ def metrics(marginal: Marginal, u: NDArray) -> NDArray:
     like, size = marginal.like, u.shape[1]
     places = log_spaced(like._f.size, like._f, _BINS)
     f = like._f[places]
-    roots = np.sqrt(summed_about(places, sum(each.bin_weights for each in like._spectra.values())))
+    roots = np.sqrt(summed_about(places, np.sum([each.bin_weights for each in like._spectra.values()], axis=0)))
     steps = np.where(u < 0.5, _STEP, -_STEP)
     moved = u[:, None] + np.vstack([np.zeros(size), np.eye(size)]) * steps[:, None]
     call = functools.partial(model_calls.rows_of_many, like._model, f)
@@ -66,14 +64,3 @@ def covering(marginal: Marginal, batch_size: int, rng: np.random.Generator) -> l
     z = deviates(u, np.zeros(u.shape[1]))
     root = np.diag(z.std(axis=0) / 2)
     return [(Mixture(weights / weights.sum(), z, np.tile(root, (len(z), 1, 1)), np.zeros(u.shape[1])), 2 * count)]
-
-
-def about_peak(marginal: Marginal, u: NDArray) -> Mixture:
-    """A density about one point, along its ridge. A mixture that is fitted to a few lucky draws would be too wide."""
-    seams = np.zeros(u.size)
-    z = deviates(u, seams)
-    slopes = np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
-    metric = metrics(marginal, scipy.special.ndtr(z)[None])[0] * np.outer(slopes, slopes)
-    values, vectors = np.linalg.eigh(metric)
-    root = np.linalg.qr((vectors / np.sqrt(_PEAK_SNR**2 * np.abs(values) + 4)).T, "r").T
-    return Mixture(np.ones(1), z[None], (root * np.sign(root.diagonal()))[None], seams)

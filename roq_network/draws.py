@@ -40,6 +40,16 @@ class Draws:
         self.log_l = np.empty(0)
         self.log_density = np.empty(0)  # ln Σ n q, over the proposals q and their numbers n of draws.
 
+    @classmethod
+    def joined(cls, first: "Draws", second: "Draws") -> "Draws":
+        """Two streams' draws, each under its own stream's proposals. No more may be added."""
+        both = cls()
+        both.batches = first.batches + second.batches
+        both.u = np.vstack([first.u, second.u])
+        both.log_l = np.append(first.log_l, second.log_l)
+        both.log_density = np.append(first.log_density, second.log_density) + math.log(2)
+        return both
+
     def __len__(self) -> int:
         return self.log_l.size
 
@@ -75,11 +85,15 @@ class Draws:
     def weights(self, beta: float = 1.0) -> NDArray:
         return scipy.special.softmax(self.log_weights(beta))
 
-    def weighted(self, beta: float = 1.0) -> Weighted:
+    def capped_weights(self, beta: float = 1.0) -> NDArray:
         """With the heaviest weights cut down, as by Ionides (2008), so that one lucky draw does not void the rest."""
         weights = self.weights(beta)
         for _ in range(3):
             weights = np.minimum(weights, weights.sum() / math.sqrt(min(len(self), 100 * effective_size(weights))))
+        return weights
+
+    def weighted(self, beta: float = 1.0) -> Weighted:
+        weights = self.capped_weights(beta)
         kept = weights > 1e-6 * weights.max()
         directions = np.concatenate([batch.draws["direction"] for batch in self.batches])
         return Weighted(self.u[kept], weights[kept] * weights.sum() / np.sum(weights**2), directions[kept])

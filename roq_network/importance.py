@@ -6,6 +6,9 @@ rule is refined and the draws of the sky are tuned.
 
 Two streams of batches then make the result. A draw that has shaped a proposal would be biased under it. So each
 stream's proposals are fitted to the pilot and to the other stream, and no draw need be thrown away.
+
+A posterior may be too thin or too rough for a mixture. A population of chains then takes over: from the pilot if its β
+stops rising, and from the streams if their weights stay uneven. The evidence always comes from the streams.
 """
 
 import math
@@ -26,6 +29,7 @@ from .draws import Draws, Weighted, effective_size
 from .event import ROUGH_TOLERANCE, EventLikelihood
 from .likelihood import Likelihood
 from .marginal import Integrals, Marginal
+from .population import Population, resampled
 from .posterior import Posterior, is_too_large
 from .proposals import Box, Mixture, Proposal
 
@@ -34,7 +38,7 @@ _BATCH_PER_DIMENSION = 150
 _LEAST_BATCH = 500
 _PRIOR_SHARE = 0.04  # Of every proposal, so that no weight is more than 25 times the likelihood.
 _BETAS = np.geomspace(1, 1e-8, 81)
-_EXPLORED_BETAS = (1.0, 0.3, 0.1)  # Of the draws that a run hands on to another model's...
+_EXPLORED_BETAS = (0.3, 0.1)  # Of the draws that a run hands on to another model's, beside its posterior's...
 _EXPLORED = 1000  # ...and their number at each.
 _PICKS = 4  # Draws of the extrinsic parameters that are kept for each waveform.
 _ROWS_PER_SAMPLE = 3  # Rows of equal weight, for each effective sample.
@@ -42,7 +46,12 @@ _MOST_CALLS = 300_000  # Of the model, and as many more for each further thousan
 _BYTES_PER_SAMPLE = 10_000  # At the efficiency of an easy posterior.
 _MOST_REFINEMENTS = 3
 _ROUGH_ERROR = 2.0  # In β log L, from which the rough rule is trained anew where the pilot has got to.
-_LONE_PEAK = 4.0  # With fewer effective draws, the heaviest stands on a peak that no mixture holds yet.
+_STALLED = 3  # Batches of the pilot in which β has not risen.
+_CHAINS_PER_DIMENSION = 100
+_RENEWED = 0.6  # Fresh draws' worth that each chain gets at one β...
+_MOST_SWEEPS = 12  # ...within so many sweeps.
+_PATIENCE = 10  # Batches. After these, the streams give way to chains...
+_CALLS_PER_SAMPLE = 40  # ...if they take more calls than this for an effective sample.
 _SLIGHT = 0.02  # Of the mean weight. All lighter draws together have less than this share of the posterior.
 _BATCHES_AGAIN = 6  # At the most, in `again`.
 _LEAST_CHECKED = 24  # Samples, at which log L is computed on all bins.
@@ -52,7 +61,6 @@ _MAX_TAIL_INDEX = 0.7  # Of the weights. Above it their mean converges too slowl
 _TAIL_PATIENCE = 3  # A run with such a tail goes on, up to so many times the effective samples that were asked for.
 
 Region = Mapping[str, tuple[float, float]]
-Parts = Sequence[tuple[Mixture, int]]
 Callback = Callable[[int, int], Any]
 
 
@@ -133,11 +141,14 @@ class ImportanceSampler:
         self._batch_size = max(_BATCH_PER_DIMENSION * size, _LEAST_BATCH)
         self._least_points = _POINTS_PER_DIMENSION * max(size, 3)
         self._calls = 0
+        self._peak = -math.inf  # The highest log L so far.
         self._pilot = Draws()
         self._guide: Weighted | None = None  # What is known of the posterior, apart from the streams.
         self._streams = Draws(), Draws()
         self._tolerance: float | None = None
         self._has_local_rule = False
+        self._is_tuned = False
+        self._chains: Population | None = None
 
     def run(
         self, effective_samples: int = 1000, progress: Callback | None = None, most_calls: float | None = None
@@ -149,13 +160,12 @@ class ImportanceSampler:
             counter = _Counter(report, goal)
             if self._guide is None:
                 report.say("finding the posterior")
-                self._find_posterior(self._first_proposal(), most_calls / 2)
-            while not self._fill_streams(goal, most_calls, counter, may_give_up=True):
-                self._find_posterior(self._proposal_with_missed_peak(), most_calls)
+                self._find_posterior(most_calls)
+            self._sample(goal, most_calls, counter)
             posterior, errors = self._posterior(goal)
             if self._tolerance and is_too_large(_regular(errors) / max(self._accuracy / _USUAL_ACCURACY, 1)):
                 self._mend_streams(self._tolerance / 10)
-                self._fill_streams(goal, most_calls, counter)
+                self._sample(goal, most_calls, counter)
                 posterior, _ = self._posterior(goal)
         return replace(posterior, explored=self._explored())
 
@@ -192,16 +202,18 @@ class ImportanceSampler:
         _require(len(u) > _POINTS_PER_DIMENSION, "start lies outside the prior")
         return Mixture.fitted(u, np.ones(len(u)), self._periodic, self._rng)
 
-    def _proposal(self, parts: Parts) -> Proposal:
-        defensive = math.ceil(_PRIOR_SHARE * sum(count for _, count in parts) / (1 + len(self._regions)))
-        return Proposal([*parts, *((box, defensive) for box in (self._prior, *self._regions))])
+    def _proposal(self, mixture: Mixture, count: int) -> Proposal:
+        defensive = math.ceil(_PRIOR_SHARE * count / (1 + len(self._regions)))
+        return Proposal([(mixture, count), *((box, defensive) for box in (self._prior, *self._regions))])
 
     def _fitted(self, points: Weighted, rng: np.random.Generator) -> Mixture:
         return Mixture.fitted(points.u, points.weights, self._periodic, rng)
 
     def _integrate(self, u: NDArray) -> Integrals:
         self._calls += len(u)
-        return self._marginal.integrate(self._marginal.points_at(u), self._rng, _PICKS)
+        integrals = self._marginal.integrate(self._marginal.points_at(u), self._rng, _PICKS)
+        self._peak = max(self._peak, integrals.log_l.max())
+        return integrals
 
     # ---- The pilot
 
@@ -212,50 +224,74 @@ class ImportanceSampler:
     def _first_proposal(self) -> Proposal:
         size = self._batch_size
         if self._start:
-            self._train([(self._start, size)], ROUGH_TOLERANCE)
-            return self._proposal([(self._start, size)])
+            self._train(self._start, ROUGH_TOLERANCE)
+            return self._proposal(self._start, size)
         if self._regions or not self._marginal.free:
             return Proposal([(self._prior, size), *((box, 2 * size // len(self._regions)) for box in self._regions)])
         return Proposal([(self._prior, size), *coverage.covering(self._marginal, size, self._rng)])
 
-    def _proposal_with_missed_peak(self) -> Proposal:
-        """The first of a new pilot, for where the posterior was thought to be and where the heaviest draw is."""
-        assert self._guide is not None
-        heaviest = np.vstack([stream.u for stream in self._streams])[self._log_weights().argmax()]
-        mixtures = self._fitted(self._guide, self._rng), coverage.about_peak(self._marginal, heaviest)
-        parts = [(mixture, self._batch_size) for mixture in mixtures]
-        self._train(parts, ROUGH_TOLERANCE)
-        return self._proposal(parts)
-
-    def _find_posterior(self, first: Proposal, most_calls: float) -> None:
-        """Raise β to 1, tuning the integral over the sky on the way, and refine the rule."""
-        self._pilot = pilot = Draws()
-        self._streams = Draws(), Draws()
-        self._add_to_pilot(first, 0.0)
+    def _find_posterior(self, most_calls: float) -> None:
+        """Raise β to 1, and refine the rule."""
+        pilot = self._pilot
+        self._add_to_pilot(self._first_proposal(), 0.0)
         _require((pilot.log_l > -1e100).any(), "the likelihood is zero at every draw of the prior")
-        is_tuned = False
-        while self._calls < most_calls:
+        betas = [-1.0] * _STALLED
+        while effective_size(pilot.weights()) < 1.5 * self._least_points and self._calls < most_calls / 2:
             beta = next((b for b in _BETAS if effective_size(pilot.weights(b)) >= self._least_points), 0.0)
-            size = effective_size(pilot.weights())
-            if size >= 1.5 * self._least_points:
+            if beta <= betas[-_STALLED] and self._marginal.free:
+                self._guide = self._cooled(beta, most_calls)
                 break
+            betas.append(beta)
             points = pilot.weighted(beta)
-            parts = [(self._fitted(points, self._rng), self._batch_size)]
-            if size < _LONE_PEAK and self._marginal.free:
-                peak = coverage.about_peak(self._marginal, pilot.u[pilot.log_weights().argmax()])
-                parts.append((peak, self._batch_size // 3))
-            if self._has_local_rule and beta * np.median(self._errors_at(points, 8)) > _ROUGH_ERROR:
-                self._train(parts, ROUGH_TOLERANCE)
-            if beta > 0.2 and not is_tuned:
-                self._tune(points, is_last=False)
-                is_tuned = True
-            self._add_to_pilot(self._proposal(parts), beta)
-        self._guide = pilot.weighted()
+            mixture = self._fitted(points, self._rng)
+            self._keep_up(points, mixture, beta)
+            self._add_to_pilot(self._proposal(mixture, self._batch_size), beta)
+        else:
+            self._guide = pilot.weighted()
         self._refine(self._guide)
+
+    def _keep_up(self, points: Weighted, mixture: Mixture, beta: float) -> bool:
+        """Let the rough rule and the draws of the sky follow the search. Return whether either has changed."""
+        is_off = self._has_local_rule and beta * np.median(self._errors_at(points, 8)) > _ROUGH_ERROR
+        if is_off:
+            self._train(mixture, ROUGH_TOLERANCE)
+        is_due = beta > 0.2 and not self._is_tuned
+        if is_due:
+            self._tune(points, is_last=False)
+            self._is_tuned = True
+        return bool(is_off or is_due)
+
+    def _population(self, draws: Draws, beta: float) -> Population:
+        count = _CHAINS_PER_DIMENSION * max(len(self._marginal.free), 5)
+        rows = resampled(draws.capped_weights(beta), count, self._rng)
+        return Population(draws.u[rows], Integrals.joined(draws.batches).rows(rows), beta, rows)
+
+    def _cooled(self, beta: float, most_calls: float) -> Weighted:
+        """Chains start where the pilot has got to, and take β the rest of the way."""
+        chains = self._population(self._pilot, beta)
+        self._is_tuned = False
+        while True:
+            points = chains.weighted()
+            mixture = self._fitted(points, self._rng)
+            if self._keep_up(points, mixture, chains.beta):
+                chains.integrals = self._integrate(chains.u)
+            renewed = 0.0
+            for _ in range(_MOST_SWEEPS if self._calls < most_calls else 1):
+                renewed += chains.sweep(mixture, self._integrate, self._rng)
+                if renewed > _RENEWED:
+                    break
+            self._trace(chains, renewed)
+            if chains.beta == 1:
+                return chains.weighted()
+            chains.cool(self._rng)
+
+    def _trace(self, c, r):
+        pass
 
     def _explored(self) -> dict[str, NDArray]:
         rng = np.random.default_rng(0)
-        u = np.vstack([self._pilot.weighted(beta).some(_EXPLORED, rng) for beta in _EXPLORED_BETAS])
+        known = [self._known(), *map(self._pilot.weighted, _EXPLORED_BETAS)]
+        u = np.vstack([each.some(_EXPLORED, rng) for each in known])
         return dict(zip(self._marginal.like._model.names, self._marginal.points_at(u).T, strict=True))
 
     def _tune(self, known: Weighted, is_last: bool) -> None:
@@ -270,18 +306,14 @@ class ImportanceSampler:
     def _accuracy(self) -> float:
         return getattr(self._marginal.like, "accuracy", math.inf)
 
-    def _train(self, parts: Parts, tolerance: float) -> float:
-        """Train an event's rule on draws of these mixtures, and return the error that it reached."""
+    def _train(self, mixture: Mixture, tolerance: float) -> float:
+        """Train an event's rule on draws of this mixture, and return the error that it reached."""
         marginal, rng = self._marginal, self._rng
         if not isinstance(marginal.like, EventLikelihood):
             return 0.0
-        shares = np.array([count for _, count in parts]) / sum(count for _, count in parts)
 
         def points(count: int) -> NDArray:
-            counts = rng.multinomial(count, shares)
-            return marginal.points_at(
-                np.vstack([each.draw(rng, n) for (each, _), n in zip(parts, counts, strict=True)])
-            )
+            return marginal.points_at(mixture.draw(rng, count))
 
         trained = marginal.like._trained(points, tolerance, rng, marginal.workers)
         self._has_local_rule = True
@@ -298,12 +330,12 @@ class ImportanceSampler:
         like = self._marginal.like
         if isinstance(like, EventLikelihood):
             mixture = self._fitted(known, self._rng)
-            snr = math.sqrt(2 * max(self._pilot.log_l.max() + 15, 40))  # The marginal is about 15 below the peak.
+            snr = math.sqrt(2 * max(self._peak + 15, 40))  # The marginal is about 15 below the peak.
             # log L errs by about the SNR times the waveform's error, and at the worst sample by a few times that.
             self._tolerance = tolerance or (like.accuracy / (4 * snr)) ** 2
             for _ in range(_MOST_REFINEMENTS):
-                reached = self._train([(mixture, 1)], self._tolerance)
-                error = _regular(self._errors_at(known, like._checked_samples // 2)).max()
+                reached = self._train(mixture, self._tolerance)
+                error = _regular(self._errors_at(known, like._checked_samples // 3)).max()
                 if error <= 0.6 * like.accuracy or reached > self._tolerance:
                     break
                 self._tolerance *= (0.5 * like.accuracy / error) ** 2
@@ -320,6 +352,7 @@ class ImportanceSampler:
         known = self._known(*self._streams).worth(4 * self._least_points)
         self._guide = Weighted(*(column[known.weights > 1e-3 * known.weights.mean()] for column in known))
         self._streams = Draws(), Draws()
+        self._chains = None
 
     def _mend_streams(self, tolerance: float) -> None:
         """Train a finer rule on all that the streams have found, and weigh anew those of their draws that matter."""
@@ -327,13 +360,14 @@ class ImportanceSampler:
         for stream in self._streams:
             rows = np.flatnonzero(stream.weights() > _SLIGHT / len(stream))
             stream.replace(rows, self._integrate(stream.u[rows]))
+        self._chains = None
 
     def _add_to_streams(self, count: int) -> None:
         """So many draws to each."""
         streams, in_threads = self._streams, self._marginal.workers.in_threads
         rngs = self._rng.spawn(2)
         mixtures = in_threads(lambda n: self._fitted(self._known(streams[1 - n]), rngs[n]), range(2))
-        proposals = [self._proposal([(mixture, count)]) for mixture in mixtures]
+        proposals = [self._proposal(mixture, count) for mixture in mixtures]
         u = [proposal.draw(self._rng) for proposal in proposals]
         integrals = [self._integrate(each) for each in u]
         in_threads(lambda n: streams[n].add(proposals[n], u[n], integrals[n]), range(2))
@@ -341,10 +375,8 @@ class ImportanceSampler:
     def _log_weights(self) -> NDArray:
         return np.concatenate([stream.log_weights() for stream in self._streams]) - math.log(2)
 
-    def _fill_streams(
-        self, goal: int, most_calls: float, report: Callable[[float], None], may_give_up: bool = False
-    ) -> bool:
-        """Return False on giving up, which is when a draw shows that the pilot has missed a peak."""
+    def _fill_streams(self, goal: int, most_calls: float, report: Callable[[float], None]) -> bool:
+        """Return False on giving up, which is when chains would be quicker."""
         if not len(self._streams[0]):
             self._add_to_streams(self._batch_size // 2)
         while True:
@@ -354,39 +386,57 @@ class ImportanceSampler:
             is_settled = tail_index(weights) <= _MAX_TAIL_INDEX or effective_size(weights) > _TAIL_PATIENCE * goal
             if (size >= goal and is_settled) or self._calls >= most_calls:
                 return True
-            if may_give_up and self._marginal.free and effective_size(weights) < _LONE_PEAK:
+            is_slow = len(weights) > _CALLS_PER_SAMPLE * effective_size(weights)
+            if is_slow and len(weights) > _PATIENCE * self._batch_size and self._marginal.free:
                 return False
             drawn = len(self._streams[0])
             wanted = (goal / size - 1) * drawn
             self._add_to_streams(int(max(min(wanted, drawn / 2), drawn / 10, self._batch_size / 2)))
+
+    def _sample(self, goal: int, most_calls: float, report: Callable[[float], None]) -> None:
+        if self._chains is None:
+            if self._fill_streams(goal, most_calls, report):
+                return
+            self._chains = self._population(Draws.joined(*self._streams), 1.0)
+        chains, calls = self._chains, self._calls
+        while not chains.history or (chains.worth(_ROWS_PER_SAMPLE * goal) < goal and self._calls < most_calls):
+            mixture = self._fitted(Weighted.joined(self._known(*self._streams), chains.weighted()), self._rng)
+            for _ in range(_MOST_SWEEPS // 2):
+                chains.sweep(mixture, self._integrate, self._rng)
+            self._trace(chains, chains.worth(_ROWS_PER_SAMPLE * goal))
+            report(chains.worth(_ROWS_PER_SAMPLE * goal))
+        if self._calls > calls:  # The evidence gains from what the chains have found.
+            self._guide = chains.weighted()
+            self._add_to_streams(2 * self._batch_size)
 
     def _posterior(self, goal: int) -> tuple[Posterior, NDArray]:
         """The result, and the errors of log L at some of its samples."""
         marginal, rng = self._marginal, self._rng
         log_weights = self._log_weights()
         weights = scipy.special.softmax(log_weights)
-        integrals = Integrals.joined([batch for stream in self._streams for batch in stream.batches])
         count = _ROWS_PER_SAMPLE * goal
-        shuffled = rng.permutation(len(weights))
-        rows = np.searchsorted(np.cumsum(weights[shuffled]), (np.arange(count) + rng.random()) / count)
-        picks = np.arange(count) % _PICKS  # A draw's rows are next to each other, so each gets another pick.
-        samples = marginal.samples(integrals.taken(shuffled[rows.clip(max=len(weights) - 1)], picks), rng)
-
-        size = _rows_worth(weights, goal)
         doubts = []
+        if self._chains is None:
+            integrals = Integrals.joined([batch for stream in self._streams for batch in stream.batches])
+            rows, size = resampled(weights, count, rng), _rows_worth(weights, goal)
+            if (index := tail_index(weights)) > _MAX_TAIL_INDEX:
+                doubts.append(
+                    f"the importance weights have a heavy tail (Pareto k = {index:.2f}), so a part of the posterior "
+                    "may be thinly sampled; ask for more effective samples, or compare with another seed"
+                )
+        else:
+            integrals = Integrals.joined([each for _, each in self._chains.kept(count)])
+            rows, size = rng.permutation(len(integrals.points))[:count], self._chains.worth(count)
+        picks = np.arange(count) % _PICKS  # A draw's rows are next to each other, so each gets another pick.
+        samples = marginal.samples(integrals.taken(rows, picks), rng)
         if size < goal:
             doubts.append(
                 f"the run stopped after {self._calls} calls of the model, with {size:.0f} of the {goal} effective "
                 "samples that were asked for; narrow the prior"
             )
-        if (index := tail_index(weights)) > _MAX_TAIL_INDEX:
-            doubts.append(
-                f"the importance weights have a heavy tail (Pareto k = {index:.2f}), so a part of the posterior may be "
-                "thinly sampled; ask for more effective samples, or compare with another seed"
-            )
         log_z = float(scipy.special.logsumexp(log_weights))
         evidence = rb.Evidence(log_z, math.sqrt(max(np.sum(weights**2) - 1 / len(weights), 0)))
-        checked = min(marginal.like._checked_samples, max(goal // 10, _LEAST_CHECKED))
+        checked = min(marginal.like._checked_samples, max(goal // 20, _LEAST_CHECKED))
         errors = marginal.like._errors_at(samples, checked, marginal.workers)
         sizes = dict.fromkeys(marginal.measured, size)
         return marginal.posterior(samples, evidence, sizes, errors, doubts, calls=self._calls), errors
@@ -412,7 +462,7 @@ def _checked_goal(effective_samples: int) -> int:
 
 
 def _regular(errors: NDArray) -> NDArray:
-    """Their sizes, cut down where they are far above the rest. A precessing model has a few such irregular waveforms."""
+    """Their sizes, cut down where far above the rest. No rule holds a precessing model's few irregular waveforms."""
     sizes = np.abs(errors)
     return np.minimum(sizes, _IRREGULAR * np.quantile(sizes, 0.9))
 

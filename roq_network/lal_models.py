@@ -68,9 +68,9 @@ def lal_waveform(
     precessing = "precession" in physics if precessing is None else bool(precessing)
     tides = "tides" in physics if tides is None else bool(tides)
     if dominant_mode:
-        _require("higher modes" not in physics, f"{approximant} has higher modes; leave out dominant_mode=")
         cure = "leave out dominant_mode=, or pass precessing=False"
         _require(not precessing, f"a precessing binary has no dominant mode; {cure}")
+        _require("higher modes" not in physics, f"{approximant} has higher modes; leave out dominant_mode=")
     return _Binary(approximant, float(reference_frequency), precessing, tides, face_on=dominant_mode)
 
 

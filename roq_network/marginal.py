@@ -58,6 +58,9 @@ class Integrals(NamedTuple):
     def joined(cls, several: Sequence["Integrals"]) -> "Integrals":
         return cls(*map(np.concatenate, zip(*several, strict=True)))
 
+    def rows(self, rows: NDArray) -> "Integrals":
+        return Integrals(*(column[rows] for column in self))
+
     def taken(self, rows: NDArray, picks: NDArray) -> "Integrals":
         """These rows, each with one of its picks."""
         draws, seen = self.draws[rows, picks, None], self.seen[rows, picks, None]

@@ -82,7 +82,23 @@ class Mixture(NamedTuple):
     def draw(self, rng: np.random.Generator, count: int) -> NDArray:
         which = rng.choice(self.shares.size, count, p=self.shares)
         steps = rng.standard_normal((count, self.seams.size)) * np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (count, 1)))
-        z = self.shear.bent(self.means[which] + np.einsum("nij,nj->ni", self.roots[which], steps))
+        return self._quantiles(which, steps)
+
+    def stepped(self, u: NDArray, sizes: NDArray, rng: np.random.Generator) -> NDArray:
+        """A step from each point that is reversible under the mixture: x → √(1 - s²) x + s ξ within one component.
+
+        A Student t is a Gaussian whose variance is itself drawn. ξ has a variance that is drawn given x.
+        """
+        z = self.shear.straightened(deviates(u, self.seams))
+        terms = self._log_terms(z)
+        which = np.argmax(terms + rng.gumbel(size=terms.shape), axis=0)
+        x = np.einsum("nij,nj->ni", np.linalg.inv(self.roots)[which], z - self.means[which])
+        variances = (_FREEDOM + np.sum(x**2, axis=1)) / rng.chisquare(_FREEDOM + x.shape[1], len(x))
+        fresh = (sizes * np.sqrt(variances))[:, None] * rng.standard_normal(x.shape)
+        return self._quantiles(which, np.sqrt(1 - sizes**2)[:, None] * x + fresh)
+
+    def _quantiles(self, which: NDArray, whitened: NDArray) -> NDArray:
+        z = self.shear.bent(self.means[which] + np.einsum("nij,nj->ni", self.roots[which], whitened))
         return (scipy.special.ndtr(z).clip(_EDGE, 1 - _EDGE) + self.seams) % 1
 
 

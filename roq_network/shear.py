@@ -3,8 +3,8 @@
 From each coordinate in turn, a cubic in those that come later is taken away. Such a map has a Jacobian of 1.
 """
 
+import functools
 import itertools
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -71,7 +71,7 @@ class Shear(NamedTuple):
 
 
 def _products(columns: NDArray, terms: NDArray) -> NDArray:
-    return math.prod(columns[factor] for factor in terms.T)
+    return functools.reduce(np.multiply, (columns[factor] for factor in terms.T))
 
 
 def _fitted_step(target: int, y: NDArray, predictors: NDArray, columns: NDArray, weights: NDArray) -> Step:

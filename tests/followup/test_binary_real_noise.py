@@ -14,7 +14,7 @@ from roq_followup.data.strain import open_strain
 from roq_followup.models.binary.glitches import pooled_warnings
 from roq_followup.models.binary.injection import EXAMPLE, simulate
 
-OPTIONS = {"chirp_mass": (20, 32), "effective_samples": 100, "band": (20, 256)}
+OPTIONS = {"chirp_mass": (20, 32), "effective_samples": 100, "band": (20, 256), "approximant": "IMRPhenomXAS"}
 
 
 def measured(sources, **options):
@@ -22,9 +22,9 @@ def measured(sources, **options):
     return measure_binary(strain, GPS, **OPTIONS | options)
 
 
-def with_bursts(time, **snrs):
+def with_bursts(time, binary=EXAMPLE, **snrs):
     """The example in H1 and L1, and a blip so long after the trigger with these signed SNRs."""
-    sources = simulate(["H1", "L1"], GPS, EXAMPLE, 0)
+    sources = simulate(["H1", "L1"], GPS, binary, 0)
     blip = np.exp(-1.5 * np.log(np.maximum(bursts.F, 1) / 90) ** 2 - 2j * np.pi * bursts.F * (32 + time))
     for source in sources:
         scale = snrs.get(source.detector, 0) / bursts.snr_in(source.detector, blip)
@@ -55,17 +55,17 @@ def test_free_directions_are_gaussian_amplitudes_integrated_out():
     def log_density(rest):
         return -np.vdot(rest * whitening, np.linalg.solve(covariance, rest * whitening)).real / 2
 
-    beside = like._beside({"H1": 5 * rows})._beside({"H1": rows})  # The second takes the place of the first.
+    beside = like.beside({"H1": 5 * rows}).beside({"H1": rows})  # The second takes the place of the first.
     assert beside._on_all_bins({"H1": h}) == pytest.approx(log_density(data - h) - log_density(data))
 
 
 @pytest.mark.slow
-def test_a_glitch_is_named_in_a_warning_and_then_sampled_with_the_binary(cache, tmp_path):
+def test_a_glitch_is_sampled_with_the_binary_unasked(cache, tmp_path):
     clean, sources = with_bursts(0), with_bursts(0.0, L1=20)
     expected = measured(clean)
-    assert any("Add glitches=True" in warning for warning in measured(sources).warnings)
+    assert any("Add glitches=True" in warning for warning in measured(sources, glitches=False).warnings)
 
-    result = measured(sources, glitches=True, cache=cache)
+    result = measured(sources, cache=cache)
     assert (result.verdict, result.glitches, result.warnings) == ("binary", ["L1"], [])
     assert result.detectors["L1"].glitch.snr == pytest.approx(20, abs=3)
     assert result.likelihood_error < 0.05 and result.log_bayes < expected.log_bayes + 5
@@ -83,6 +83,14 @@ def test_a_glitch_is_named_in_a_warning_and_then_sampled_with_the_binary(cache, 
 
 
 @pytest.mark.slow
+def test_a_glitch_alone_is_no_binary(cache):
+    sources = with_bursts(0.0, binary=None, H1=20)
+    assert measured(sources, chirp_mass=(20, 200), glitches=False).verdict == "binary"
+    result = measured(sources, chirp_mass=(20, 200), cache=cache)
+    assert (result.verdict, result.glitches) == ("glitch", ["H1"]) and result.log_bayes < 5
+
+
+@pytest.mark.slow
 def test_a_clean_binary_has_no_glitch_and_leaves_noise(cache, tmp_path):
     result = measured(with_bursts(0), glitches=True, residual=True, background=1, cache=cache)
     assert (result.verdict, result.glitches, result.warnings) == ("binary", [], [])
@@ -94,7 +102,7 @@ def test_a_clean_binary_has_no_glitch_and_leaves_noise(cache, tmp_path):
 
 @pytest.mark.slow
 def test_the_residual_test_catches_a_burst_of_snr_10(cache):
-    result = measured(with_bursts(0.2, H1=7, L1=-7), residual=True, cache=cache)
+    result = measured(with_bursts(0.2, H1=7, L1=-7), residual=True, glitches=False, cache=cache)
     assert result.residual.snr_90 > 9.5
     assert any(warning.startswith("Wavelets find a burst") for warning in result.warnings)
 

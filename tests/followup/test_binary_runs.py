@@ -20,7 +20,8 @@ from roq_followup.models.binary.injection import EXAMPLE, inject, polarisations,
 
 RATE = 1024.0
 DETECTORS = ("H1", "L1")
-FLAGS = ["--chirp-mass", "20", "32", "--effective-samples", "100"]
+FLAGS = ["--chirp-mass", "20", "32", "--effective-samples", "100", "--approximant", "IMRPhenomXAS"]
+QUICK = {"chirp_mass": (20, 32), "effective_samples": 100, "approximant": "IMRPhenomXAS"}
 LATER = 14.0  # s: the second binary of the batch.
 HEAVIER = EXAMPLE | {"chirp_mass": 28.0, "ra": 4.0, "dec": -0.7}
 UNSPUN = {name: value for name, value in EXAMPLE.items() if not name.startswith("chi_")}
@@ -30,9 +31,13 @@ def simulated(injected, seed=0, detectors=DETECTORS, **options):
     return simulate(detectors, GPS, injected, seed, **{"rate": RATE} | options)
 
 
-def measured(sources, **options):
+def by_default(sources, **options):
     strain = {source.detector: Strain(source.samples, source.start, source.rate) for source in sources}
-    return measure_binary(strain, GPS, **{"chirp_mass": (20, 32), "effective_samples": 100} | options)
+    return measure_binary(strain, GPS, **{"effective_samples": 100} | options)
+
+
+def measured(sources, **options):
+    return by_default(sources, **QUICK | options)
 
 
 def written(sources, folder):
@@ -177,7 +182,7 @@ def no_work(monkeypatch):
         ("--max-spin 1.5", "--max-spin must lie within"),
         ("--distance 0 1000", "--distance needs"),
         ("--window 5", "--window must lie within"),
-        ("--max-lambda 3000", "add --tides"),
+        ("--max-lambda 3000 --approximant IMRPhenomXAS", "add --tides"),
         ("--approximant Unheard", "change --approximant"),
         ("--approximant IMRPhenomD --precessing", "has no precession"),
         ("--approximant IMRPhenomXAS --tides", "has no tides"),
@@ -223,14 +228,15 @@ def test_the_call_refuses_a_bad_option(options, message, strain_files, no_work):
 
 @pytest.mark.slow
 def test_the_call_gives_what_the_command_does(strain_files, folder, table):
-    result = measure_binary(strain_files, GPS, chirp_mass=(20, 32), effective_samples=100)
+    result = measure_binary(strain_files, GPS, **QUICK)
     assert result.log_bayes == result_in(folder)["log_bayes"]
     np.testing.assert_allclose(result.samples["chirp_mass"], table.chirp_mass, rtol=1e-12)
 
 
 @pytest.mark.slow
 def test_with_no_range_given_the_evidence_falls_by_the_priors_share(strain_files, folder, table):
-    result, narrow = measure_binary(strain_files, GPS, effective_samples=100), result_in(folder)
+    result = measure_binary(strain_files, GPS, effective_samples=100, approximant="IMRPhenomXAS")
+    narrow = result_in(folder)
     assert result.warnings == []
     expected = narrow["log_bayes"] + np.log((32**2 - 20**2) / (200**2 - 5**2))
     assert result.log_bayes == pytest.approx(expected, abs=0.8)
@@ -256,7 +262,7 @@ def test_in_noise_alone_it_finds_nothing():
 
 @pytest.mark.slow
 def test_a_range_that_leaves_out_the_truth_warns_of_more_of_the_signal():
-    result = measured(simulated(EXAMPLE), chirp_mass=(14, 18))
+    result = measured(simulated(EXAMPLE), chirp_mass=(14, 18), glitches=False)
     assert said(result, "more of the signal") and said(result, "chirp_mass")
     assert not result.to_dict()["sky_is_trusted"]
 
@@ -268,7 +274,7 @@ def test_a_glitch_in_the_residual_is_called_a_glitch():
     t = sources[1].start - GPS + 0.1 + np.arange(sources[1].samples.size) / RATE
     glitch = np.exp(-((t / 0.012) ** 2)) * np.sin(2 * np.pi * 220 * t)
     sources[1].samples[:] += 14 * glitch * np.sqrt(design_psd("L1", np.array([220.0])) * RATE / 2 / np.sum(glitch**2))
-    result = measured(sources)
+    result = measured(sources, glitches=False)
     assert any("L1" in message for message in said(result, "glitch"))
     own = result.fits["binary"]
     assert own.detectors["L1"].loudest_tile > 10 and own.detectors["H1"].loudest_tile < 6
@@ -294,7 +300,7 @@ def test_four_seconds_of_gw150914_keep_the_band_that_its_own_mass_allows(shared_
         with h5py.File(path) as file:
             samples = file["strain/Strain"][14 * 4096 : 18 * 4096]
             strain[file["meta/Detector"][()].decode()] = Strain(samples, 1126259460, 4096)
-    result = measure_binary(strain, 1126259462.42, fit_psd=True, effective_samples=200)
+    result = measure_binary(strain, 1126259462.42, effective_samples=200, approximant="IMRPhenomXAS")
     assert result.fits["binary"].detectors["H1"].lowest < 30 and not said(result, "not noise")
     assert result.quantiles["chirp_mass"].median == pytest.approx(30.9, abs=0.5)  # cogwheel's, from 32 s.
 
@@ -319,7 +325,7 @@ def test_a_precessing_injection():
     spins = {"a_1": 0.8, "a_2": 0.3, "tilt_1": 1.4, "tilt_2": 2.0, "phi_12": 1.0, "phi_jl": 2.5}
     truth = UNSPUN | spins | {"mass_ratio": 0.35, "theta_jn": 0.9, "luminosity_distance": 1300.0}
     truth |= {"chi_p": 0.8 * np.sin(1.4), "chi_eff": (0.8 * np.cos(1.4) + 0.35 * 0.3 * np.cos(2.0)) / 1.35}
-    result = measured(simulated(truth, approximant="IMRPhenomXPHM"), precessing=True, mass_ratio=(0.1, 1))
+    result = by_default(simulated(truth, approximant="IMRPhenomXPHM"))
     assert result.verdict == "binary" and not said(result, "is not noise") and not said(result, "log L")
     assert_recovered(result.samples, truth, ["chirp_mass", "mass_ratio", "chi_eff", "chi_p", "luminosity_distance"])
     assert np.quantile(result.samples["chi_p"], 0.05) > 0.3  # The prior's is 0.08.
@@ -330,11 +336,36 @@ def test_an_injection_with_tides():
     stars = {"chirp_mass": 1.3, "mass_ratio": 1.0, "chi_1": 0.01, "chi_2": 0.0, "lambda_1": 900.0, "lambda_2": 900.0}
     truth = EXAMPLE | stars | {"lambda_tilde": 900.0, "luminosity_distance": 90.0}
     sources = simulated(truth, approximant="IMRPhenomXAS_NRTidalv2", before=48, after=16, rate=4096.0)
-    result = measured(sources, tides=True, chirp_mass=(1.295, 1.305), band=(35, 1600))
+    result = by_default(sources, tides=True, chirp_mass=(1.295, 1.305), band=(35, 1600))
     assert result.warnings == [] and result.likelihood_error < 0.02
     assert_recovered(result.samples, truth, ["chirp_mass", "lambda_tilde", "luminosity_distance", "time_offset"])
     assert np.std(result.samples["lambda_tilde"]) < 400 and np.std(result.samples["chirp_mass"]) < 5e-4
     assert np.abs(result.samples["chi_1"]).max() <= 0.05
+
+
+@pytest.mark.slow
+def test_neutron_stars_are_found_with_no_flags_and_get_their_tides():
+    stars = {"chirp_mass": 1.45, "mass_ratio": 0.9, "chi_1": 0.1, "chi_2": 0.1, "lambda_1": 300.0, "lambda_2": 500.0}
+    truth = EXAMPLE | stars | {"chi_eff": 0.1, "luminosity_distance": 200.0}
+    result = by_default(simulated(truth, approximant="IMRPhenomXAS_NRTidalv2", before=28, after=4, rate=2048.0))
+    assert (result.verdict, result.approximant) == ("binary", "IMRPhenomXP_NRTidalv2")
+    assert_recovered(result.samples, truth, ["chirp_mass", "chi_eff", "luminosity_distance"])
+    assert np.std(result.samples["chirp_mass"]) < 2e-3 and 0.2 < result.samples["a_1"].max() <= 0.4
+
+
+@pytest.mark.slow
+def test_a_binary_beyond_the_heavy_end_widens_the_range():
+    truth = EXAMPLE | {"chirp_mass": 260.0, "chi_1": 0.0, "chi_2": 0.0, "luminosity_distance": 1500.0}
+    result = by_default(simulated(truth), approximant="IMRPhenomXAS")
+    assert result.verdict == "binary" and not said(result, "presses")
+    assert_recovered(result.samples, truth, ["chirp_mass", "mass_ratio"])
+    assert np.median(result.samples["chirp_mass"]) > 200 and result.settings.chirp_mass[1] > 260
+
+
+@pytest.mark.slow
+def test_noise_is_said_only_after_light_binaries_have_been_searched():
+    result = by_default(simulated(None, seed=2, before=14, after=18))
+    assert result.verdict == "noise" and said(result, "chirp masses of 0.9 to 500")
 
 
 @pytest.fixture
@@ -346,7 +377,7 @@ def gw150914(shared_data):
 @pytest.mark.slow
 def test_gw150914_has_the_published_intervals(gw150914, shared_data):
     published = pandas.read_csv(shared_data / "catalogue" / "published.csv", index_col="Name").loc["GW150914"]
-    result = gw150914(chirp_mass=(25, 35), effective_samples=500)
+    result = gw150914(effective_samples=500)
     assert result.warnings == [] and 23 < result.network_snr < 26.5
     for name in ("mass_1", "mass_2", "chirp_mass", "chi_eff", "luminosity_distance"):
         low, median, high = result.quantiles[f"{name}_source" if "mass" in name else name]
@@ -358,7 +389,7 @@ def test_gw150914_has_the_published_intervals(gw150914, shared_data):
 
 @pytest.mark.slow
 def test_gw150914_is_not_passed_as_a_lighter_binary(gw150914):
-    result = gw150914(chirp_mass=(15, 19), effective_samples=100)
+    result = gw150914(**QUICK | {"chirp_mass": (15, 19)})
     assert said(result, "more of the signal") and not result.fits["binary"].residual_is_noise
 
 

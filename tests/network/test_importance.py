@@ -3,6 +3,7 @@
 The models are plain Python, so that nothing is compiled for them.
 """
 
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import lal
@@ -15,6 +16,7 @@ import roq_burst as rb
 import roq_network as rn
 from roq_network import importance
 from roq_network.proposals import Box, Mixture, Proposal
+from roq_network.shear import Shear
 
 DETECTORS = ("H1", "L1")
 RA, DEC, PSI, TC = SKY
@@ -193,6 +195,52 @@ def test_regions_do_not_change_the_posterior(like, grid):
     assert_same_moments(posterior.samples["f0"], grid.x, grid.weights, 1000)
 
 
+def test_starting_from_another_posterior_does_not_change_this_one(like, grid):
+    """That one was cut off above the peak."""
+    peak = np.sum(grid.weights * grid.x)
+    other = rn.ImportanceSampler(like, KNOWN_SKY | {"f0": (peak + 1, 200.0)}, threads=1).run(100)
+    posterior = rn.importance_sample(like, KNOWN_SKY, 1000, start=other, threads=1)
+    assert posterior.log_evidence == pytest.approx(grid.log_evidence, abs=0.07)
+    assert_same_moments(posterior.samples["f0"], grid.x, grid.weights, 1000)
+
+
+def test_a_run_goes_on_with_the_draws_that_it_has(like):
+    sampler = rn.ImportanceSampler(like, KNOWN_SKY, threads=1)
+    first = sampler.run(1000)
+    assert sampler.run(1000).calls == first.calls
+    assert first.calls < sampler.run(2000).calls < 2 * first.calls
+
+
+def crowded(f, x, phase):
+    """The packet's frequency changes so fast near x = 0 that one draw of the prior in 30,000 is near the peak."""
+    return packet(f, 30 + 350 / (1 + x / 1e-5), phase)
+
+
+def test_a_narrow_peak_is_found_where_the_waveform_changes_fast(data):
+    prior = {name: entry for name, entry in KNOWN_SKY.items() if name != "f0"}
+    narrow = Grid(data, (1e-7, 1e-4), crowded)
+    prior |= {"x": (1e-7, 1.0)}
+    posterior = rn.ImportanceSampler(likelihood(data, prior, crowded), prior, threads=1).run(300)
+    assert narrow.log_evidence > 30
+    assert posterior.log_evidence == pytest.approx(narrow.log_evidence + np.log(1e-4), abs=0.2)
+
+
+def test_a_prior_with_too_many_waveforms_to_search_is_refused(data):
+    def winding(f, x, phase):
+        return packet(f, 130.0, phase) * np.exp(1j * x * ((f - 130) / 30) ** 2)
+
+    prior = {name: entry for name, entry in KNOWN_SKY.items() if name != "f0"} | {"x": (0.0, 1e6)}
+    with warnings.catch_warnings(), pytest.raises(ValueError, match="too many to search"):
+        warnings.simplefilter("ignore")  # Such waveforms also outlast the segment.
+        rn.importance_sample(likelihood(data, prior, winding), prior, threads=1)
+
+
+def test_metropolis_runs_until_it_has_converged(posterior, grid):
+    walked = rn.sample(posterior.likelihood, KNOWN_SKY, threads=1)
+    assert walked.ess["f0"] >= 1000 and walked.rhat["f0"] < 1.01
+    assert_same_moments(walked.samples["f0"], grid.x, grid.weights, 1000)
+
+
 class CountingPool(ProcessPoolExecutor):
     batches = 0
 
@@ -228,6 +276,9 @@ def test_a_prior_that_cuts_the_posterior_off_draws_a_warning(like):
     [
         ({"effective_samples": 0}, "effective_samples"),
         ({"effective_samples": 10.5}, "effective_samples"),
+        ({"effective_samples": 10**10}, "memory"),
+        ({"regions": {"f0": (120.0, 140.0)}}, "must be a list of dictionaries"),
+        ({"start": {"f0": [130.0]}}, "start must be a result"),
         ({"seed": -1}, "seed"),
         ({"threads": 0}, "threads"),
         ({"pool": 4}, "pool must have a map"),
@@ -266,6 +317,18 @@ def test_a_proposal_draws_from_the_density_that_it_states():
     ratios = target / np.exp(proposal.log_density(u))
     assert ratios.mean() == pytest.approx(1, abs=0.01)
     assert ratios.std() < 0.6
+
+
+def test_a_shear_straightens_a_bent_ridge_and_keeps_volumes():
+    rng = np.random.default_rng(0)
+    x, y, across = rng.standard_normal((3, 3000))
+    z = np.column_stack([x, y, 0.5 * x**2 - 0.3 * x * y + 0.02 * across])
+    shear = Shear.fitted(z, np.ones(len(z)))
+    straight = shear.straightened(z)
+    assert np.sqrt(np.linalg.eigvalsh(np.cov(straight.T))[0]) == pytest.approx(0.02, rel=0.2)
+    np.testing.assert_allclose(shear.bent(straight), z, atol=1e-9)
+    slopes = (shear.straightened(z[0] + 1e-6 * np.eye(3)) - straight[0]) / 1e-6
+    assert np.linalg.det(slopes) == pytest.approx(1, abs=1e-4)
 
 
 @pytest.mark.slow

@@ -6,7 +6,6 @@ import pickle
 import re
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -88,27 +87,19 @@ def test_a_tidal_waveform_at_a_frequency_does_not_depend_on_the_others(approxima
 
 
 @pytest.mark.parametrize(
-    ("approximant", "options", "left_out"),
+    ("approximant", "options", "has"),
     [
-        ("IMRPhenomXAS", {}, []),
-        ("IMRPhenomXPHM", {}, ["precessing"]),
-        ("IMRPhenomXPHM", {"precessing": False}, []),
-        ("IMRPhenomXPHM", {"precessing": True}, []),
-        ("IMRPhenomXAS_NRTidalv2", {}, ["tides"]),
-        ("IMRPhenomXAS_NRTidalv2", {"dominant_mode": True}, ["tides"]),
-        ("IMRPhenomXAS_NRTidalv2", {"tides": False}, []),
-        ("IMRPhenomPv2_NRTidalv2", {}, ["precessing", "tides"]),
-        ("IMRPhenomPv2_NRTidalv2", {"tides": True}, ["precessing"]),
+        ("IMRPhenomXAS", {}, {"chi_1"}),
+        ("IMRPhenomXPHM", {}, {"tilt_1"}),
+        ("IMRPhenomXPHM", {"precessing": False}, {"chi_1"}),
+        ("IMRPhenomXAS_NRTidalv2", {"dominant_mode": True}, {"chi_1", "lambda_1"}),
+        ("IMRPhenomXAS_NRTidalv2", {"tides": False}, {"chi_1"}),
+        ("IMRPhenomPv2_NRTidalv2", {}, {"tilt_1", "lambda_1"}),
     ],
 )
-def test_physics_that_is_left_out_draws_a_warning(approximant, options, left_out):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        rn.lal_waveform(approximant, **options)
-    assert len(caught) == len(left_out)
-    for warning, option in zip(caught, left_out, strict=True):
-        assert approximant in str(warning.message) and f"{option}=True" in str(warning.message)
-        assert warning.filename == __file__
+def test_an_approximant_brings_all_its_physics_unless_told_not_to(approximant, options, has):
+    names = inspect.signature(rn.lal_waveform(approximant, **options)).parameters
+    assert {"chi_1", "tilt_1", "lambda_1"} & set(names) == has
 
 
 @pytest.mark.parametrize(

@@ -158,7 +158,7 @@ def test_an_export_for_another_source_or_prior_is_refused(approximant, source, c
 
 @pytest.mark.parametrize("approximant", ["IMRPhenomXAS", "IMRPhenomXHM", "IMRPhenomD", "IMRPhenomPv2", "TaylorF2"])
 def test_the_adapter_takes_any_frequencies(approximant, capfd):
-    model = rn.lal_waveform(approximant)
+    model = rn.lal_waveform(approximant, precessing=False)
     f = np.arange(0.0, 2049.0, 4)
     whole = np.array(model(f, **BINARY))
     assert not whole[:, 0].any()

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 BEST_AMONG = 40  # Rows. Each has its log L beside another draw of the glitch, so the highest need not fit best.
 DRAWN_BINS = 2e6  # The band of the fits is drawn from as many samples as have so many bins together...
-DRAWN = (12, 50)  # ...within these limits.
+DRAWN = (12, 30)  # ...within these limits.
 
 
 @dataclass(frozen=True)

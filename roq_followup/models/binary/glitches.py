@@ -163,7 +163,7 @@ class GlitchSampler:
         self.has_compared = True
         context, searched = deglitched(self.context, self.loud), self.searched
         first = self._start(context, located)
-        bursts = {}
+        bursts: Glitches = {}
         for segment in context.segments:
             tile = loudest_tile(segment, 0.0, self.wavelets.prior.window)
             if segment.detector not in self.loud and tile.snr > FAINT_TILE:

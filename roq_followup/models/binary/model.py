@@ -69,7 +69,7 @@ class Binary(Model):
             "solMass",
             (0.2, 1000),
         ),
-        switch_option("precessing", "let the spins point anywhere, as they do by default; with --tides, add that"),
+        switch_option("precessing", "let the spins point anywhere, as they do by default unless tides are asked for"),
         switch_option("tides", "neutron stars with aligned spins, whatever the search finds"),
         text_option("approximant", "LAL's name for the waveform (default: IMRPhenomXPHM, or a tidal one)"),
         range_option("mass_ratio", "its range, up to 1 (to start with: 0.05 1; 0.125 1 with tides)", limits=(0.01, 1)),

@@ -208,12 +208,12 @@ class Bank:
     def find(self, with_unheard: bool = True) -> Found:
         """`with_unheard` keeps the range of the sources that are too far to be heard, unless a peak is decisive.
 
-        Without it only the best peak is kept: light binaries have peaks of noise all over, and one rule cannot hold many.
+        Without it only the best peak is kept: light binaries have peaks of noise all over, too many for one rule.
         """
         model = self.model
         ends = self._y(self.searched)
         templates, scores = self._scan(ends, TEMPLATES_PER_STEP[model.tides], model.window, by_prior=True)
-        best = scores.argmax()
+        best = int(scores.argmax())
         # A template may miss a fifth of a signal's log L and still stand for a part of its posterior.
         least = max(scores[best] - 0.2 * templates.log_l[best], 2.0) - 8
         is_kept = scores >= min(least, scores[best])

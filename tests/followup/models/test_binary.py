@@ -19,12 +19,12 @@ from roq_followup.data.simulation import design_psd
 from roq_followup.fitting.job import Context
 from roq_followup.fitting.settings import Settings
 from roq_followup.models import BINARY
-from roq_followup.models.binary import checks, prior
+from roq_followup.models.binary import checks, prior, ranges
 from roq_followup.models.binary.injection import EXAMPLE, simulate
 from roq_followup.models.binary.inspiral import cut_inspiral, frequency_before, time_to_merger
 from roq_followup.models.binary.model import Binary
 from roq_followup.models.binary.search import Bank, Rival
-from roq_followup.models.binary.waveform import Waveform
+from roq_followup.models.binary.waveform import Waveform, precession_until_late
 from roq_network.priors import Prior
 
 COSMOLOGY = FlatLambdaCDM(H0=67.9, Om0=0.3065)  # LAL's Planck 2015, which the catalogues use.
@@ -136,13 +136,48 @@ def test_the_columns_describe_the_waveform_that_was_fitted():
 
 
 @pytest.mark.parametrize(
-    ("approximant", "left_out", "has_one_mode"),
-    [("IMRPhenomXHM", None, False), ("IMRPhenomXPHM", "precession", False), ("IMRPhenomD_NRTidalv2", "tides", True)],
+    ("given", "approximant", "precessing", "tides", "has_one_mode"),
+    [
+        ({}, "IMRPhenomXPHM", True, False, False),
+        ({"precessing": False}, "IMRPhenomXAS", False, False, True),
+        ({"tides": True}, "IMRPhenomXAS_NRTidalv2", False, True, True),
+        ({"tides": True, "precessing": True}, "IMRPhenomXP_NRTidalv2", True, True, False),
+        ({"approximant": "IMRPhenomXHM"}, "IMRPhenomXHM", False, False, False),
+        ({"approximant": "IMRPhenomPv2"}, "IMRPhenomPv2", True, False, False),
+        ({"approximant": "IMRPhenomD_NRTidalv2"}, "IMRPhenomD_NRTidalv2", False, True, True),
+    ],
 )
-def test_an_approximant_says_what_the_run_leaves_out(approximant, left_out, has_one_mode):
-    waveform = Waveform(Binary(approximant=approximant))
-    assert [f"has {left_out}" in message for message in waveform.warnings] == [True] * bool(left_out)
-    assert waveform.has_one_mode == has_one_mode
+def test_the_physics_follows_from_the_options(given, approximant, precessing, tides, has_one_mode):
+    model = Binary.from_options(given, [4096.0])
+    assert (model.approximant, model.precessing, model.tides) == (approximant, precessing, tides)
+    assert Waveform(model).has_one_mode == has_one_mode
+
+
+def test_only_the_default_waveform_gives_way_to_that_of_neutron_stars():
+    stars = Binary.from_options({"distance": (5.0, 300.0)}, [4096.0]).as_neutron_stars()
+    assert (stars.approximant, stars.max_spin, stars.distance) == ("IMRPhenomXP_NRTidalv2", 0.4, (5.0, 300.0))
+    named = Binary.from_options({"approximant": "IMRPhenomXPHM"}, [4096.0])
+    assert named.as_neutron_stars() == named
+
+
+def test_the_precession_until_late_is_that_of_lals_spin_taylor():
+    """LAL integrates the orbit's normal. Its azimuth about the total angular momentum turns from 20 to 60 Hz."""
+    chirp_mass, q, size, tilt = 3.0, 0.2, 0.6, 1.0
+    heavier = chirp_mass * (1 + q) ** 0.2 / q**0.6
+    spin = size * np.array([np.sin(tilt), 0, np.cos(tilt)])
+    masses = heavier * lal.MSUN_SI, q * heavier * lal.MSUN_SI
+    second_spin, axes = [0, 0, 0], [0, 0, 1, 1, 0, 0]
+    tides, orders = [0, 0, 1, 1], [6, 0, 7, 0]
+    series = lalsimulation.SimInspiralSpinTaylorPNEvolveOrbit(
+        1 / 512, *masses, 20.0, 60.0, *spin, *second_spin, *axes, *tides, *orders, lalsimulation.SpinTaylorT4
+    )
+    normal = np.array([each.data.data for each in series[8:11]])
+    total = spin + np.array([0, 0, q / series[0].data.data[0]])
+    across = np.cross([0, 1, 0], total / np.linalg.norm(total))
+    turned = np.unwrap(np.arctan2(normal[1], across @ normal))
+    columns = {"chirp_mass": chirp_mass, "mass_ratio": q, "a_1": size, "tilt_1": tilt, "chi_1": spin[2], "chi_2": 0.0}
+    ours = precession_until_late({name: np.array([value]) for name, value in columns.items()})
+    assert ours == pytest.approx(turned[-1] - turned[0], rel=0.2)
 
 
 # ---- The segment and the search
@@ -182,8 +217,23 @@ def test_the_search_narrows_the_range_about_the_truth(chirp_mass, distance, wide
     found = Bank(context.settings.models[0], context).find()
     low, high = found.chirp_mass
     assert low < chirp_mass < high < widest * low
-    assert found.regions[0][0] < chirp_mass < found.regions[0][1]
+    low, high = found.regions[0]["chirp_mass"]
+    assert low < chirp_mass < high
     assert found.log_l > 80
+
+
+def test_a_light_template_finds_the_snr_of_a_matched_filter_on_all_bins():
+    """It lasts half a minute, of which the search keeps 4 s once a shared chirp has been taken out."""
+    truth = EXAMPLE | {"chirp_mass": 2.0, "mass_ratio": 0.8, "chi_1": 0.1, "chi_2": 0.1, "luminosity_distance": 200.0}
+    context = context_of(truth, before=30, chirp_mass=(1.95, 2.05))
+    bank = Bank(context.settings.models[0], context)
+    found = bank._filter(np.array([[bank._y((2.0, 2.0))[0], np.log(0.8), 0.1]]), 0.15)
+    h = bank.waveform(bank.f, 2.0, 0.8, 0.1, 0.1)
+    for segment, snr in zip(bank.inspiral.segments, found.snrs[0], strict=True):
+        terms = 4 * np.ptp(bank.f[:2]) * segment.data * h.conj() / segment.psd
+        expected = np.abs(np.fft.ifft(terms, 8 * terms.size, norm="forward")).max() / np.sqrt(segment.inner(h, h))
+        assert expected > 10 and snr == pytest.approx(expected, rel=0.04)
+    assert found.times[0] == pytest.approx(truth["time_offset"], abs=0.04)
 
 
 def test_the_rival_is_found_beyond_the_range_and_the_window():
@@ -233,18 +283,44 @@ def test_a_template_that_fits_better_in_two_detectors_draws_a_warning_with_its_c
     assert [cure in message.replace("`", "") for message in messages] == [True] * bool(cure)
 
 
-def test_only_an_end_of_the_prior_that_is_not_physical_draws_a_warning():
+def inside_the_prior(**changes):
     rng = np.random.default_rng(0)
-    model, half = Binary(chirp_mass=(15.0, 19.0)), abs(rng.standard_normal(3000))
+    half = abs(rng.standard_normal(3000))
     columns = {
         "chirp_mass": rng.normal(17, 0.2, 3000),
         "mass_ratio": 1 - 0.1 * half,
-        "luminosity_distance": rng.normal(800, 100, 3000),
+        "luminosity_distance": rng.normal(300, 30, 3000),
         "time_offset": rng.normal(0, 0.005, 3000),
+        "chi_eff": rng.normal(0, 0.005, 3000),
+        "lambda_tilde": rng.normal(500, 100, 3000),
     }
-    assert list(checks.edge_warnings(model, columns)) == []
-    (message,) = checks.edge_warnings(model, columns | {"chirp_mass": 19 - 0.3 * half})
+    return columns | {name: edge + step * half for name, (edge, step) in changes.items()}
+
+
+def test_only_an_end_of_the_prior_that_is_not_physical_draws_a_warning():
+    model = Binary(chirp_mass=(15.0, 19.0))
+    assert list(ranges.edge_warnings(model, inside_the_prior())) == []
+    (message,) = ranges.edge_warnings(model, inside_the_prior(chirp_mass=(19, -0.3)))
     assert "chirp_mass" in message and "upper" in message
+
+
+@pytest.mark.parametrize(
+    ("pressing", "setting", "wider"),
+    [
+        ({"mass_ratio": (0.125, 0.02)}, "mass_ratio", (0.05, 1.0)),
+        ({"luminosity_distance": (1000, -50)}, "distance", (1.0, 10_000.0)),
+        ({"chi_eff": (-0.04, 0.003)}, "max_spin", 0.4),
+        ({"lambda_tilde": (4500, -300)}, "max_lambda", 15_000.0),
+        ({"time_offset": (0.15, -0.005)}, "window", 0.3),
+    ],
+)
+def test_a_range_that_is_pressed_on_is_widened_unless_the_user_set_it(pressing, setting, wider):
+    model, columns = Binary.from_options({"tides": True}, [4096.0]), inside_the_prior(**pressing)
+    assert ranges.widened(model, inside_the_prior()) == model
+    assert ranges.widened(model, columns) == replace(model, **{setting: wider})
+    held = Binary.from_options({"tides": True, setting: getattr(model, setting)}, [4096.0])
+    assert ranges.widened(held, columns) == held
+    assert any(setting in message for message in ranges.edge_warnings(held, columns))
 
 
 def test_a_binary_in_one_detector_alone_draws_a_warning():

@@ -171,7 +171,9 @@ def test_a_samples_time_and_frequency_are_those_of_its_whitened_waveform(cache):
     model, job = make(cache, band=(40, 500))
     problem = model.problem(with_bursts(model, job, ["H1"], [(0.01, 110, 3, [40]), (-0.005, 180, 5, [-50])]), {})
     held = np.array([(0.01, 110, 3, 40, 0), (-0.005, 180, 5, 50, 0), (0.0, 150, 2, 9, 0)], WAVELET)
-    samples = Samples(*(array[0] for array in Sampler(problem, 1, np.random.default_rng(0), fixed=[held]).run(1, 1).samples))
+    samples = Samples(
+        *(array[0] for array in Sampler(problem, 1, np.random.default_rng(0), fixed=[held]).run(1, 1).samples)
+    )
     (segment,), f = problem.segments, job.layout.frequencies
     h = all_bins.waveforms(f, samples, np.arange(1))[0, 0]
     times, white = segment.whiten(h)
