@@ -53,9 +53,11 @@ class EventLikelihood(Likelihood):
     Parameters
     ----------
     model : ``model(f, p1, ...)``, which returns h or ``(plus, cross)``, as `lal_waveform`'s do. It is also asked for
-        frequencies between the bins. Two attributes make it quicker, if it has them. ``harmonics`` maps whole numbers
+        frequencies between the bins. Three attributes make it quicker, if it has them. ``harmonics`` maps whole numbers
         m > 0 to models that go as exp(i m phase) and sum to it: the rule is then smaller, and the phase is integrated
         out. ``at_many(f, columns)`` takes an array for each parameter by name, and returns (points, polarisations, f).
+        ``mirror`` maps names to "reflected" or "turned" (by half of their range), for a change of them together that
+        leaves the waveform nearly as it was: `importance_sample` then looks for each mode's twin.
     f : The data's frequencies, evenly spaced.
     prior : As for `sample`. The model's parameters are those that it names.
     data, psd, start, tc_range, polarisation, detectors : As for `NetworkLikelihood`, on `f`.

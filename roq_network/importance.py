@@ -31,7 +31,7 @@ from .likelihood import Likelihood
 from .marginal import Integrals, Marginal
 from .population import Population, resampled
 from .posterior import Posterior, is_too_large
-from .proposals import Box, Mixture, Proposal
+from .proposals import Box, Fitted, Folded, Mirror, Mixture, Proposal
 
 _POINTS_PER_DIMENSION = 25  # Effective ones, that a proposal is fitted to while β is below 1.
 _BATCH_PER_DIMENSION = 150
@@ -51,7 +51,7 @@ _CHAINS_PER_DIMENSION = 100
 _RENEWED = 0.6  # Fresh draws' worth that each chain gets at one β...
 _MOST_SWEEPS = 12  # ...within so many sweeps.
 _PATIENCE = 10  # Batches. After these, the streams give way to chains...
-_CALLS_PER_SAMPLE = 40  # ...if they take more calls than this for an effective sample.
+_CALLS_PER_SAMPLE = 60  # ...if they still need more calls than chains do for each effective sample.
 _SLIGHT = 0.02  # Of the mean weight. All lighter draws together have less than this share of the posterior.
 _BATCHES_AGAIN = 6  # At the most, in `again`.
 _LEAST_CHECKED = 24  # Samples, at which log L is computed on all bins.
@@ -59,6 +59,7 @@ _USUAL_ACCURACY = 0.05
 _IRREGULAR = 3  # Times the error in log L that nine samples in ten are within.
 _MAX_TAIL_INDEX = 0.7  # Of the weights. Above it their mean converges too slowly to be trusted (Vehtari et al. 2024).
 _TAIL_PATIENCE = 3  # A run with such a tail goes on, up to so many times the effective samples that were asked for.
+_MIRRORINGS = ("reflected", "turned")
 
 Region = Mapping[str, tuple[float, float]]
 Callback = Callable[[int, int], Any]
@@ -133,6 +134,7 @@ class ImportanceSampler:
             marginal.judged_edges = []
         size = max(len(marginal.free), 1)  # With nothing left to sample, one idle coordinate stands in.
         self._periodic = np.array([marginal.priors[name].kind == "periodic" for name in marginal.free] or [False])
+        self._mirror = _mirror_of(marginal)
         self._prior = Box(np.zeros(size), np.ones(size))
         is_list = isinstance(regions, Sequence) and all(isinstance(region, Mapping) for region in regions)
         _require(is_list, "regions must be a list of dictionaries, such as [{'chirp_mass': (5, 6)}]")
@@ -190,7 +192,7 @@ class ImportanceSampler:
             _require(low[place] < high[place], f"a region's range of {name} lies outside its prior")
         return Box(low, high)
 
-    def _mixture_about(self, start: Posterior) -> Mixture:
+    def _mixture_about(self, start: Posterior) -> Fitted:
         _require(isinstance(start, Posterior), "start must be a result of importance_sample or sample")
         marginal, columns = self._marginal, start.explored or start.samples
         shared = [name for name in marginal.free if name in columns and np.ptp(columns[name]) > 0]
@@ -200,13 +202,15 @@ class ImportanceSampler:
             u[:, marginal.free.index(name)] = marginal.priors[name].masses_below(columns[name])
         u = u[((u > 0) & (u < 1 - 1e-12)).all(axis=1)]
         _require(len(u) > _POINTS_PER_DIMENSION, "start lies outside the prior")
-        return Mixture.fitted(u, np.ones(len(u)), self._periodic, self._rng)
+        return self._fitted(Weighted(u, np.ones(len(u)), np.empty(0)), self._rng)
 
-    def _proposal(self, mixture: Mixture, count: int) -> Proposal:
+    def _proposal(self, mixture: Fitted, count: int) -> Proposal:
         defensive = math.ceil(_PRIOR_SHARE * count / (1 + len(self._regions)))
         return Proposal([(mixture, count), *((box, defensive) for box in (self._prior, *self._regions))])
 
-    def _fitted(self, points: Weighted, rng: np.random.Generator) -> Mixture:
+    def _fitted(self, points: Weighted, rng: np.random.Generator) -> Fitted:
+        if self._mirror:
+            return Folded.fitted(points.u, points.weights, self._periodic, rng, self._mirror)
         return Mixture.fitted(points.u, points.weights, self._periodic, rng)
 
     def _integrate(self, u: NDArray) -> Integrals:
@@ -250,7 +254,7 @@ class ImportanceSampler:
             self._guide = pilot.weighted()
         self._refine(self._guide)
 
-    def _keep_up(self, points: Weighted, mixture: Mixture, beta: float) -> bool:
+    def _keep_up(self, points: Weighted, mixture: Fitted, beta: float) -> bool:
         """Let the rough rule and the draws of the sky follow the search. Return whether either has changed."""
         is_off = self._has_local_rule and beta * np.median(self._errors_at(points, 8)) > _ROUGH_ERROR
         if is_off:
@@ -280,13 +284,9 @@ class ImportanceSampler:
                 renewed += chains.sweep(mixture, self._integrate, self._rng)
                 if renewed > _RENEWED:
                     break
-            self._trace(chains, renewed)
             if chains.beta == 1:
                 return chains.weighted()
             chains.cool(self._rng)
-
-    def _trace(self, c, r):
-        pass
 
     def _explored(self) -> dict[str, NDArray]:
         rng = np.random.default_rng(0)
@@ -306,7 +306,7 @@ class ImportanceSampler:
     def _accuracy(self) -> float:
         return getattr(self._marginal.like, "accuracy", math.inf)
 
-    def _train(self, mixture: Mixture, tolerance: float) -> float:
+    def _train(self, mixture: Fitted, tolerance: float) -> float:
         """Train an event's rule on draws of this mixture, and return the error that it reached."""
         marginal, rng = self._marginal, self._rng
         if not isinstance(marginal.like, EventLikelihood):
@@ -386,7 +386,8 @@ class ImportanceSampler:
             is_settled = tail_index(weights) <= _MAX_TAIL_INDEX or effective_size(weights) > _TAIL_PATIENCE * goal
             if (size >= goal and is_settled) or self._calls >= most_calls:
                 return True
-            is_slow = len(weights) > _CALLS_PER_SAMPLE * effective_size(weights)
+            shortfall = goal / size if is_settled else _TAIL_PATIENCE * goal / effective_size(weights)
+            is_slow = (shortfall - 1) * len(weights) > _CALLS_PER_SAMPLE * goal
             if is_slow and len(weights) > _PATIENCE * self._batch_size and self._marginal.free:
                 return False
             drawn = len(self._streams[0])
@@ -403,7 +404,6 @@ class ImportanceSampler:
             mixture = self._fitted(Weighted.joined(self._known(*self._streams), chains.weighted()), self._rng)
             for _ in range(_MOST_SWEEPS // 2):
                 chains.sweep(mixture, self._integrate, self._rng)
-            self._trace(chains, chains.worth(_ROWS_PER_SAMPLE * goal))
             report(chains.worth(_ROWS_PER_SAMPLE * goal))
         if self._calls > calls:  # The evidence gains from what the chains have found.
             self._guide = chains.weighted()
@@ -453,6 +453,12 @@ class _Counter:
     def __call__(self, size: float) -> None:
         self.done = max(self.done, min(int(size), self.goal))
         self.report(self.done, self.goal)
+
+
+def _mirror_of(marginal: Marginal) -> Mirror | None:
+    changes = getattr(marginal.like._model.function, "mirror", {})
+    reflected, turned = (np.array([changes.get(name) == kind for name in marginal.free]) for kind in _MIRRORINGS)
+    return Mirror(reflected, turned) if reflected.any() else None
 
 
 def _checked_goal(effective_samples: int) -> int:

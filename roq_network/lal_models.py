@@ -5,6 +5,7 @@ import functools
 import inspect
 import math
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -109,6 +110,8 @@ def _why_refused(approximant: str, error: ValueError) -> str:
 
 class _Binary:
     """The model. It is a class so that it pickles, and so can be sent to a pool's workers."""
+
+    mirror = MappingProxyType({"theta_jn": "reflected", "phi_jl": "turned"})  # Seen from below, it looks much the same.
 
     def __init__(self, name: str, reference_frequency: float, precessing: bool, tides: bool, face_on: bool) -> None:
         self.number = _approximant_number(name)

@@ -1,7 +1,7 @@
 """Many chains side by side, for a posterior that no mixture follows well enough to weigh its draws.
 
 A step keeps a part of the point that it starts from, so it can follow a thin ridge that the mixture is too coarse for.
-It leaves the mixture's density q as it is, and is accepted by the ratio of L^β / q (Karamanis et al. 2022).
+It leaves the mixture's density q as it is, and is accepted by the ratio of L^β / q (Cotter et al. 2013).
 """
 
 import math
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from .draws import Weighted, effective_size
 from .marginal import Integrals
-from .proposals import Mixture
+from .proposals import Fitted
 
 _ACCEPTANCE = 0.3  # That the steps' size is tuned to.
 _FRESH_SHARE = 0.2  # Of the steps are fresh draws of the mixture, which carry chains between its modes.
@@ -60,7 +60,7 @@ class Population:
         self.beta = beta
         self.history = []
 
-    def sweep(self, mixture: Mixture, integrate: Integrate, rng: np.random.Generator) -> float:
+    def sweep(self, mixture: Fitted, integrate: Integrate, rng: np.random.Generator) -> float:
         """One step of each chain. Return the share of a fresh draw that it was worth."""
         count = len(self.u)
         is_fresh = rng.random(count) < _FRESH_SHARE

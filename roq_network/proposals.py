@@ -13,6 +13,7 @@ _FREEDOM = 8  # Of each Student t distribution. Its tails fall more slowly than 
 _MOST_COMPONENTS = 12
 _MOST_POINTS = 4000  # That a mixture is fitted to.
 _ROUNDS = 12  # Of expectation and maximisation.
+_LEAST_SIDE = 0.1  # Of the draws go to each side of a mirror.
 _EDGE = 1e-12  # No quantile is nearer than this to 0 or 1.
 
 
@@ -102,6 +103,51 @@ class Mixture(NamedTuple):
         return (scipy.special.ndtr(z).clip(_EDGE, 1 - _EDGE) + self.seams) % 1
 
 
+class Mirror(NamedTuple):
+    """A map that is its own inverse: some quantiles are `reflected`, and some `turned` by half of their range."""
+
+    reflected: NDArray
+    turned: NDArray
+
+    def __call__(self, u: NDArray, where: NDArray | bool = True) -> NDArray:
+        image = np.where(self.reflected, 1 - u, (u + 0.5 * self.turned) % 1)
+        return np.where(np.reshape(where, (-1, 1)), image, u)
+
+
+class Folded(NamedTuple):
+    """A mixture and its mirror image, which has this `share`. Each mode so tells of its twin, even one not yet seen."""
+
+    mixture: Mixture
+    mirror: Mirror
+    share: float
+
+    @classmethod
+    def fitted(
+        cls, u: NDArray, weights: NDArray, periodic: NDArray, rng: np.random.Generator, mirror: Mirror
+    ) -> "Folded":
+        is_image = u[:, mirror.reflected.argmax()] > 0.5
+        share = np.clip(np.average(is_image, weights=weights), _LEAST_SIDE, 1 - _LEAST_SIDE)
+        return cls(Mixture.fitted(mirror(u, is_image), weights, periodic, rng), mirror, float(share))
+
+    def _log_sides(self, u: NDArray) -> tuple[NDArray, NDArray]:
+        own = math.log(1 - self.share) + self.mixture.log_density(u)
+        return own, math.log(self.share) + self.mixture.log_density(self.mirror(u))
+
+    def log_density(self, u: NDArray) -> NDArray:
+        return np.logaddexp(*self._log_sides(u))
+
+    def draw(self, rng: np.random.Generator, count: int) -> NDArray:
+        return self.mirror(self.mixture.draw(rng, count), rng.random(count) < self.share)
+
+    def stepped(self, u: NDArray, sizes: NDArray, rng: np.random.Generator) -> NDArray:
+        own, image = self._log_sides(u)
+        is_image = rng.random(len(u)) < scipy.special.expit(image - own)
+        return self.mirror(self.mixture.stepped(self.mirror(u, is_image), sizes, rng), is_image)
+
+
+Fitted = Mixture | Folded
+
+
 class Box(NamedTuple):
     """The prior, within these quantiles."""
 
@@ -119,7 +165,7 @@ class Box(NamedTuple):
 class Proposal(NamedTuple):
     """Several densities, and the number of draws from each."""
 
-    parts: list[tuple[Mixture | Box, int]]
+    parts: list[tuple[Fitted | Box, int]]
 
     @property
     def size(self) -> int:

@@ -15,7 +15,7 @@ from scipy import special, stats
 import roq_burst as rb
 import roq_network as rn
 from roq_network import importance
-from roq_network.proposals import Box, Mixture, Proposal
+from roq_network.proposals import Box, Folded, Mirror, Mixture, Proposal
 from roq_network.shear import Shear
 
 DETECTORS = ("H1", "L1")
@@ -241,6 +241,26 @@ def test_metropolis_runs_until_it_has_converged(posterior, grid):
     assert_same_moments(walked.samples["f0"], grid.x, grid.weights, 1000)
 
 
+@pytest.mark.parametrize("has_mirror", [False, True])
+def test_chains_that_take_over_find_the_same_posterior(data, monkeypatch, has_mirror):
+    """They are made to, from the pilot's second batch and from the streams' first."""
+    monkeypatch.setattr(importance, "_STALLED", 1)
+    monkeypatch.setattr(importance, "_BETAS", np.array([1e-3]))
+    monkeypatch.setattr(importance, "_POINTS_PER_DIMENSION", 120)
+    monkeypatch.setattr(importance, "_PATIENCE", 0)
+    monkeypatch.setattr(importance, "_CALLS_PER_SAMPLE", 0)
+    monkeypatch.setattr(folded, "mirror", {"x": "reflected"} if has_mirror else {}, raising=False)
+    prior = {"x": (-2.0, 2.0)} | {name: entry for name, entry in KNOWN_SKY.items() if name != "f0"}
+    grid = Grid(data, prior["x"], folded)
+    sampler = rn.ImportanceSampler(likelihood(data, prior, folded), prior, threads=1)
+    posterior = sampler.run(1500)
+    assert sampler._chains.history and posterior.ess["x"] >= 1500 and posterior.warnings == []
+    assert np.mean(posterior.samples["x"] < 0) == pytest.approx(grid.weights[grid.x[:, 0] < 0].sum(), abs=0.04)
+    assert_same_moments(abs(posterior.samples["x"]), abs(grid.x), grid.weights, 1500)
+    assert_same_moments(posterior.samples["amplitude"], grid.amplitude, grid.weights, 1500)
+    assert posterior.log_evidence == pytest.approx(grid.log_evidence, abs=0.1)
+
+
 class CountingPool(ProcessPoolExecutor):
     batches = 0
 
@@ -276,7 +296,7 @@ def test_a_prior_that_cuts_the_posterior_off_draws_a_warning(like):
     [
         ({"effective_samples": 0}, "effective_samples"),
         ({"effective_samples": 10.5}, "effective_samples"),
-        ({"effective_samples": 10**10}, "memory"),
+        ({"effective_samples": 10**10}, "would take"),
         ({"regions": {"f0": (120.0, 140.0)}}, "must be a list of dictionaries"),
         ({"start": {"f0": [130.0]}}, "start must be a result"),
         ({"seed": -1}, "seed"),
@@ -319,13 +339,32 @@ def test_a_proposal_draws_from_the_density_that_it_states():
     assert ratios.std() < 0.6
 
 
+@pytest.mark.parametrize("size", [0.3, 1.0])
+def test_a_step_leaves_a_folded_mixture_as_it_is(size):
+    rng = np.random.default_rng(0)
+    x = rng.beta(2, 8, 2000)
+    points = np.column_stack([x, (3 * x**2 + rng.normal(0.2, 0.03, 2000)) % 1])
+    mirror = Mirror(np.array([True, False]), np.array([False, True]))
+    mixture = Folded.fitted(mirror(points, x > 0.3), np.ones(2000), np.array([False, True]), rng, mirror)
+    fresh, u = mixture.draw(rng, 20_000), mixture.draw(rng, 20_000)
+    assert np.mean(np.exp(-mixture.log_density(u)) * (abs(u - [0.85, 0.77]) < 0.03).all(axis=1)) == pytest.approx(
+        0.06**2, rel=0.2
+    )
+    first = u
+    for _ in range(8):
+        u = mixture.stepped(u, np.full(len(u), size), rng)
+    assert (u != first).all()
+    for ours, theirs in zip((*u.T, mixture.log_density(u)), (*fresh.T, mixture.log_density(fresh)), strict=True):
+        assert stats.ks_2samp(ours, theirs).statistic < 0.02
+
+
 def test_a_shear_straightens_a_bent_ridge_and_keeps_volumes():
     rng = np.random.default_rng(0)
     x, y, across = rng.standard_normal((3, 3000))
-    z = np.column_stack([x, y, 0.5 * x**2 - 0.3 * x * y + 0.02 * across])
+    z = np.column_stack([x, y, 2 * x + y + 0.5 * x**2 - 0.3 * x * y + 0.02 * across])
     shear = Shear.fitted(z, np.ones(len(z)))
     straight = shear.straightened(z)
-    assert np.sqrt(np.linalg.eigvalsh(np.cov(straight.T))[0]) == pytest.approx(0.02, rel=0.2)
+    assert np.std(straight @ [-2, -1, 1]) == pytest.approx(0.02, rel=0.2)
     np.testing.assert_allclose(shear.bent(straight), z, atol=1e-9)
     slopes = (shear.straightened(z[0] + 1e-6 * np.eye(3)) - straight[0]) / 1e-6
     assert np.linalg.det(slopes) == pytest.approx(1, abs=1e-4)

@@ -78,6 +78,10 @@ class Waveform:
         return self.lal.at_many(f, {name: columns[name] for name in self.lal.names})
 
     @property
+    def mirror(self) -> dict[str, str]:
+        return {_SAMPLED_FOR.get(name, name): change for name, change in self.lal.mirror.items()}
+
+    @property
     def harmonics(self) -> dict[int, "Waveform"]:
         found = {}
         for order, harmonic in self.lal.harmonics.items():

@@ -225,7 +225,7 @@ def test_the_search_narrows_the_range_about_the_truth(chirp_mass, distance, wide
 def test_a_light_template_finds_the_snr_of_a_matched_filter_on_all_bins():
     """It lasts half a minute, of which the search keeps 4 s once a shared chirp has been taken out."""
     truth = EXAMPLE | {"chirp_mass": 2.0, "mass_ratio": 0.8, "chi_1": 0.1, "chi_2": 0.1, "luminosity_distance": 200.0}
-    context = context_of(truth, before=30, chirp_mass=(1.95, 2.05))
+    context = context_of(truth, before=28, chirp_mass=(1.95, 2.05))
     bank = Bank(context.settings.models[0], context)
     found = bank._filter(np.array([[bank._y((2.0, 2.0))[0], np.log(0.8), 0.1]]), 0.15)
     h = bank.waveform(bank.f, 2.0, 0.8, 0.1, 0.1)
