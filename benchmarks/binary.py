@@ -93,6 +93,7 @@ def command(strain: Sequence[str], gps: float, *flags: str) -> Run:
         with subprocess.Popen([sys.executable, *words], stdout=subprocess.DEVNULL) as process:
             usage = os.wait4(process.pid, 0)[2]
         seconds = time.perf_counter() - began
+        print(f"GPS {gps} {' '.join(flags)}: {seconds:.1f} s", file=sys.stderr)
         return Run(Result.load(out), seconds, 1024 * usage.ru_maxrss)
 
 

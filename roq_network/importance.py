@@ -46,6 +46,8 @@ _MOST_CALLS = 300_000  # Of the model, and as many more for each further thousan
 _BYTES_PER_SAMPLE = 10_000  # At the efficiency of an easy posterior.
 _MOST_REFINEMENTS = 3
 _ROUGH_ERROR = 2.0  # In β log L, from which the rough rule is trained anew where the pilot has got to.
+_CHECKED_EVERY = 3  # Batches of the pilot. That check is on all bins, and can cost more than a batch.
+_WARM = 0.2  # The β from which the draws of the sky are tuned.
 _STALLED = 3  # Batches of the pilot in which β has not risen.
 _CHAINS_PER_DIMENSION = 100
 _RENEWED = 0.6  # Fresh draws' worth that each chain gets at one β...
@@ -248,18 +250,18 @@ class ImportanceSampler:
             betas.append(beta)
             points = pilot.weighted(beta)
             mixture = self._fitted(points, self._rng)
-            self._keep_up(points, mixture, beta)
+            self._keep_up(points, mixture, beta, checks_rule=len(betas) % _CHECKED_EVERY == 0)
             self._add_to_pilot(self._proposal(mixture, self._batch_size), beta)
         else:
             self._guide = pilot.weighted()
         self._refine(self._guide)
 
-    def _keep_up(self, points: Weighted, mixture: Fitted, beta: float) -> bool:
+    def _keep_up(self, points: Weighted, mixture: Fitted, beta: float, checks_rule: bool = True) -> bool:
         """Let the rough rule and the draws of the sky follow the search. Return whether either has changed."""
-        is_off = self._has_local_rule and beta * np.median(self._errors_at(points, 8)) > _ROUGH_ERROR
+        is_off = checks_rule and self._has_local_rule and beta * np.median(self._errors_at(points, 8)) > _ROUGH_ERROR
         if is_off:
             self._train(mixture, ROUGH_TOLERANCE)
-        is_due = beta > 0.2 and not self._is_tuned
+        is_due = beta > _WARM and not self._is_tuned
         if is_due:
             self._tune(points, is_last=False)
             self._is_tuned = True

@@ -364,7 +364,8 @@ def test_a_shear_straightens_a_bent_ridge_and_keeps_volumes():
     z = np.column_stack([x, y, 2 * x + y + 0.5 * x**2 - 0.3 * x * y + 0.02 * across])
     shear = Shear.fitted(z, np.ones(len(z)))
     straight = shear.straightened(z)
-    assert np.std(straight @ [-2, -1, 1]) == pytest.approx(0.02, rel=0.2)
+    normal = np.linalg.eigh(np.cov(straight.T))[1][:, 0]
+    assert stats.iqr(straight @ normal / normal[2], scale="normal") == pytest.approx(0.02, rel=0.2)
     np.testing.assert_allclose(shear.bent(straight), z, atol=1e-9)
     slopes = (shear.straightened(z[0] + 1e-6 * np.eye(3)) - straight[0]) / 1e-6
     assert np.linalg.det(slopes) == pytest.approx(1, abs=1e-4)

@@ -228,7 +228,7 @@ def test_a_light_template_finds_the_snr_of_a_matched_filter_on_all_bins():
     context = context_of(truth, before=28, chirp_mass=(1.95, 2.05))
     bank = Bank(context.settings.models[0], context)
     found = bank._filter(np.array([[bank._y((2.0, 2.0))[0], np.log(0.8), 0.1]]), 0.15)
-    h = bank.waveform(bank.f, 2.0, 0.8, 0.1, 0.1)
+    h = bank.waveform(bank.f, 2.0, 0.8, 0.1, 0.1) * (bank.f > frequency_before(2.0, bank.inspiral.room["H1"]))
     for segment, snr in zip(bank.inspiral.segments, found.snrs[0], strict=True):
         terms = 4 * np.ptp(bank.f[:2]) * segment.data * h.conj() / segment.psd
         expected = np.abs(np.fft.ifft(terms, 8 * terms.size, norm="forward")).max() / np.sqrt(segment.inner(h, h))
