@@ -172,7 +172,7 @@ def times_section(data: Path) -> str:
         ]
         for work, run in runs.items()
     ]
-    doubts = [f"- {work}: {text}" for work, run in runs.items() for text in run.result.warnings if "sampl" in text]
+    doubts = [f"- {work}: {text}" for work, run in runs.items() for text in run.result.warnings if "effective" in text]
     heads = ["work", "time", "over the first", "memory", "ln B", "effective samples", "calls", "error in log L"]
     return "\n\n".join(
         [

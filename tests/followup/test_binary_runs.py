@@ -394,5 +394,12 @@ def test_gw150914_is_not_passed_as_a_lighter_binary(gw150914):
 
 
 @pytest.mark.slow
+def test_gw190620_is_a_binary_although_one_detector_hears_it_and_has_a_loud_glitch_18_s_before(shared_data):
+    files = (shared_data / "catalogue").glob("GW190620*.h5")
+    result = measure_binary(files, 1245035079.3, effective_samples=100, approximant="IMRPhenomXAS")
+    assert (result.verdict, result.glitches) == ("binary", []) and 30 < result.quantiles["chirp_mass"].median < 90
+
+
+@pytest.mark.slow
 def test_a_handful_of_samples_still_make_a_map():
     assert measured(simulated(EXAMPLE), effective_samples=2).sky_area_90 > 0

@@ -173,13 +173,14 @@ class GlitchSampler:
         for name, burst in bursts.items():
             self.context.say(f"Searching again, beside a glitch in {name}")
             suspects = {name: burst}
-            others[name] = self._start(context, locate(self.model, context, deglitched(context, suspects), suspects))
-        best = max([first, *others.values()], key=lambda start: start.score)
+            others[name] = locate(self.model, context, deglitched(context, suspects), suspects)
+        starts = [self._start(context, each) for each in others.values() if each.quick.log_bayes >= SIGNAL]
+        best = max([first, *starts], key=lambda start: start.score)
         elsewhere = [each for each in best.glitches.values() if each.centre]
         log_bayes = best.score - sum(each.log_bayes + math.log(GLITCH_ODDS) for each in (*bursts.values(), *elsewhere))
         if bursts and log_bayes < SIGNAL:
             loudest = max(bursts, key=lambda name: bursts[name].log_bayes)
-            return Beginning(others[loudest].located, self.loud | best.glitches | bursts, log_bayes)
+            return Beginning(others[loudest], self.loud | best.glitches | bursts, log_bayes)
         return Beginning(best.located, self.loud | best.glitches)
 
     def _start(self, context: Context, located: Located) -> Start:

@@ -14,11 +14,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, ndimage
+from scipy import fft, ndimage, signal
 
 import roq_network as rn
 from roq_network.workers import CHUNK, Workers
 
+from ...data.conditioning import Segment
 from ...data.layout import MAX_DELAY
 from ...fitting.job import Context
 from . import prior
@@ -43,6 +44,9 @@ UNHEARD_SHARE = 0.01  # Of their prior, at the light end, is left out when they 
 BEYOND_STEPS = 40  # How far beyond the prior's range to look for a better fit...
 BEYOND_SECONDS = 1.0  # ...and how far from the trigger.
 HEAVIEST = 500.0
+LIGHT = 5.0  # Up to this chirp mass, a binary has little of its SNR in any one pixel of time and frequency...
+PIXEL = 0.125  # ...of so many seconds...
+LOUD_PIXEL = 8.0  # ...so that one with this SNR is left out of the search.
 WIDEST_GAP = 10.0  # Steps between the templates of one peak.
 NEAR_SPIN, NEAR_RATIO = 0.15, 0.2  # The reach of a region about a template: of the largest spin, and in ln q.
 
@@ -94,6 +98,8 @@ class Bank:
         self.weights = np.array([4 / self.inspiral.layout.duration / s.psd for s in self.inspiral.segments])
         to_trigger = np.exp(-2j * np.pi * self.f * self.inspiral.centre)
         spectra = np.array([segment.data for segment in self.inspiral.segments])
+        if self.searched[1] <= LIGHT:
+            spectra = np.array([_without_loud_pixels(segment) for segment in self.inspiral.segments])
         self.weighted_data = (self.weights * spectra * to_trigger * self.weights.max() ** -0.5).astype(np.complex64)
         self.rate = fft.next_fast_len(max(RATE, math.ceil(highest) + 1))
         nearest = np.rint(self.f * SHORT).astype(int)
@@ -254,6 +260,21 @@ class Bank:
         return Rival(
             float(self.chirp_mass(templates.points[n, 0])), float(templates.times[n]), float(templates.log_l[n]), snrs
         )
+
+
+def _without_loud_pixels(segment: Segment) -> NDArray:
+    """The data. A long template would cross a loud glitch somewhere, and take it for a signal."""
+    layout = segment.layout
+    scale = np.sqrt(4 / layout.duration / segment.psd)
+    series = fft.ifft(segment.data * scale, norm="ortho")
+    size = 4 * max(round(PIXEL * series.size / layout.duration / 2), 2)
+    frames = signal.ShortTimeFFT(signal.windows.hann(size, sym=False), size // 4, 1, fft_mode="twosided")
+    pixels = frames.stft(series)
+    is_loud = np.abs(pixels) > LOUD_PIXEL * np.linalg.norm(frames.win)
+    if not is_loud.any():
+        return segment.data
+    loud = frames.istft(pixels * ndimage.binary_dilation(is_loud, np.ones((3, 5))), k1=series.size)
+    return segment.data - fft.fft(loud, norm="ortho") / np.where(scale > 0, scale, np.inf)
 
 
 def _joined(y: NDArray, is_kept: NDArray, best: int) -> NDArray:

@@ -52,7 +52,12 @@ def sample(model: "Binary", context: Context) -> Sampled:
         progress = _Progress(context.say, "rounds of the binary and the glitch")
         measurement, glitches = sampler.alternate(measurement, glitches, goal, progress)
     else:
-        measurement = measurement.continued(goal, _Progress(context.say, "effective samples"))
+        progress = _Progress(context.say, "effective samples")
+        measurement = measurement.continued(goal, progress)
+        wider = ranges.widened(measurement.model, measurement.columns(context.gps))
+        if wider != measurement.model and measurement.log_bayes >= SIGNAL:  # The first samples were too few to show it.
+            context.say("Stage 2 of 3: sampling again, under a wider prior")
+            measurement = measure(wider, context, Lead(measurement.chirp_mass, start=measurement.posterior), goal, {})
     context.say("Stage 3 of 3: checking the fit")
     return Sampled(beginning.located, measurement, glitches, beginning.log_bayes)
 

@@ -236,6 +236,16 @@ def test_a_light_template_finds_the_snr_of_a_matched_filter_on_all_bins():
     assert found.times[0] == pytest.approx(truth["time_offset"], abs=0.04)
 
 
+def test_a_loud_glitch_long_before_the_trigger_is_no_light_binary():
+    context = context_of(None, before=28, chirp_mass=(2, 2.5))
+    source = context.job.sources[1]
+    t = source.start - GPS + 12 + np.arange(source.samples.size) / RATE
+    glitch = np.exp(-((t / 0.15) ** 2)) * np.sin(2 * np.pi * 38 * t)
+    source.samples[:] += 150 * glitch * np.sqrt(design_psd("L1", np.array([38.0])) * RATE / 2 / np.sum(glitch**2))
+    assert Bank(context.settings.models[0], context).find(with_unheard=False).log_l < 35
+    assert Bank(context.settings.models[0], context, (2, 5.1)).find(with_unheard=False).log_l > 100
+
+
 def test_the_rival_is_found_beyond_the_range_and_the_window():
     context = context_of(EXAMPLE | {"time_offset": 0.6}, chirp_mass=(15, 19))
     rival = Bank(context.settings.models[0], context).rival((15, 19))
