@@ -15,7 +15,7 @@ in the paper's arXiv source.
     =======  ===========================================  ===========================  =======================
     model    the sine-Gaussian, Eqs. (7) to (9)           `sine_gaussian`              any model
              the inner product, Eqs. (4) and (21)         `inner_product`
-    1        the greedy basis, Algorithm 1                `greedy_basis`               `build_rule`
+    1        the greedy basis, Algorithm 1                `greedy_basis`               `streamed_basis`
     2        the nodes, Algorithm 2                       `empirical_interpolation`    `build_rule`
     3        the weights, Eqs. (22) to (24)               `roq_weights`                `ROQLikelihood`
              the likelihood, Eqs. (25) and (31)           `PaperLikelihood`            `ROQLikelihood`
@@ -53,6 +53,7 @@ from time import monotonic
 from typing import Any, NamedTuple
 
 import numba
+import numba.cloudpickle
 import numpy as np
 import scipy.fft
 import scipy.special
@@ -86,6 +87,8 @@ _Function = Callable[..., Any]
 
 MAX_BYTES = 4e9  # A job that needs a larger array is refused. Raise it on a machine that has the memory.
 
+_MAX_ANGLE = 8e8  # A phase beyond this has lost half of its digits.
+
 _KERNELS: list[tuple[Any, bool]] = []  # Part IV caches these on disk, and tunes them. They work without that.
 
 
@@ -114,13 +117,6 @@ def _inlined(sums: bool = False) -> _Function:
     return register_jitable(**_options(sums, inline=True))
 
 
-# Part II puts polynomials in the place of these, since Numba can vectorise a loop over those.
-_exp: _Function = math.exp
-_expm1: _Function = math.expm1
-_sincos: _Function = _inlined()(lambda x: (math.sin(x), math.cos(x)))
-_MAX_ANGLE = 8e8  # The largest that they take.
-
-
 # ---- The waveform ----------------------------------------------------------------------------------------------------
 
 
@@ -143,42 +139,38 @@ def sine_gaussian(
     return h.reshape(grid.shape)
 
 
-@register_jitable
+@_njit(allocates=True)
 def _sine_gaussian(f: _Array, alpha: float, f0: float, tc: float, amplitude: float, phase: float) -> _Array:
     h = np.empty(f.size, np.complex128)
-    _gaussian_spectrum(np.abs(f), alpha, f0, math.sin(phase), math.cos(phase), h.view(np.float64))
+    sin, cos = math.sin(phase), math.cos(phase)
+    _gaussian_spectrum(np.abs(f), alpha, f0, sin, cos, h.view(np.float64), math.exp, math.expm1)
     _scale_and_delay(f, tc, amplitude, h.view(np.float64))
     return h
 
 
-@overload(sine_gaussian, strict=False)
-def _sine_gaussian_in_a_kernel(*types: Any, **named_types: Any) -> _Function:
-    """Compiled code can call `sine_gaussian` too, without its checks."""
-    return lambda f, alpha, f0, tc=0.0, amplitude=1.0, phase=0.0: _sine_gaussian(
-        f, float(alpha), float(f0), float(tc), float(amplitude), float(phase)
-    )
-
-
-@_njit(inline=True)
-def _gaussian_spectrum(f: _Array, alpha: float, f0: float, sin: float, cos: float, h: _Array) -> None:
+@_inlined()
+def _gaussian_spectrum(
+    f: _Array, alpha: float, f0: float, sin: float, cos: float, h: _Array, exp: _Function, expm1: _Function
+) -> None:
     """Write the transform at f >= 0 into h, as (real, imaginary) pairs, given the sine and cosine of the phase.
 
         h = alpha sqrt(pi / 2) [sin(phase) (G(f - f0) + G(f + f0)) - i cos(phase) (G(f - f0) - G(f + f0))]
 
-    At phase 0 this is the paper's Eq. (9), which as printed is -2 times too large, and whose sinh overflows.
+    At phase 0 this is the paper's Eq. (9), which as printed is -2 times too large, and whose sinh overflows. The
+    exponentials are arguments, so that Part II can pass faster ones.
     """
     height = alpha * math.sqrt(math.pi / 2)
     for k in range(f.size):
-        peak, mirror = _two_gaussians(f[k], alpha, f0)
+        peak, mirror = _two_gaussians(f[k], alpha, f0, exp, expm1)
         h[2 * k] = height * sin * peak * (2 + mirror)
         h[2 * k + 1] = height * cos * peak * mirror
 
 
 @_inlined()
-def _two_gaussians(f: float, alpha: float, f0: float) -> tuple[float, float]:
+def _two_gaussians(f: float, alpha: float, f0: float, exp: _Function, expm1: _Function) -> tuple[float, float]:
     """G(f - f0) and G(f + f0) / G(f - f0) - 1, with G(x) = exp(-2 pi^2 alpha^2 x^2). Neither can overflow."""
     rate = -2 * math.pi**2 * alpha * alpha
-    return _exp(rate * ((f - f0) * (f - f0))), _expm1(4 * rate * f0 * f)
+    return exp(rate * ((f - f0) * (f - f0))), expm1(4 * rate * f0 * f)
 
 
 @_njit(inline=True)
@@ -188,7 +180,8 @@ def _scale_and_delay(f: _Array, tc: float, amplitude: float, h: _Array) -> None:
         h[2 * k] *= amplitude
         h[2 * k + 1] *= -amplitude if f[k] < 0 else amplitude
     for k in range(f.size if tc != 0 else 0):
-        sin, cos = _sincos(2 * math.pi * tc * f[k])
+        angle = 2 * math.pi * tc * f[k]
+        sin, cos = math.sin(angle), math.cos(angle)
         real, imaginary = h[2 * k], h[2 * k + 1]
         h[2 * k] = real * cos + imaginary * sin
         h[2 * k + 1] = imaginary * cos - real * sin
@@ -204,7 +197,7 @@ def sine_gaussian_norm(alpha: float, f0: float, *, amplitude: float = 1.0, phase
 def _gaussian_norm(alpha: float, f0: float, sin: float) -> float:
     """The same, written so that nothing cancels. At phase 0 it is Eq. (32), which as printed is 4 times too large."""
     q = 2 * math.pi * f0 * alpha
-    exp_less_one = _expm1(-q * q)
+    exp_less_one = math.expm1(-q * q)
     return alpha * math.sqrt(math.pi) * (2 * sin * sin * (1 + exp_less_one) - exp_less_one)
 
 
@@ -304,16 +297,10 @@ def greedy_basis(training: ArrayLike, tol: float = 1e-12) -> ReducedBasis:
     tol : It stops when no row, scaled to unit norm, has a squared projection error above this, or above rounding
         error (1e-28) if that comes first.
     """
-    return _greedy_of_training_set(_matrix(training, "training"), _tolerance(tol))
-
-
-def _greedy_on_all_rows(training: _Array, tol: float) -> ReducedBasis:
-    rows = _unit_rows(training.copy())
+    tol = _tolerance(tol)
+    rows = _unit_rows(_matrix(training, "training").copy())
     _require(rows.any(), "every training waveform is zero")
     return _greedy(rows, rows[:0], max(tol, _ROUNDING), len(rows), first=int(rows.any(axis=1).argmax()))
-
-
-_greedy_of_training_set = _greedy_on_all_rows  # Part II puts a faster route to the same picks in its place.
 
 
 def _worst_row(errors: _Array, last_exact: float) -> int:
@@ -532,9 +519,9 @@ def _paper_kernel(theta: _Array, state: Any) -> float:
     alpha, f0, tc, amplitude = theta[0], theta[1], theta[2], theta[3]
     if _uniform_prior(theta, limits) < 0:
         return -math.inf
-    s_h = _quadrature(weights, sine_gaussian(nodes, alpha, f0, tc)).real
+    s_h = _quadrature(weights, _sine_gaussian(nodes, alpha, f0, tc, 1.0, 0.0)).real
     if quadratic_nodes.size:
-        h_h = _norm(norm_weights, sine_gaussian(quadratic_nodes, alpha, f0))
+        h_h = _norm(norm_weights, _sine_gaussian(quadratic_nodes, alpha, f0, 0.0, 1.0, 0.0))
     else:
         h_h = _gaussian_norm(alpha, f0, 0.0) / white_psd
     return _log_likelihood(s_h, h_h, amplitude)
@@ -913,12 +900,11 @@ __all__ += [
     "fast_sincos",
     "find_part",
     "gaussian_pulse",
-    "norm",
-    "overlap",
     "part_nodes",
     "part_norm",
     "part_overlap",
     "sine_gaussian_q",
+    "streamed_basis",
 ]
 
 _Path = str | os.PathLike[str]
@@ -976,19 +962,19 @@ def _power_and_fraction(x: float) -> tuple[float, float]:
 
 
 @_inlined()
-def _polynomial_exp(x: float) -> float:
+def _exp(x: float) -> float:
     power, fraction = _power_and_fraction(x)
     return power + power * fraction
 
 
 @_inlined()
-def _polynomial_expm1(x: float) -> float:
+def _expm1(x: float) -> float:
     power, fraction = _power_and_fraction(x)
     return (power - 1) + power * fraction
 
 
 @_inlined()
-def _polynomial_sincos(x: float) -> tuple[float, float]:
+def _sincos(x: float) -> tuple[float, float]:
     """(sin x, cos x) to 1e-14. Both are NaN beyond |x| = _MAX_ANGLE."""
     x = x if abs(x) <= _MAX_ANGLE else math.nan
     rounded = x * (2 / math.pi) + _ROUND
@@ -1000,11 +986,6 @@ def _polynomial_sincos(x: float) -> tuple[float, float]:
     if quadrant & 1:
         sin, cos = cos, -sin
     return (-sin, -cos) if quadrant & 2 else (sin, cos)
-
-
-_exp = _polynomial_exp
-_expm1 = _polynomial_expm1
-_sincos = _polynomial_sincos
 
 
 @_njit(inline=True)
@@ -1154,14 +1135,14 @@ def _no_closed_norm(shape: _Array) -> float:
 @_inlined()
 def _sine_gaussian_spectrum(f: _Array, shape: _Array, h: _Array) -> None:
     sin, cos = _sin_cos_phase(shape, 2)
-    _gaussian_spectrum(f, shape[0], shape[1], sin, cos, h)
+    _gaussian_spectrum(f, shape[0], shape[1], sin, cos, h, _exp, _expm1)
 
 
 @_inlined()
 def _real_sine_gaussian(f: _Array, shape: Any, h: _Array) -> None:
     alpha, f0 = shape[0], shape[1]
     for k in range(f.size):
-        peak, mirror = _two_gaussians(f[k], alpha, f0)
+        peak, mirror = _two_gaussians(f[k], alpha, f0, _exp, _expm1)
         h[k] = alpha * math.sqrt(math.pi / 2) * peak * mirror
 
 
@@ -1180,6 +1161,14 @@ _built_in(
 )(sine_gaussian)
 
 
+@overload(sine_gaussian, strict=False)
+def _sine_gaussian_in_a_kernel(*types: Any, **named_types: Any) -> _Function:
+    """Compiled code can call `sine_gaussian` too, as it can the other families."""
+    return lambda f, alpha, f0, tc=0.0, amplitude=1.0, phase=0.0: _waveform(
+        "sine_gaussian", f, (alpha, f0, phase), tc, amplitude
+    )
+
+
 # ---- The same by its quality factor
 
 
@@ -1187,7 +1176,7 @@ _built_in(
 def _sine_gaussian_q_spectrum(f: _Array, shape: _Array, h: _Array) -> None:
     f0, q = shape[0], shape[1]
     sin, cos = _sin_cos_phase(shape, 2)
-    _gaussian_spectrum(f, q / (2 * math.pi * f0), f0, sin, cos, h)
+    _gaussian_spectrum(f, q / (2 * math.pi * f0), f0, sin, cos, h, _exp, _expm1)
 
 
 @_inlined()
@@ -1221,14 +1210,14 @@ def sine_gaussian_q(
 
 @_inlined()
 def _gaussian_pulse_spectrum(f: _Array, shape: _Array, h: _Array) -> None:
-    _gaussian_spectrum(f, shape[0], 0.0, 1.0, 0.0, h)
+    _gaussian_spectrum(f, shape[0], 0.0, 1.0, 0.0, h, _exp, _expm1)
 
 
 @_inlined()
 def _real_gaussian_pulse(f: _Array, shape: _Array, h: _Array) -> None:
     alpha = shape[0]
     for k in range(f.size):
-        h[k] = alpha * math.sqrt(2 * math.pi) * _two_gaussians(f[k], alpha, 0.0)[0]
+        h[k] = alpha * math.sqrt(2 * math.pi) * _two_gaussians(f[k], alpha, 0.0, _exp, _expm1)[0]
 
 
 @_inlined()
@@ -1290,7 +1279,8 @@ class _Model:
         self.call = _positional_call(function, names)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        dumps = pickle.dumps if self.family else _pickle_function  # A built-in one goes by name, even in a notebook.
+        # A built-in one goes by name, even in a notebook. Numba's copy of cloudpickle takes lambdas and closures too.
+        dumps = pickle.dumps if self.family else numba.cloudpickle.dumps
         return _unpickle_model, (dumps(self.function), self.names)
 
     @functools.cached_property
@@ -1487,15 +1477,14 @@ class _Subspace:
         return ReducedBasis(np.ascontiguousarray((q * signs).T), found.indices, found.errors)
 
 
-def _streamed_greedy(training: _Array, tol: float) -> ReducedBasis:
-    """The picks of `_greedy_on_all_rows`, in a fifth of the time and with no copy of the training set."""
+def streamed_basis(training: ArrayLike, tol: float = 1e-12) -> ReducedBasis:
+    """The result of `greedy_basis`, in a fifth of the time for a large training set, and with no copy of it."""
+    tol = _tolerance(tol)
+    training = _matrix(training, "training")
     _check_memory(16 * max(len(training), 32 * training.shape[1]), "the greedy's working arrays")
     subspace = _Subspace(lambda numbers: _unit_rows(training[numbers]), training.shape[1], tol, min(training.shape))
     subspace.add(np.arange(len(training)))
     return subspace.greedy(tol)
-
-
-_greedy_of_training_set = _streamed_greedy
 
 
 def _rows_times(make_rows: _Function, matrix: _Array, items: _Array) -> _Array:
@@ -2711,35 +2700,6 @@ def _spline_quadrature(coefficients: _Array, first: float, spacing: float, tc: f
 # ---- The likelihoods' kernels ----------------------------------------------------------------------------------------
 
 
-@_njit(sums=True, inline=True)
-def overlap(weights: _Array, first: float, spacing: float, tc: float, h: _Array) -> Any:
-    """The quadrature of the paper's Eq. (25): sum_k w_k(tc) h(F_k), whose real part is <s|h>. Compiled.
-
-    Parameters
-    ----------
-    weights, first, spacing : A `ROQLikelihood`'s `weights`, and the two numbers of its `time_grid`.
-    tc : The arrival time. If it lies off the table, the result is NaN.
-    h : The waveform for tc = 0, real or complex, at ``rule.nodes`` or ``rule.all_nodes``.
-    """
-    if h.size < weights.shape[1]:
-        raise ValueError("h must hold the waveform at each of the rule's nodes")
-    return _spline_quadrature(weights, first, spacing, tc, h, weights.shape[1])
-
-
-@_njit(sums=True, inline=True)
-def norm(norm_weights: _Array, h: _Array) -> float:
-    """<h|h> = sum_k q_k |h(F_k)|^2, the quadrature for the norm that the paper's Sec. V D suggests. Compiled.
-
-    Parameters
-    ----------
-    norm_weights : A `ROQLikelihood`'s `norm_weights`.
-    h : The waveform at ``rule.all_nodes``.
-    """
-    if h.size != norm_weights.size:
-        raise ValueError("h must hold the waveform at each of rule.all_nodes")
-    return _norm(norm_weights, h)
-
-
 # A part of a rule, as the kernels see it. Its weights are exp(-2 pi i carrier tc) times a spline.
 _PART_RECORD = np.dtype(
     [
@@ -2951,7 +2911,7 @@ def _batch_call(kernel: Any, state: Any) -> _Function:
     return call
 
 
-# ---- The same pieces, for a likelihood of your own on any rule
+# ---- The same pieces, for a likelihood of your own
 
 
 @_njit(inline=True)
@@ -2990,7 +2950,10 @@ def part_nodes(tables: Any, part: int) -> _Array:
 
 @_njit(sums=True, inline=True)
 def part_overlap(tables: Any, part: int, tc: float, h: _Array) -> complex:
-    """`overlap` in one part: sum_k w_k(tc) h(F_k) for h at `part_nodes`, or NaN if tc is off the table. Compiled."""
+    """The quadrature of the paper's Eq. (25): sum_k w_k(tc) h(F_k), whose real part is <s|h>. Compiled.
+
+    h is the waveform for tc = 0 at `part_nodes`, real or complex. If tc lies off the table, the result is NaN.
+    """
     state = _State(*tables)
     record = _checked_part(state, part)
     if h.size != record["nodes"]:
@@ -3013,7 +2976,7 @@ def part_overlap(tables: Any, part: int, tc: float, h: _Array) -> complex:
 
 @_njit(sums=True, inline=True)
 def part_norm(tables: Any, part: int, h: _Array) -> float:
-    """`norm` in one part: <h|h> for h at `part_nodes`. Compiled."""
+    """<h|h> = sum_k q_k |h(F_k)|^2 for h at `part_nodes`, as the paper's Sec. V D suggests. Compiled."""
     state = _State(*tables)
     if h.size != _checked_part(state, part)["nodes"]:
         raise ValueError("h must hold the waveform at each of part_nodes")
@@ -3639,26 +3602,6 @@ class ROQLikelihood(_Likelihood):
         """For `find_part`, `part_nodes`, `part_overlap` and `part_norm`, to write a likelihood of your own."""
         return tuple(self._tables)
 
-    @functools.cached_property
-    def weights(self) -> _Array:
-        """For `overlap`: the *coefficients of a spline* in tc, with a row for each time of `time_grid`.
-
-        They are not the weights at those times, which `weights_at` gives.
-        """
-        return self._tables.weights.view(complex)[:, : _only(self._linear_nodes, "use like.tables")].conj()
-
-    @property
-    def time_grid(self) -> tuple[float, float]:
-        """For `overlap`: the time of the first row of `weights`, and their spacing."""
-        _only(self._linear_nodes, "use like.tables")
-        return float(self._tables.parts["first_time"][0]), float(self._tables.parts["spacing"][0])
-
-    @functools.cached_property
-    def norm_weights(self) -> _Array:
-        """For `norm`: a weight for each of ``rule.all_nodes``."""
-        _only(self._linear_nodes, "use like.tables")
-        return self._tables.norm_weights[0, ::2][: self._tables.parts["distinct"][0]].copy()
-
     def weights_at(self, tc: float) -> _Array:
         """The weights w_k at one arrival time, such that <s|h> = Re sum_k w_k h(F_k) at ``rule.nodes``.
 
@@ -3666,8 +3609,10 @@ class ROQLikelihood(_Likelihood):
         """
         low, high = self.bounds["tc"]
         _require(low <= tc <= high, f"tc={tc} lies outside tc_range, ({low:g}, {high:g})")
-        row, taps = _spline_at(self.weights, *self.time_grid, tc)
-        return np.array(taps) @ self.weights[row : row + _TAPS]
+        coefficients = self._tables.weights.view(complex)[:, : _only(self._linear_nodes, "use like.tables")]
+        part = self._tables.parts[0]
+        row, taps = _spline_at(coefficients, part["first_time"], part["spacing"], tc)
+        return np.array(taps) @ coefficients[row : row + _TAPS].conj()
 
     def _not_a_number(self, theta: _Array) -> ValueError:
         for box, reason in self._refusals:
@@ -4090,7 +4035,7 @@ def evidence(betas: ArrayLike, log_l: ArrayLike) -> Evidence:
         )
 
 
-_evidence = evidence  # As for `norm`.
+_evidence = evidence  # Pasted into a notebook, the public name may be taken for a variable.
 
 
 def _log_mean_exp(x: _Array) -> tuple[_Array, _Array]:
@@ -5502,7 +5447,6 @@ _LATEST_FORMAT = {"rule": 2, "chain": 1, "part": 1, "running chain": 2}
 
 
 def _stored_rule(rule: Rule) -> dict[str, Any]:
-    """Version 1 if that can hold the rule, so that earlier releases can read it too."""
     content = {
         "model": rule._model.label,
         "built_in": rule._model.family is not None,
@@ -5525,8 +5469,6 @@ def _stored_rule(rule: Rule) -> dict[str, Any]:
             "powers": part._kept.powers,
             "envelope": part._kept.envelope,
         }
-        if rule._goal.accuracy is None:
-            return content | {"format": 1}
     return content | {
         "format": 2,
         "quadratic_tol": rule._goal.quadratic_tol,
@@ -5892,18 +5834,9 @@ def _read_archive(path: _Path, kind: str) -> _Archive:
 
 
 # ---- Numba's internals -----------------------------------------------------------------------------------------------
-# Nothing outside this section leans on them. Each piece falls back on the public API, which gives the same results
-# more slowly.
+# Nothing outside this section leans on them. They are as Numba 0.61 to 0.68 have them.
 
 _INTERPRETED = not is_jitted(numba.njit(lambda: 0))  # As under NUMBA_DISABLE_JIT=1.
-
-
-def _internal(*path: str) -> Any:
-    """What Numba has at this path of attributes, or None."""
-    found: Any = numba
-    for name in path:
-        found = getattr(found, name, None)
-    return found
 
 
 def _stack_array(_: Any, size: Any) -> Any:
@@ -5921,63 +5854,45 @@ def _stack_array(_: Any, size: Any) -> Any:
     return numba.types.float64[::1](numba.types.intp), generate
 
 
-_CONTEXT = _internal("core", "base", "BaseContext")
-_NEEDED_FOR_STACK = ("get_value_type", "get_constant", "make_array", "populate_array")
-_HAS_STACK = all(callable(getattr(_CONTEXT, name, None)) for name in _NEEDED_FOR_STACK)
 # `_scratch(size)` is an array that lasts until its caller returns.
-_scratch: Any = intrinsic(_stack_array) if _HAS_STACK and not _INTERPRETED else np.empty
-
-
-def _jit_option(function: Any, name: str) -> Any:
-    """An option that a user's function was compiled with, or None if Numba does not tell."""
-    return getattr(function, "targetoptions", {}).get(name)
+_scratch: Any = np.empty if _INTERPRETED else intrinsic(_stack_array)
 
 
 def _entry_point(function: Any, signature: tuple[Any, ...]) -> _Function:
     """Compile for one signature. What comes back checks no types, which saves most of the cost of a call."""
-    compiled = function.compile(signature) if hasattr(function, "compile") else None
-    return compiled if callable(compiled) else function
+    return function if _INTERPRETED else function.compile(signature)
 
 
 def _returns_float(kernel: Any, arguments: tuple[Any, ...]) -> bool:
     """Whether the kernel is known to take exactly these types and to return a double."""
-    if getattr(kernel, "_can_compile", False):
+    if kernel._can_compile:
         kernel.compile(arguments)
-    signatures = getattr(kernel, "nopython_signatures", ())
-    return any(s.args == arguments and s.return_type == numba.types.float64 for s in signatures)
-
-
-def _pickle_function(function: _Function) -> bytes:
-    """Numba's copy of cloudpickle takes lambdas and closures too."""
-    return getattr(numba, "cloudpickle", pickle).dumps(function)
-
-
-def _without_reference_counts(allocates: bool) -> dict[str, bool]:
-    """The option for code that allocates nothing. Counting references to its arrays would double the cost of a call."""
-    possible = _HAS_STACK and _internal("core", "cpu", "CPUTargetOptions", "_nrt")
-    return {"_nrt": allocates} if possible else {}
+    return any(s.args == arguments and s.return_type == numba.types.float64 for s in kernel.nopython_signatures)
 
 
 def _tune_kernel(kernel: Any, allocates: bool) -> Any:
-    """Drop a kernel's reference counts, and cache it on disk wherever that is safe. It must not have run yet."""
-    getattr(kernel, "targetoptions", {}).update(_without_reference_counts(allocates))
+    """Cache a kernel on disk wherever that is safe. It must not have run yet.
+
+    Unless it allocates, it need not count references to its arrays, which would double the cost of a call.
+    """
+    if _INTERPRETED:
+        return kernel
+    kernel.targetoptions["_nrt"] = allocates
     imported = "__file__" in globals() and getattr(sys.modules.get(__name__), "__dict__", None) is globals()
-    if not (imported and hasattr(kernel, "enable_caching")):  # Pasted or exec'd, a cache could not find us again.
+    if not imported:  # Pasted or exec'd, a cache could not find us again.
         return kernel
     # A cache entry imports the module that wrote it, so each import name needs entries of its own.
     name = kernel.py_func.__qualname__
     kernel.py_func.__qualname__ = f"{__name__}.{name}"
     with contextlib.suppress(RuntimeError):  # There is no writable folder.
         kernel.enable_caching()
+        _forgive_cache(kernel._cache)
     kernel.py_func.__qualname__ = name
-    _forgive_cache(getattr(kernel, "_cache", None))
     return kernel
 
 
 def _forgive_cache(cache: Any) -> None:
     """Let a kernel run whatever becomes of its cache, as after a crash or on a full disk."""
-    if not all(hasattr(cache, name) for name in ("load_overload", "save_overload", "flush")):
-        return
 
     def forgiving(method: _Function) -> _Function:
         def call(*arguments: Any) -> Any:
@@ -5994,10 +5909,9 @@ def _forgive_cache(cache: Any) -> None:
     cache.save_overload = forgiving(cache.save_overload)
     # Numba writes its index before the machine code, and reuses the names of an earlier version's files. Had it
     # stopped between the two, the index would lead to the old code. So each version gets names of its own.
-    files = getattr(cache, "_cache_file", None)
-    if files is not None and hasattr(files, "_data_name_pattern") and hasattr(files, "_source_stamp"):
-        version = hashlib.sha256(repr((files._source_stamp, numba.__version__)).encode()).hexdigest()[:8]
-        files._data_name_pattern = files._data_name_pattern.replace(".nbc", f".{version}.nbc")
+    files = cache._cache_file
+    version = hashlib.sha256(repr((files._source_stamp, numba.__version__)).encode()).hexdigest()[:8]
+    files._data_name_pattern = files._data_name_pattern.replace(".nbc", f".{version}.nbc")
 
 
 def _cached_kernel(function: _Function, sums: bool = False, allocates: bool = False) -> Any:
@@ -6010,7 +5924,7 @@ def _compiled_step(sums: bool = False, allocates: bool = False) -> _Function:
 
     It must not return an array unless it `allocates`: a caller that counts references would free that twice.
     """
-    return register_jitable(**_options(sums, inline=True), **_without_reference_counts(allocates))
+    return register_jitable(**_options(sums, inline=True), _nrt=allocates)
 
 
 def _variant(function: _Function, *choices: Any) -> _Function:
@@ -6041,9 +5955,7 @@ def _prior_type(log_prior: Any) -> Any:
 @functools.lru_cache(maxsize=64)
 def _bound(loop: Any, can_be_cached: bool, state_type: Any, *other_types: Any) -> _Function:
     """A user's class in the state cannot be cached: in the cache's index, it would break that for other scripts."""
-    options = _options(sums=False, inline=False)
-    if _internal("core", "cpu", "CPUTargetOptions", "no_cfunc_wrapper"):  # Only Python calls it: compile less.
-        options["no_cfunc_wrapper"] = True
+    options = _options(sums=False, inline=False) | {"no_cfunc_wrapper": True}  # Only Python calls it.
     twin = numba.njit(**options)(loop.py_func)
     twin = _tune_kernel(twin, allocates=False) if can_be_cached else twin
     kernel_type = numba.types.FunctionType(numba.types.float64(numba.types.float64[::1], state_type))
@@ -6076,12 +5988,12 @@ def _is_plain(state: Any) -> bool:
 
 
 def _is_compiled(function: Any) -> bool:
-    return is_jitted(function) and not _jit_option(function, "forceobj")
+    return is_jitted(function) and not function.targetoptions.get("forceobj")
 
 
 def _suits_threads(function: Any) -> bool:
     """Python code gains nothing from threads, and Numba's own fallback thread pool aborts if two enter it."""
-    return _is_compiled(function) and not _jit_option(function, "parallel")
+    return _is_compiled(function) and not function.targetoptions.get("parallel")
 
 
 for _kernel, _allocates in _KERNELS:

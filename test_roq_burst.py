@@ -230,8 +230,8 @@ def test_the_papers_basis():
     training = np.array(
         [rb.sine_gaussian(F, a, f0).imag for a in np.linspace(0.02, 2, 180) for f0 in np.linspace(0.01, 1, 180)]
     )
-    assert [len(rb.greedy_basis(training, tol).basis) for tol in (1e-8, 1e-10, 1e-14)] == [40, 46, 58]
-    basis = rb.greedy_basis(training).basis
+    assert [len(rb.streamed_basis(training, tol).basis) for tol in (1e-8, 1e-10, 1e-14)] == [40, 46, 58]
+    basis = rb.streamed_basis(training).basis
     assert len(basis) == 54
     assert np.max(1 - np.sum((unit(training) @ basis.T) ** 2, axis=1)) <= 1e-12
     interpolant = rb.empirical_interpolation(basis)
@@ -242,7 +242,7 @@ def test_the_papers_basis():
 def test_streaming_gives_the_textbook_picks_and_nodes(tc):
     rows = np.array([rb.sine_gaussian(SMALL_F, a, f0, tc * a) for a, f0 in uniform(SMALL, 3000)])
     rows = rows if tc else rows.imag
-    found, (picks, errors) = rb.greedy_basis(rows, 1e-10), textbook_greedy(rows, 1e-10)
+    found, (picks, errors) = rb.streamed_basis(rows, 1e-10), textbook_greedy(rows, 1e-10)
     assert found.indices.tolist() == picks
     np.testing.assert_allclose(found.errors, errors, rtol=0.02)
     nodes = [abs(found.basis[0]).argmax()]
@@ -251,7 +251,8 @@ def test_streaming_gives_the_textbook_picks_and_nodes(tc):
     assert rb.empirical_interpolation(found.basis).indices.tolist() == nodes
 
 
-def test_properties_on_awkward_training_sets():
+@pytest.mark.parametrize("greedy", [rb.greedy_basis, rb.streamed_basis])
+def test_properties_on_awkward_training_sets(greedy):
     hypothesis = pytest.importorskip("hypothesis")
     st = hypothesis.strategies
 
@@ -270,7 +271,7 @@ def test_properties_on_awkward_training_sets():
         rows = rows @ (rng.normal(size=(rank, bins)) + (1j * rng.normal(size=(rank, bins)) if is_complex else 0))
         rows = np.vstack([np.zeros((2, bins)), rows, rows[: count // 2], np.zeros((1, bins))])
         training = rows * 10 ** rng.uniform(-decades, decades, (len(rows), 1))
-        untouched, found = training.copy(), rb.greedy_basis(training, tol)
+        untouched, found = training.copy(), greedy(training, tol)
         basis, live = found.basis, unit(rows[2:-1])
         assert np.array_equal(training, untouched)
         assert found.indices[0] == 2 and len(basis) == len(found.errors) <= min(sizes)
@@ -541,8 +542,8 @@ def test_rule_that_is_accurate_is_not_refused(curve, gap):
 def test_time_grid_follows_the_snr_and_the_bandwidth(like):
     h = rb.sine_gaussian_q(BAND, 480, 3)
     h /= math.sqrt(inner(BAND, h, h))
-    quiet, loud = (rb.ROQLikelihood(band_rule("q"), snr * h + noise(BAND)).time_grid[1] for snr in (10, 300))
-    assert loud < quiet < like.time_grid[1] / 10
+    quiet, loud = (rb.ROQLikelihood(band_rule("q"), snr * h + noise(BAND))._tables.parts[0] for snr in (10, 300))
+    assert loud["spacing"] < quiet["spacing"] < like._tables.parts[0]["spacing"] / 10
 
 
 @pytest.mark.parametrize("tc_range", [(0.0937, 0.1051), (-0.013, 0.7), (31.9, 32.3), (-16, 16)])
@@ -574,12 +575,13 @@ def test_strain_scale_changes_nothing(rule, data, like):
 
 
 def test_public_weights_and_kernels(rule, data):
-    like, h = rb.ROQLikelihood(rule, data, 1 + F, (-2, 2)), rb.sine_gaussian(rule.all_nodes, 0.7, 0.4)
+    like = rb.ROQLikelihood(rule, data, 1 + F, (-2, 2))
+    h = rb.sine_gaussian(rb.part_nodes(like.tables, 0), 0.7, 0.4)
     whole = rb.sine_gaussian(F, 0.7, 0.4, 1.234)
     expected = inner(F, data, whole, 1 + F) + 1j * inner(F, data, -1j * whole, 1 + F)
-    assert rb.overlap(like.weights, *like.time_grid, 1.234, h) == pytest.approx(expected, abs=1e-5)
-    assert rb.norm(like.norm_weights, h) == pytest.approx(inner(F, whole, whole, 1 + F), rel=1e-6)
-    assert np.isnan(rb.overlap(like.weights, *like.time_grid, 3.0, h))
+    assert rb.part_overlap(like.tables, 0, 1.234, h) == pytest.approx(expected, abs=1e-5)
+    assert rb.part_norm(like.tables, 0, h) == pytest.approx(inner(F, whole, whole, 1 + F), rel=1e-6)
+    assert np.isnan(rb.part_overlap(like.tables, 0, 3.0, h))
 
 
 @pytest.mark.parametrize("tc", [-2.0, 0.0, 0.337])

@@ -13,18 +13,13 @@ from benchmarks.timing import agree, faster, ratio_table, side_by_side
 _PROBLEM = """
 import numpy as np
 f = np.fft.rfftfreq(2048, 1 / 64)
-noise = np.fft.rfft(np.random.default_rng(0).normal(0, np.sqrt(32), 2048)) / 64
+real, imaginary = np.random.default_rng(0).standard_normal((2, f.size))  # The example's noise.
+noise = np.where(f > 0, real + 1j * imaginary, np.sqrt(2) * real) * np.sqrt(8)
 bounds = {"alpha": (0.02, 2.0), "f0": (0.01, 1.0)}
 prior = {**bounds, "tc": (-2, 2), "amplitude": (0.1, 50)}
 """
-OURS = f"""{_PROBLEM}
-import roq_burst as rb
-data = rb.sine_gaussian(f, 1.0, 0.5, 0.1, 15.0) + noise
-like = rb.ROQLikelihood(rb.build_rule(rb.sine_gaussian, f, bounds), data, psd=1.0, tc_range=(-2, 2))
-chain = rb.metropolis(like, prior, steps=500_000, seed=1)
-chain.summary()
-print(chain.log_evidence)
-"""
+_EXAMPLE = (ROOT / "README.md").read_text(encoding="utf-8").split("```python\n")[1].split("```")[0]
+OURS = f"{_EXAMPLE}print(chain.log_evidence)"
 DYNESTY = f"""{_PROBLEM}
 import dynesty
 from roq_paper.baselines import NumpyLikelihood, waveform
@@ -42,7 +37,8 @@ def first_run(program: str, tree: Path = ROOT) -> Callable[[], float]:
     def run() -> float:
         with tempfile.TemporaryDirectory() as cache:
             environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-            return float(subprocess.check_output([sys.executable, "-c", program], cwd=tree, env=environment))
+            printed = subprocess.check_output([sys.executable, "-c", program], cwd=tree, env=environment)
+            return float(printed.splitlines()[-1])
 
     return run
 
@@ -50,9 +46,11 @@ def first_run(program: str, tree: Path = ROOT) -> Callable[[], float]:
 def section() -> str:
     ours, theirs = first_run(OURS), first_run(DYNESTY)
     agree("ln Z", ours(), theirs(), 0.7)
-    row = faster("Imports, compiling, the rule, and 500,000 steps", "dynesty", *side_by_side(ours, theirs, rounds=3))
+    row = faster(
+        "Imports, compiling, the rule, and 50,000 effective samples", "dynesty", *side_by_side(ours, theirs, rounds=3)
+    )
     return f"""\
-The README's problem, in a new process with nothing compiled. dynesty has its defaults and a NumPy likelihood, and ends
-with about a hundredth as many effective samples.
+The README's example, in a new process with nothing compiled. dynesty has its defaults and a NumPy likelihood, and ends
+with about a twenty-fifth as many effective samples.
 
 {ratio_table([row])}"""

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from scipy import spatial, stats
 
 import roq_burst as rb
-import roq_network as rn
 from roq_followup import demo
 from roq_followup.fitting.job import Context, Job
 from roq_followup.fitting.posterior import Posterior
@@ -26,6 +25,7 @@ from roq_followup.models.sine_gaussian.injection import simulate
 from roq_followup.models.sine_gaussian.model import SineGaussian
 from roq_followup.models.sine_gaussian.prior import PARAMETERS
 from roq_followup.models.sine_gaussian.sampler import Sampler
+from roq_network.sky import from_equatorial
 
 SETTINGS = Settings((SineGaussian(hrss=(2e-23, 1e-22)),), effective_samples=400)  # Network SNRs of about 4 to 30.
 DETECTORS = ("H1", "L1", "V1")
@@ -48,7 +48,7 @@ def draw(settings: Settings, rng: np.random.Generator) -> dict[str, float]:
 def sky_level(samples: Mapping[str, NDArray], truth: dict[str, float]) -> float:
     """The posterior's share in the smallest sky area that holds the true position."""
     ra, dec = (np.append(samples[name], truth[name]) for name in ("ra", "dec"))
-    points = rn.from_equatorial(ra, dec, demo.GPS)
+    points = from_equatorial(ra, dec, demo.GPS)
     # Half the samples map the density. The other half are then as new to that map as the truth is.
     half = len(points) // 2
     spacing = spatial.KDTree(points[:half]).query(points[half:], [NEIGHBOURS])[0][:, 0]

@@ -12,14 +12,14 @@ def _greedy(kind: str, training: NDArray) -> dict:
     found = {}
 
     def ours() -> None:
-        found["ours"] = rb.greedy_basis(training, 1e-12).indices
+        found["ours"] = rb.streamed_basis(training, 1e-12).indices
 
     def theirs() -> None:
         found["theirs"] = arby.reduced_basis(training, problem.F, "euclidean", 1e-12, normalize=True).indices
 
     times = side_by_side(ours, theirs, rounds=3)
     agree("the greedy's picks", found["ours"], found["theirs"], 0)
-    return faster(f"`greedy_basis`, 32,400 × 1,025, {kind}", "arby's `reduced_basis`", times[0], times[1])
+    return faster(f"`streamed_basis`, 32,400 × 1,025, {kind}", "arby's `reduced_basis`", times[0], times[1])
 
 
 def section() -> str:

@@ -29,7 +29,7 @@ def main() -> None:
         errors = []
         for alpha, f0, tc, amplitude in templates():
             h = rb.sine_gaussian(nodes, alpha, f0, 0.0 if in_weights else tc, amplitude)
-            fast = rb.overlap(roq.weights, *roq.time_grid, tc if in_weights else 0.0, h)
+            fast = roq.weights_at(tc if in_weights else 0.0) @ h
             exact = np.vdot(DATA, WEIGHTS * rb.sine_gaussian(F, alpha, f0, tc, amplitude))
             errors.append(abs(fast.real - exact.real))
         print(f"largest error in <s|h>, {name}: {max(errors):.2g}")

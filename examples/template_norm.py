@@ -11,11 +11,12 @@ def main() -> None:
     waveforms = np.array([rb.sine_gaussian(F, *point) for point in points])
     for colour, psd in {"white": np.ones(F.size), "coloured": 1 + (F / 2) ** 2}.items():
         like = rb.ROQLikelihood(rule, DATA, psd)
+        nodes = rb.part_nodes(like.tables, 0)
         # The coefficients c = R h(nodes) belong to a basis that is orthonormal under this PSD. They cost O(m^2).
         _, r = np.linalg.qr((rule.linear.matrix * np.sqrt(WEIGHTS / psd)).T)
         norms = {
             "closed form": [rb.sine_gaussian_norm(*point) for point in points],  # It knows of no PSD.
-            "quadrature": [rb.norm(like.norm_weights, rb.sine_gaussian(rule.all_nodes, *point)) for point in points],
+            "quadrature": [rb.part_norm(like.tables, 0, rb.sine_gaussian(nodes, *point)) for point in points],
             "sum of |c|^2": np.sum(np.abs(waveforms[:, rule.linear.indices] @ r.T) ** 2, axis=1),
         }
         exact = np.abs(waveforms) ** 2 @ (WEIGHTS / psd)

@@ -16,14 +16,11 @@ The names here are the interface. The modules are private, and need the roq_burs
 
 from .event import EventLikelihood
 from .importance import ImportanceSampler, importance_sample
-from .kernels.geometry import antenna_patterns, delay, sky_direction
 from .lal_models import lal_waveform
 from .metropolis import sample
 from .network_likelihood import NetworkLikelihood
 from .posterior import Posterior
 from .rules import Rule, build_rule, load_rule
-from .sky import baseline_axes, distinct_sites, from_equatorial, sites, to_equatorial
-from .tables import join_tables
 
 __all__ = [
     "EventLikelihood",
@@ -31,18 +28,9 @@ __all__ = [
     "NetworkLikelihood",
     "Posterior",
     "Rule",
-    "antenna_patterns",
-    "baseline_axes",
     "build_rule",
-    "delay",
-    "distinct_sites",
-    "from_equatorial",
     "importance_sample",
-    "join_tables",
     "lal_waveform",
     "load_rule",
     "sample",
-    "sites",
-    "sky_direction",
-    "to_equatorial",
 ]

@@ -192,7 +192,7 @@ def _coarse_grid(pilots: Waveforms, f: NDArray, phase: NDArray, bin_weights: NDA
 
 def _smallest_interpolant(training: NDArray, fresh: NDArray, tolerance: float) -> tuple[rb.Interpolant, float]:
     """That of the fewest greedy vectors that holds the fresh rows, or else of them all; and its error."""
-    greedy = rb.greedy_basis(training, max(tolerance / _GREEDY_MARGINS[-1], 1e-20))
+    greedy = rb.streamed_basis(training, max(tolerance / _GREEDY_MARGINS[-1], 1e-20))
     for size in dict.fromkeys(1 + np.sum(greedy.errors > tolerance / margin) for margin in _GREEDY_MARGINS):
         interpolant = rb.empirical_interpolation(greedy.basis[:size])
         residuals = fresh - fresh[:, interpolant.indices] @ interpolant.matrix

@@ -85,7 +85,7 @@ def training_points() -> NDArray:
 
 @functools.cache
 def paper_basis(tolerance: float) -> rb.ReducedBasis:
-    return rb.greedy_basis(shapes(training_points()), tolerance)
+    return rb.streamed_basis(shapes(training_points()), tolerance)
 
 
 @functools.cache

@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import json
 import re
 import runpy
 import sys
@@ -131,32 +130,3 @@ def test_ringdown_or_cusp():
         assert snr**2 / 2 - 40 < log_z < snr**2 / 2 - 10  # The best fit, less an Occam factor.
         assert error < 0.5
         assert log_z > found[f"{injected} injected, {other} fitted"][0] + 10
-
-
-@pytest.mark.filterwarnings("ignore::roq_burst.ChainWarning")
-@pytest.mark.slow
-def test_binary(shared_data, tmp_path):
-    files = map(str, (shared_data / "strain" / "GW150914").iterdir())
-    flags = "--gps 1126259462.42 --chirp-mass 27 35 --steps 500 --out".split()  # noqa: SIM905
-    found = run("binary.py", *files, *flags, str(tmp_path / "samples.csv"))
-    assert found["largest error in log L at the samples"][0] < 1e-2
-    samples = np.genfromtxt(tmp_path / "samples.csv", delimiter=",", names=True)
-    released = json.loads((Path(__file__).parent / "formats" / "names_dd7de4b.json").read_bytes())
-    assert list(samples.dtype.names) == released["binary_columns"]
-    # cogwheel's medians on these data, and about one standard deviation.
-    for name, median, width in (("chirp_mass", 30.9, 0.8), ("chi_eff", -0.02, 0.06), ("luminosity_distance", 430, 80)):
-        assert np.median(samples[name]) == pytest.approx(median, abs=width)
-    assert np.median(samples["mass_ratio"]) > 0.75
-    assert np.median(samples["geocent_time"]) == pytest.approx(1126259462.41, abs=0.01)
-
-
-@pytest.mark.parametrize(
-    ("out", "reason"), [("H1.hdf5", "holds something else"), ("", "not a file"), ("a/b", "not exist")]
-)
-def test_the_binarys_example_refuses_an_output_that_would_lose_something(out, reason, tmp_path, capsys):
-    strain = tmp_path / "H1.hdf5"
-    strain.write_bytes(b"strain")
-    with pytest.raises(SystemExit):
-        run("binary.py", str(strain), "--gps", "1e9", "--chirp-mass", "25", "35", "--out", str(tmp_path / out))
-    assert reason in capsys.readouterr().err
-    assert strain.read_bytes() == b"strain"

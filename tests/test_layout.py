@@ -1,6 +1,7 @@
 """The rules of docs/code.md: who may import whom, and what the extras may use of roq_burst."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -70,3 +71,12 @@ def test_an_edit_of_the_module_or_of_a_kernels_folder_gives_it_a_new_cache_entry
         seen.add(digest(tmp_path))
     assert len(seen) == 4
     assert compiling.kernel()(lambda: 0).py_func.__qualname__.endswith(compiling.source_digest(Path(__file__).parent))
+
+
+def test_the_binarys_files_import_one_way():
+    imports = {
+        path.stem: {name[2] for name in relative_imports(path) if name[:2] == ("models", "binary")}
+        for path in (FOLLOWUP / "models" / "binary").glob("*.py")
+    }
+    order = list(graphlib.TopologicalSorter(imports).static_order())
+    assert order.index("choices") < order.index("measurement") < order.index("model")

@@ -283,7 +283,7 @@ def test_a_long_band_trains_on_few_bins_unless_a_feature_lies_between_them(line)
 def test_a_range_that_needs_no_split_is_one_whole_rule():
     rule = rb.build_rule(rb.sine_gaussian_q, F, {"f0": (100, 110), "q": (5, 6)}, local_nodes=32, **QUICK)
     assert len(rule.parts) == 1 and rule.linear.matrix.shape == (rule.nodes.size, F.size)
-    assert rb.ROQLikelihood(rule, noise()).weights.shape[1] == rule.nodes.size
+    assert rb.ROQLikelihood(rule, noise()).weights_at(0.0).size == rule.nodes.size
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Part I of roq_burst.py with the rest cut off: it works, and the tuned paths of the later parts equal it."""
 
+import ast
 import importlib.util
 import re
 import sys
@@ -45,19 +46,52 @@ def test_it_is_short_and_whole_and_leaves_numbas_internals_alone(paper):
     assert not re.search(r"_nrt|numba\.core|intrinsic\(|targetoptions|_cache\b", TEXT)
 
 
-def test_its_waveform_and_norm_equal_the_tuned_ones(paper):
+def test_no_later_part_replaces_anything_of_it():
+    def assigned(text):
+        tops = ast.parse(text).body
+        names = {top.name for top in tops if isinstance(top, ast.FunctionDef | ast.ClassDef)}
+        targets = [t for top in tops if isinstance(top, ast.Assign) for t in top.targets]
+        return names | {target.id for target in targets if isinstance(target, ast.Name)}
+
+    assert assigned(TEXT) & assigned(Path(rb.__file__).read_text(encoding="utf-8").removeprefix(TEXT)) == set()
+
+
+def test_its_fisher_matrix_is_that_of_central_differences_in_time(paper, coloured):
+    t = np.fft.fftfreq(256) * 16
+    theta = np.array([0.9, 0.45, 0.2, 15.0])
+
+    def transform(point):
+        return np.fft.rfft(paper.sine_gaussian_time(t, *point)) / 16
+
+    slopes = np.array([transform(theta + step) - transform(theta - step) for step in 1e-5 * np.eye(4)]) / 2e-5
+    expected = paper.inner_product(slopes[:, None], slopes, F, 1 + F)
+    scales = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
+    np.testing.assert_allclose(paper.PaperLikelihood(*coloured).fisher(theta) / scales, expected / scales, atol=1e-5)
+
+
+def test_the_fisher_matrix_has_the_sign_of_a_delay():
+    """A sine-Gaussian's own parameters are all uncorrelated with tc. A parameter that delays it is not."""
+
+    def delayed(f, delay):
+        return rb.sine_gaussian(f, 1.0, 0.5) * np.exp(-2j * np.pi * f * delay)
+
+    fisher = rb.FullLikelihood(delayed, F, 0 * F).fisher([0.3, 0.1, 2.0])
+    assert fisher[0, 1] == pytest.approx(fisher[1, 1], rel=1e-5) and fisher[1, 1] > 10
+
+
+def test_its_waveform_equals_the_tuned_one(paper):
+    tuned = njit(lambda f, *values: rb.sine_gaussian(f, *values))
     f = np.linspace(-8, 8, 999)
     for alpha, f0, tc, amplitude, phase in draws({**PRIOR, "alpha": (0.02, 2), "phase": (0, 6)}, 30):
         h = paper.sine_gaussian(f, alpha, f0, tc, amplitude, phase)
-        np.testing.assert_allclose(rb.sine_gaussian(f, alpha, f0, tc, amplitude, phase), h, rtol=1e-12, atol=1e-300)
-        expected = paper.sine_gaussian_norm(alpha, f0, phase=phase)
-        assert rb.sine_gaussian_norm(alpha, f0, phase=phase) == pytest.approx(expected, rel=1e-13)
+        np.testing.assert_allclose(tuned(f, alpha, f0, tc, amplitude, phase), h, rtol=1e-12, atol=1e-300)
 
 
 @pytest.mark.parametrize("ranges", [SHAPE, PRIOR])
 def test_its_greedy_picks_what_the_streamed_one_does(paper, ranges):
     training = np.array([0 * F, *(rb.sine_gaussian(F, *point) for point in draws(ranges, 3000))])
-    untouched, plain, streamed = training.copy(), paper.greedy_basis(training, 1e-10), rb.greedy_basis(training, 1e-10)
+    untouched = training.copy()
+    plain, streamed = paper.greedy_basis(training, 1e-10), rb.streamed_basis(training, 1e-10)
     assert plain.indices.tolist() == streamed.indices.tolist()
     np.testing.assert_allclose(plain.basis, streamed.basis, atol=1e-8)
     assert np.array_equal(training, untouched)
@@ -74,7 +108,6 @@ def test_the_tuned_quadratures_equal_eq_25_with_the_weights_of_the_shifted_data(
         weights = rb.roq_weights(rule.linear, data * np.exp(2j * np.pi * F * tc), np.where(F == 0, 2, 4) / 16 / psd)
         expected = rb._quadrature(like.weights_at(tc), h)
         assert expected == pytest.approx(weights @ h[: weights.size], abs=1e-5)
-        assert rb.overlap(like.weights, *like.time_grid, tc, h) == pytest.approx(expected, abs=1e-12)
         assert rb.part_overlap(like.tables, 0, tc, h) == pytest.approx(expected, abs=1e-12)
 
 

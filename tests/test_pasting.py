@@ -174,26 +174,6 @@ for cell in (text, text, everyday_names, {SAMPLER.replace("rb.", "")!r}, own):
     python(code, place(tmp_path / "text"), tmp_path)
 
 
-WITHOUT_INTERNALS = """
-import numba, numba.core.base, numba.core.cpu
-hidden = [(numba.core.cpu.CPUTargetOptions, "_nrt"), (numba.core.base.BaseContext, "populate_array")]
-saved = [getattr(owner, name) for owner, name in hidden]
-for owner, name in hidden:
-    setattr(owner, name, None)
-import roq_burst as rb
-for (owner, name), value in zip(hidden, saved):  # Today's Numba needs them itself.
-    setattr(owner, name, value)
-del numba.cloudpickle
-assert rb._scratch is __import__("numpy").empty
-assert "_nrt" not in rb.overlap.targetoptions
-"""
-
-
-@pytest.mark.slow
-def test_on_a_numba_that_lacks_the_internals(tmp_path):
-    python(WITHOUT_INTERNALS + SAMPLER, place(tmp_path / "roq_burst.py"), tmp_path)
-
-
 LORENTZIAN = """
 @_inlined()
 def _lorentzian_spectrum(f, shape, h):

@@ -16,8 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import spatial
 
-import roq_network as rn
-from roq_network.sky import sites
+from roq_network.sky import baseline_axes, sites, to_equatorial
 
 MAX_SAMPLES = 4000
 TEST_SAMPLES = 400  # Of each half, on which the other half's map is tried.
@@ -84,7 +83,7 @@ class SkyMap(NamedTuple):
 
 def make_sky_map(ra: NDArray, dec: NDArray, detectors: Sequence[str], gps: float) -> SkyMap:
     """The map of samples that are in the order of their chains. The loudest `detectors` come first."""
-    earth_ra, earth_dec = rn.to_equatorial(rn.baseline_axes(sites(detectors).positions), gps)
+    earth_ra, earth_dec = to_equatorial(baseline_axes(sites(detectors).positions), gps)
     axes = unit_vectors(earth_ra, earth_dec)
     step = math.ceil(len(ra) / MAX_SAMPLES)
     points = _to_chart(unit_vectors(ra[::step], dec[::step]), axes)

@@ -286,6 +286,12 @@ def test_a_run_that_stops_short_says_so(like, monkeypatch):
     assert posterior.ess["f0"] < 1000 and "of the 1000 effective samples" in posterior.summary()
 
 
+def test_weights_with_a_heavy_tail_draw_a_warning(like, monkeypatch):
+    monkeypatch.setattr(importance, "tail_index", lambda _: 0.9)
+    with pytest.warns(rb.ChainWarning, match="heavy tail .Pareto k = 0.90"):
+        rn.importance_sample(like, KNOWN_SKY, 100, threads=1)
+
+
 def test_a_prior_that_cuts_the_posterior_off_draws_a_warning(like):
     with pytest.warns(rb.ChainWarning, match="f0 presses on the lower edge"):
         rn.importance_sample(like, KNOWN_SKY | {"f0": (133.0, 200.0)}, 200, threads=1)

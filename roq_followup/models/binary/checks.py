@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,11 +14,9 @@ from ...errors import option, rounded
 from ...fitting.job import Context
 from ...judge.residual import FALSE_ALARM
 from ...judge.scan import Tile, Times, echo, loudest_tile
+from .choices import Choices
 from .inspiral import LONGEST, SPARE, Inspiral, time_to_merger
 from .search import Found, Rival
-
-if TYPE_CHECKING:
-    from .model import Binary
 
 HEARD = 4.0  # The SNR from which the other detectors together confirm what one has.
 ECHO = 4.3  # Likewise for a tile, whose time is not known as well.
@@ -36,7 +34,7 @@ class Leftover(NamedTuple):
 
 
 def leftover(
-    model: "Binary",
+    model: Choices,
     context: Context,
     inspiral: Inspiral,
     fits: NDArray,
@@ -78,7 +76,7 @@ def is_better(rival: Rival, log_l: float) -> bool:
     return rival.log_l >= max(log_l + BETTER, LEAST_RIVAL) and not is_lone
 
 
-def _better_template(model: "Binary", gps: float, rival: Rival, log_l: float) -> Iterator[str]:
+def _better_template(model: Choices, gps: float, rival: Rival, log_l: float) -> Iterator[str]:
     if not is_better(rival, log_l):
         return
     cures = []
@@ -93,7 +91,7 @@ def _better_template(model: "Binary", gps: float, rival: Rival, log_l: float) ->
     )
 
 
-def _tile_warning(model: "Binary", detector: str, tile: Tile, echoes: Mapping[str, float]) -> str:
+def _tile_warning(model: Choices, detector: str, tile: Tile, echoes: Mapping[str, float]) -> str:
     left = (
         f"What is left after the fit is not noise: {detector} keeps a tile of SNR {tile.snr:.1f} at "
         f"{tile.frequency:.0f} Hz and {tile.time:+.2f} s."
@@ -107,7 +105,7 @@ def _tile_warning(model: "Binary", detector: str, tile: Tile, echoes: Mapping[st
     return f"{left} {why} a glitch, which can bias every parameter. {cure}"
 
 
-def _richer(model: "Binary") -> str:
+def _richer(model: Choices) -> str:
     more = "" if model.precessing else ", or take a waveform with precession, as the default is"
     return f"Widen the priors{more}."
 

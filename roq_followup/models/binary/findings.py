@@ -15,6 +15,7 @@ from ...judge.verdict import SIGNAL
 from ...outputs.sky_distance import Distances, distances_by_pixel
 from ...outputs.sky_map import SkyMap, make_sky_map
 from . import checks, ranges
+from .choices import Choices
 from .glitches import deglitched
 from .inspiral import Inspiral, cut_inspiral
 from .measurement import Measurement
@@ -24,7 +25,6 @@ from .stages import sample
 
 if TYPE_CHECKING:
     from ..wavelets.subtraction import Cleaned
-    from .model import Binary
 
 BEST_AMONG = 40  # Rows. Each has its log L beside another draw of the glitch, so the highest need not fit best.
 DRAWN_BINS = 2e6  # The band of the fits is drawn from as many samples as have so many bins together...
@@ -41,7 +41,7 @@ class Products:
     cleaned: list["Cleaned"]
 
 
-def fit(model: "Binary", context: Context) -> Fit:
+def fit(model: Choices, context: Context) -> Fit:
     located, measurement, glitches, most_log_bayes = sample(model, context)
     model, posterior, rival = measurement.model, measurement.posterior, located.rival
     context.adopt(model)

@@ -3,18 +3,16 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from ...fitting.job import Context
 from ...judge.verdict import SIGNAL
 from . import checks, ranges
+from .choices import Choices
+from .glitch import Glitches
 from .measurement import Lead, Measurement, measure
 from .search import DECISIVE, HEAVIEST, Bank, Found, Rival
 from .waveform import Waveform
-
-if TYPE_CHECKING:
-    from .glitches import Glitches
-    from .model import Binary
 
 QUICK_SAMPLES = 200  # Effective ones.
 HOPELESS = 1.0  # A quick fit with a lower ln B has found nothing that a richer waveform could make a signal of.
@@ -29,14 +27,14 @@ WINDOW_MARGIN = 0.1  # s
 class Located(NamedTuple):
     """The `model` has the physics and the ranges that the data call for. The `quick` fit is of its aligned form."""
 
-    model: "Binary"
+    model: Choices
     found: Found
     quick: Measurement
     rival: Rival
     searched: tuple[float, float]
 
 
-def locate(model: "Binary", context: Context, cleaned: Context, glitches: "Glitches") -> Located:
+def locate(model: Choices, context: Context, cleaned: Context, glitches: Glitches) -> Located:
     """The search takes the `cleaned` data. The fit takes those of the `context`, in which these glitches are free."""
     is_open = "chirp_mass" in model.unset and not model.tides
     low, high = model.chirp_mass
@@ -60,7 +58,7 @@ def locate(model: "Binary", context: Context, cleaned: Context, glitches: "Glitc
     return located
 
 
-def _fitted(model: "Binary", context: Context, bank: Bank, found: Found, glitches: "Glitches") -> Located:
+def _fitted(model: Choices, context: Context, bank: Bank, found: Found, glitches: Glitches) -> Located:
     if found.best_chirp_mass < NEUTRON_STARS:
         model = model.as_neutron_stars()
     is_final = Waveform(model).has_one_mode
@@ -81,7 +79,7 @@ def _lightest_worth_searching(located: Located) -> float:
     return LIGHTEST if is_poor else max(mimicked, LIGHTEST)
 
 
-def _light_banks(model: "Binary", cleaned: Context, lightest: float) -> Iterator[Bank]:
+def _light_banks(model: Choices, cleaned: Context, lightest: float) -> Iterator[Bank]:
     """Each kind of binary is searched under a prior of its own."""
     heaviest = model.chirp_mass[0]
     middle = model.changed(chirp_mass=(NEUTRON_STARS, heaviest), distance=(NEAREST, model.distance[1]))

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,12 +15,10 @@ from ...errors import InputError
 from ...fitting.job import Context
 from ...judge.verdict import SIGNAL
 from . import calibration, prior, ranges
+from .choices import Choices
+from .glitch import Glitches
 from .inspiral import Inspiral, cut_inspiral
 from .waveform import Waveform
-
-if TYPE_CHECKING:
-    from .glitches import Glitches
-    from .model import Binary
 
 ACCURACY = {False: 0.005, True: 0.05}  # In log L, without precession and with it.
 ROUGH_CALLS = 50_000  # At the most, for a fit that only leads to another.
@@ -37,7 +35,7 @@ class Measurement:
     The `model` has the ranges that the posterior called for.
     """
 
-    model: "Binary"
+    model: Choices
     inspiral: Inspiral
     chirp_mass: Range
     posterior: rn.Posterior
@@ -78,7 +76,7 @@ class Lead(NamedTuple):
 
 
 def measure(
-    model: "Binary", context: Context, lead: Lead, goal: int, glitches: "Glitches", is_rough: bool = False
+    model: Choices, context: Context, lead: Lead, goal: int, glitches: Glitches, is_rough: bool = False
 ) -> Measurement:
     """The run is made again if the posterior presses on a range that is open, or if one costs a part of the band.
 
@@ -101,9 +99,7 @@ def measure(
     return measurement
 
 
-def _sample(
-    model: "Binary", context: Context, lead: Lead, goal: int, glitches: "Glitches", is_rough: bool
-) -> Measurement:
+def _sample(model: Choices, context: Context, lead: Lead, goal: int, glitches: Glitches, is_rough: bool) -> Measurement:
     layout, waveform = context.job.layout, Waveform(model)
     inspiral = cut_inspiral(context, lead.chirp_mass[0], model.window, layout.low, layout.high)
     priors = prior.for_sampling(model, lead.chirp_mass, waveform.has_one_mode)

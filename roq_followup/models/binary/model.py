@@ -1,13 +1,13 @@
 """A binary behind the models' interface."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 from ...data.layout import MIN_DURATION, SEISMIC_WALL, USABLE_RATE, Layout
 from ...errors import InputError, option, rounded
-from ...fitting.interface import FileMakers, Fit, Model, Search
+from ...fitting.interface import FileMakers, Fit, Search
 from ...fitting.records import Headline
 from ...fitting.samples import SAMPLES, samples_csv
 from ...options import number_option, range_option, seconds_option, switch_option, text_option
@@ -17,7 +17,8 @@ from ...outputs.sky_file import SKY_MAP, sky_map_fits
 from ..wavelets.model import DEGLITCHED
 from . import prior
 from .calibration import OPTION as CALIBRATION
-from .calibration import Envelopes, check_detectors
+from .calibration import check_detectors
+from .choices import APPROXIMANTS, WITH_TIDES, Choices
 from .numbers import Numbers
 
 if TYPE_CHECKING:
@@ -27,36 +28,12 @@ if TYPE_CHECKING:
     from ...result import Result
 
 TOP = {False: 1024.0, True: 2048.0}  # Hz: the band's upper edge, without tides and with them.
-# By (precessing, tides).
-APPROXIMANTS = {
-    (False, False): "IMRPhenomXAS",
-    (True, False): "IMRPhenomXPHM",
-    (False, True): "IMRPhenomXAS_NRTidalv2",
-    (True, True): "IMRPhenomXP_NRTidalv2",
-}
-WITH_TIDES = {"chirp_mass": (0.9, 2.2), "mass_ratio": (0.125, 1.0), "max_spin": 0.4, "distance": (1.0, 1000.0)}
 SLOW_SPIN = 0.05  # Where `tides` starts from: that of the pulsars in the Galaxy's binaries, when they merge.
 RANGES = ("chirp_mass", "mass_ratio", "max_spin", "max_lambda", "distance", "window")
 
 
 @dataclass(frozen=True)
-class Binary(Model):
-    """`unset` names the settings that the user has left open. The data may change those, and no others."""
-
-    chirp_mass: tuple[float, float] = (5.0, 200.0)
-    mass_ratio: tuple[float, float] = (0.05, 1.0)
-    max_spin: float = 0.99
-    max_lambda: float = 5000.0
-    distance: tuple[float, float] = (10.0, 15000.0)
-    euclidean: bool = False
-    window: float = 0.15
-    precessing: bool = False
-    tides: bool = False
-    approximant: str = APPROXIMANTS[False, False]
-    glitches: bool = False
-    calibration: Envelopes = ()
-    unset: tuple[str, ...] = ()
-
+class Binary(Choices):
     name = "binary"
     title = "a binary"
     analysis = "binary"
@@ -103,23 +80,6 @@ class Binary(Model):
         if chosen["tides"]:
             chosen = WITH_TIDES | ({"max_spin": SLOW_SPIN} if given.get("tides") else {}) | chosen
         return super().from_options(chosen | {"unset": tuple(unset)}, rates)
-
-    def changed(self, **settings: Any) -> Self:
-        """With those of these settings that the user has left open."""
-        return replace(self, **{name: value for name, value in settings.items() if name in self.unset})
-
-    def as_neutron_stars(self) -> Self:
-        if self.tides or "tides" not in self.unset:
-            return self
-        return replace(self.changed(**WITH_TIDES), tides=True, approximant=APPROXIMANTS[self.precessing, True])
-
-    def aligned(self) -> Self:
-        """The quick model, with aligned spins and the dominant mode."""
-        return replace(self, precessing=False, approximant=APPROXIMANTS[False, self.tides])
-
-    @property
-    def fits_glitches(self) -> bool:
-        return self.glitches or "glitches" in self.unset
 
     @property
     def takes_flagged(self) -> bool:

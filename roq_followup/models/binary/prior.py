@@ -3,15 +3,13 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...outputs.bilby_result import Prior, between
-
-if TYPE_CHECKING:
-    from .model import Binary
+from .choices import Choices
 
 REFERENCE_FREQUENCY = 20.0  # Hz, at which the spins and the phase are given.
 # Planck 2015, as the catalogues have it.
@@ -40,16 +38,16 @@ def redshift(distance: NDArray) -> NDArray:
     return np.interp(distance, _cosmos().distance, _cosmos().redshift)
 
 
-def distance_density(model: "Binary") -> Callable[[NDArray], NDArray]:
+def distance_density(model: Choices) -> Callable[[NDArray], NDArray]:
     return np.square if model.euclidean else lambda distance: np.interp(distance, _cosmos().distance, _cosmos().density)
 
 
-def _aligned_spin(model: "Binary") -> tuple[float, float, Callable[[NDArray], NDArray]]:
+def _aligned_spin(model: Choices) -> tuple[float, float, Callable[[NDArray], NDArray]]:
     """The part along the orbit's axis of an isotropic spin whose size is uniform."""
     return -model.max_spin, model.max_spin, lambda chi: -np.log(np.abs(chi) / model.max_spin)
 
 
-def for_sampling(model: "Binary", chirp_mass: tuple[float, float], has_one_mode: bool) -> dict[str, Any]:
+def for_sampling(model: Choices, chirp_mass: tuple[float, float], has_one_mode: bool) -> dict[str, Any]:
     """As `roq_network` takes them, over the parameters of `Waveform`."""
     turn = (0.0, 2 * math.pi, "periodic")
     prior: dict[str, Any] = {
@@ -69,12 +67,12 @@ def for_sampling(model: "Binary", chirp_mass: tuple[float, float], has_one_mode:
     return prior
 
 
-def share_of_chirp_mass(model: "Binary", low: Any, high: Any) -> Any:
+def share_of_chirp_mass(model: Choices, low: Any, high: Any) -> Any:
     """Of the prior, which is uniform in the component masses, between these."""
     return (high**2 - low**2) / (model.chirp_mass[1] ** 2 - model.chirp_mass[0] ** 2)
 
 
-def in_words(model: "Binary") -> dict[str, str]:
+def in_words(model: Choices) -> dict[str, str]:
     spins = f"isotropic, with sizes uniform up to {model.max_spin:g}"
     cosmology = f"H₀ = {HUBBLE_CONSTANT} km/s/Mpc and Ωm = {MATTER}"
     volume = "Euclidean volume" if model.euclidean else "comoving volume and source time"
@@ -92,7 +90,7 @@ def in_words(model: "Binary") -> dict[str, str]:
     return words | {"Waveform": f"{model.approximant}, with the spins and the phase at {REFERENCE_FREQUENCY:g} Hz"}
 
 
-def for_bilby(model: "Binary", gps: float) -> dict[str, Prior]:
+def for_bilby(model: Choices, gps: float) -> dict[str, Prior]:
     def table(low: float, high: float, density: Callable[[NDArray], NDArray]) -> Prior:
         x = np.linspace(low, high, _POINTS - 1)  # An even number of them leaves out a spin of 0.
         return Prior("Interped", {"xx": x.tolist(), "yy": np.abs(density(x)).tolist()})

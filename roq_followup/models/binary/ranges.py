@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,9 +10,7 @@ from numpy.typing import NDArray
 import roq_burst as rb
 
 from ...errors import option
-
-if TYPE_CHECKING:
-    from .model import Binary
+from .choices import Choices
 
 Range = tuple[float, float]
 
@@ -39,7 +37,7 @@ class Pressed(NamedTuple):
     edge: float
 
 
-def pressed(model: "Binary", columns: Mapping[str, NDArray]) -> Iterator[Pressed]:
+def pressed(model: Choices, columns: Mapping[str, NDArray]) -> Iterator[Pressed]:
     limits = {
         "chirp_mass": ("chirp_mass", model.chirp_mass),
         "mass_ratio": ("mass_ratio", model.mass_ratio),
@@ -56,12 +54,12 @@ def pressed(model: "Binary", columns: Mapping[str, NDArray]) -> Iterator[Pressed
         yield Pressed("the deformabilities", "max_lambda", "upper", model.max_lambda)
 
 
-def edge_warnings(model: "Binary", columns: Mapping[str, NDArray]) -> Iterator[str]:
+def edge_warnings(model: Choices, columns: Mapping[str, NDArray]) -> Iterator[str]:
     for name, setting, side, edge in pressed(model, columns):
         yield f"The posterior of {name} presses on the {side} end of its prior, {edge:g}. Widen {option(setting)}."
 
 
-def widened(model: "Binary", columns: Mapping[str, NDArray]) -> "Binary":
+def widened(model: Choices, columns: Mapping[str, NDArray]) -> Choices:
     """By one step at each end that is pressed on and open. The chirp mass has `widened_chirp_mass`."""
     for _, setting, side, edge in pressed(model, columns):
         nearest, farthest = model.distance
@@ -81,11 +79,11 @@ def widened(model: "Binary", columns: Mapping[str, NDArray]) -> "Binary":
     return model
 
 
-def open_chirp_masses(model: "Binary") -> Range:
+def open_chirp_masses(model: Choices) -> Range:
     return CHIRP_MASSES if "chirp_mass" in model.unset else model.chirp_mass
 
 
-def holding(model: "Binary", samples: NDArray, sampled: Range) -> "Binary":
+def holding(model: Choices, samples: NDArray, sampled: Range) -> Choices:
     """With the ends of the sampled chirp masses, where the samples lie beyond its own."""
     low, high = model.chirp_mass
     return model.changed(
@@ -93,7 +91,7 @@ def holding(model: "Binary", samples: NDArray, sampled: Range) -> "Binary":
     )
 
 
-def widened_chirp_mass(model: "Binary", samples: NDArray, sampled: Range) -> Range:
+def widened_chirp_mass(model: Choices, samples: NDArray, sampled: Range) -> Range:
     low, high = sampled
     least, most = open_chirp_masses(model)
     places = np.log(samples / low) / math.log(high / low)
@@ -105,7 +103,7 @@ def widened_chirp_mass(model: "Binary", samples: NDArray, sampled: Range) -> Ran
     return low, high
 
 
-def padded_chirp_mass(model: "Binary", sampled: Range) -> Range:
+def padded_chirp_mass(model: Choices, sampled: Range) -> Range:
     """For a richer waveform, whose posterior may lie a little elsewhere."""
     low, high = sampled
     least, most = open_chirp_masses(model)

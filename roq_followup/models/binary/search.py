@@ -10,7 +10,7 @@ template of minutes costs no more than a short one.
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,10 +23,8 @@ from ...data.conditioning import Segment
 from ...data.layout import MAX_DELAY
 from ...fitting.job import Context
 from . import prior
+from .choices import Choices
 from .inspiral import SPARE, SUN, cut_inspiral, frequency_before, time_to_merger
-
-if TYPE_CHECKING:
-    from .model import Binary
 
 BAND = (30.0, 512.0)  # Hz. The lightest template starts at the first, which costs it a few percent of its SNR.
 RATE = 1024  # Hz, of the matched filters.
@@ -84,7 +82,7 @@ class Rival(NamedTuple):
 class Bank:
     """Over the model's chirp masses, or those that are `searched`."""
 
-    def __init__(self, model: "Binary", context: Context, searched: tuple[float, float] | None = None) -> None:
+    def __init__(self, model: Choices, context: Context, searched: tuple[float, float] | None = None) -> None:
         self.model = model
         self.searched = searched or model.chirp_mass
         self.workers = Workers(context.job.threads)

@@ -1,20 +1,19 @@
 """From a trigger to a binary's posterior: the stages in their order, and what the user is told of them."""
 
 from time import monotonic
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from roq_network.workers import start_processes
 
 from ...fitting.job import Context, Say
 from ...judge.verdict import SIGNAL
 from . import ranges
-from .glitches import SAMPLES_PER_ROUND, Beginning, Glitches, GlitchSampler
+from .choices import Choices
+from .glitch import Glitches
+from .glitches import SAMPLES_PER_ROUND, Beginning, GlitchSampler
 from .locating import HOPELESS, Located, locate
 from .measurement import Lead, Measurement, measure
 from .waveform import Waveform
-
-if TYPE_CHECKING:
-    from .model import Binary
 
 LEAST_SAMPLES = 30  # Fewer make no sky map, and are no quicker.
 FIRST_SAMPLES = 200  # Effective ones, from which the ranges are judged.
@@ -30,7 +29,7 @@ class Sampled(NamedTuple):
     most_log_bayes: float
 
 
-def sample(model: "Binary", context: Context) -> Sampled:
+def sample(model: Choices, context: Context) -> Sampled:
     goal = max(context.settings.effective_samples, LEAST_SAMPLES)
     if not Waveform(model).has_one_mode:
         start_processes(context.job.threads, _prepare_process)

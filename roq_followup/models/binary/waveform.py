@@ -3,7 +3,7 @@
 import copy
 import inspect
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,10 +13,8 @@ from roq_network.lal_models import physics_of
 
 from ...errors import InputError, option
 from . import prior
+from .choices import Choices
 from .inspiral import SUN
-
-if TYPE_CHECKING:
-    from .model import Binary
 
 _SAMPLED_FOR = {"a_1": "size_1", "a_2": "size_2", "tilt_1": "chi_1", "tilt_2": "chi_2", "phi_jl": "late_phi_jl"}
 _SWITCHES = {"precession": "precessing", "tides": "tides"}
@@ -46,7 +44,7 @@ class Waveform:
     measure it, as `late_phi_jl`. The two differ by a function of the other parameters, and both are uniform.
     """
 
-    def __init__(self, model: "Binary") -> None:
+    def __init__(self, model: Choices) -> None:
         has = physics(model.approximant)
         for kind, switch in _SWITCHES.items():
             if getattr(model, switch) and not has[switch]:

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import roq_burst as rb
-import roq_network as rn
-from roq_network.sky import sites
+from roq_network.sky import baseline_axes, from_equatorial, sites, to_equatorial
+from roq_network.tables import join_tables
 
 from ...fitting.weights import WeightedSegment
 from . import polarisation
@@ -43,10 +43,10 @@ class MarginalLikelihood:
         self.segments = [part.segment for part in parts]
         self.gps = gps
         tensors, self.positions = sites([segment.detector for segment in self.segments])
-        axes = rn.baseline_axes(self.positions)
+        axes = baseline_axes(self.positions)
         twin_axes = axes * [[1], [-1], [1]] if timed else -axes
         state = State(
-            *rn.join_tables([part.of_data for part in parts]),
+            *join_tables([part.of_data for part in parts]),
             tensors=tensors,
             positions=self.positions,
             sky_axes=np.array([axes, twin_axes]),
@@ -68,7 +68,7 @@ class MarginalLikelihood:
         directions, times = locate_all(np.ascontiguousarray(theta), self.state)
         f0, q = theta[:, F0], theta[:, Q]
         amplitudes = _draw_amplitudes(self._project_all(f0, q, directions, times), theta[:, SCALE], rng)
-        ra, dec = rn.to_equatorial(directions, self.gps, times)
+        ra, dec = to_equatorial(directions, self.gps, times)
         wave = polarisation.from_amplitudes(amplitudes, q, rng)
         return {"f0": f0, "q": q, **wave, "ra": ra, "dec": dec, "time_offset": times}
 
@@ -93,7 +93,7 @@ class MarginalLikelihood:
 
     def _as_seen(self, samples: Mapping[str, NDArray]) -> _AsSeen:
         times = samples["time_offset"]
-        directions = rn.from_equatorial(samples["ra"], samples["dec"], self.gps, times)
+        directions = from_equatorial(samples["ra"], samples["dec"], self.gps, times)
         projections = self._project_all(samples["f0"], samples["q"], directions, times)
         amplitudes = projections[:, :, PATTERN] @ polarisation.to_amplitudes(samples)
         return _AsSeen(projections, amplitudes, arrivals=times[:, None] - directions @ self.positions.T)

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import roq_burst as rb
-import roq_network as rn
-from roq_network.sky import sites
+from roq_network.sky import distinct_sites, sites
 
 from ...data.conditioning import Segment
 from ...data.layout import Layout
@@ -59,7 +58,7 @@ class Sampler:
         """The likelihood, in coordinates about the detectors with the highest `snrs`."""
         loudest_first = sorted(prepared, key=lambda detector: -snrs.get(detector, 0.0))
         loud = [detector for detector in prepared if snrs.get(detector, 0.0) > MIN_TIMING_SNR]
-        timed = len(loud) > 1 and len(rn.distinct_sites(sites(loud).positions)) > 1
+        timed = len(loud) > 1 and len(distinct_sites(sites(loud).positions)) > 1
         parts = [prepared[detector] for detector in loudest_first]
         return MarginalLikelihood(parts, self.model, self.context.gps, timed)
 

@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import roq_burst as rb
-import roq_network as rn
-from roq_network.sky import sites
+from roq_network.sky import sites, to_equatorial
 
 from ...data.conditioning import Segment
 from ...errors import InputError, option
@@ -177,7 +176,7 @@ class WaveletSampler:
         detectors = [segment.detector for segment in problem.segments]
         arrival = weighted_mean(samples.wavelets, samples.wavelets["time"])
         geocentric = arrival + shared["direction"] @ sites(detectors).positions[0]
-        ra, dec = rn.to_equatorial(shared["direction"], self.context.gps, geocentric)
+        ra, dec = to_equatorial(shared["direction"], self.context.gps, geocentric)
         norms = np.maximum(shared["signal_norms"], 0)
         owners = np.where(samples.wavelets["snr"] > 0, samples.wavelets["owner"], -1)
         glitches = {}

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import roq_burst as rb
-import roq_network as rn
-from roq_network.sky import sites
+from roq_network.sky import baseline_axes, distinct_sites, sites
 
 from ...data.conditioning import Segment
 from ...fitting.weights import WeightedSegment
@@ -57,7 +56,7 @@ def make_problem(rule: rb.Rule, weighted: Sequence[WeightedSegment], prior: Wave
     count = len(segments)
     tensors, positions = sites([segment.detector for segment in segments])
     baselines = positions - positions[0]
-    axes = rn.baseline_axes(positions)
+    axes = baseline_axes(positions)
     powers = [births.tile_power(segment, prior) for segment in segments]
     energy = sum(map(excess_energy, segments))
     snr = math.sqrt(max(energy, sum(power.max() for power in powers), 1.0))
@@ -78,7 +77,7 @@ def make_problem(rule: rb.Rule, weighted: Sequence[WeightedSegment], prior: Wave
     record["sensitivities"][0, :count] = sensitivities(segments, prior)
     record["tensors"][0, :count] = tensors
     record["baselines"][0, :count] = baselines
-    record["partner"] = next((d for d in range(count) if len(rn.distinct_sites(positions[[0, d]])) > 1), 0)
+    record["partner"] = next((d for d in range(count) if len(distinct_sites(positions[[0, d]])) > 1), 0)
     record["meridian"] = axes[0]
     record["normal"] = axes[1]
     record["pole"] = axes[2]

@@ -2,6 +2,7 @@
 
 import inspect
 from dataclasses import replace
+from types import SimpleNamespace
 
 import lal
 import lalsimulation
@@ -20,11 +21,15 @@ from roq_followup.fitting.job import Context
 from roq_followup.fitting.settings import Settings
 from roq_followup.models import BINARY
 from roq_followup.models.binary import checks, prior, ranges
+from roq_followup.models.binary.glitch import Glitch
+from roq_followup.models.binary.glitches import JUDGED, _pooled
 from roq_followup.models.binary.injection import EXAMPLE, simulate
 from roq_followup.models.binary.inspiral import cut_inspiral, frequency_before, time_to_merger
+from roq_followup.models.binary.measurement import Measurement
 from roq_followup.models.binary.model import Binary
 from roq_followup.models.binary.search import Bank, Rival
 from roq_followup.models.binary.waveform import Waveform, precession_until_late
+from roq_followup.models.wavelets.kernels.state import WAVELET
 from roq_network.priors import Prior
 
 COSMOLOGY = FlatLambdaCDM(H0=67.9, Om0=0.3065)  # LAL's Planck 2015, which the catalogues use.
@@ -337,3 +342,50 @@ def test_a_binary_in_one_detector_alone_draws_a_warning():
     assert list(checks.lone_warnings({"H1": 12.0, "L1": 6.0, "V1": 1.0})) == []
     (message,) = checks.lone_warnings({"H1": 1.0, "L1": 12.0, "V1": -4.0})
     assert "L1" in message and "glitch" in message
+
+
+# ---- Evidences and times
+
+
+def measurement_of(log_evidence, sampled=(20.0, 30.0), samples=None):
+    posterior = rn.Posterior(samples or {}, log_evidence, 0.1, {"tc": 100.0}, {}, True, [], None, 0.0, None, 0)
+    return Measurement(Binary(chirp_mass=(10.0, 50.0)), None, sampled, posterior, None)
+
+
+def test_ln_b_is_for_the_whole_prior():
+    """Uniform masses give the chirp mass a density that is proportional to it."""
+    share = (30**2 - 20**2) / (50**2 - 10**2)
+    assert measurement_of(40.0).log_bayes == pytest.approx(40 + np.log(share))
+    assert measurement_of(0.0).log_bayes == pytest.approx(0.0, abs=1e-12)
+
+
+def test_the_rounds_ln_b_is_the_harmonic_mean_of_theirs():
+    rng = np.random.default_rng(0)
+    bayes = np.array([100.0, 200.0, 400.0])
+    rounds = [measurement_of(np.log(each), samples={name: rng.random(50) for name in JUDGED}) for each in bayes]
+    assert _pooled(rounds, 10).posterior.log_evidence == pytest.approx(np.log(stats.hmean(bayes)))
+
+
+def pulse(f, time):
+    return np.exp(-(((f - 150) / 30) ** 2) - 2j * np.pi * f * time)
+
+
+@pytest.fixture(scope="module")
+def inspiral():
+    return cut_inspiral(context_of(None), 8.0, 0.15, 20.0, 400.0)
+
+
+def test_a_short_segment_has_a_signal_at_its_own_time(inspiral):
+    """The pulse comes 1.5 s before the trigger, and the short segment's centre 1.2 s before it."""
+    short = inspiral.about(pulse(inspiral.layout.frequencies, -1.5 - inspiral.centre), -1.2, LAYOUT)
+    assert inspiral.centre < -2
+    np.testing.assert_allclose(short, pulse(LAYOUT.frequencies, -0.3), atol=1e-6)
+
+
+def test_a_glitchs_directions_peak_at_its_time_in_the_inspirals_segment(inspiral):
+    wavelets = np.zeros((1, 1), WAVELET)
+    wavelets["f0"], wavelets["q"], wavelets["time"], wavelets["snr"] = 150.0, 8.0, 0.05, 10.0
+    samples = SimpleNamespace(wavelets=wavelets, shared={"count": [1]})
+    (row,) = Glitch(-1.2, Segment("H1", LAYOUT, 0 * PSD, PSD, "", {}), None, samples, 0.0).directions(inspiral)
+    peak = np.abs(np.fft.ifft(row, 2**16)).argmax() / 2**16 * inspiral.layout.duration
+    assert inspiral.start + peak == pytest.approx(-1.15, abs=1e-3)

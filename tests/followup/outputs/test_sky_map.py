@@ -7,12 +7,12 @@ from followup_cases import GPS
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from scipy import stats
 
-import roq_network as rn
 from roq_followup.outputs import sky_figure
 from roq_followup.outputs.sky_map import SQUARE_DEGREES, _Mixture, make_sky_map
+from roq_network.sky import baseline_axes, sites, to_equatorial
 
 DETECTORS = ["H1", "L1", "V1"]
-AXES = rn.baseline_axes(rn.sites(DETECTORS).positions)
+AXES = baseline_axes(sites(DETECTORS).positions)
 
 
 def spot(centre, width):
@@ -45,10 +45,10 @@ CASES = {
 def test_the_region_has_the_true_area_and_holds_what_it_claims(name):
     draw, area = CASES[name]
     rng = np.random.default_rng(0)
-    sky = make_sky_map(*rn.to_equatorial(draw(2000, rng), GPS), DETECTORS, GPS)
+    sky = make_sky_map(*to_equatorial(draw(2000, rng), GPS), DETECTORS, GPS)
     assert sky.areas.sum() == pytest.approx(4 * np.pi) and sky.density @ sky.areas == pytest.approx(1)
     assert sky.area(0.9) == pytest.approx(area * SQUARE_DEGREES, rel=0.15)
-    levels = sky.levels()[sky.pixels_at(*rn.to_equatorial(draw(5000, rng), GPS))]
+    levels = sky.levels()[sky.pixels_at(*to_equatorial(draw(5000, rng), GPS))]
     assert np.mean(levels < 0.9) == pytest.approx(0.9, abs=0.03)
 
 
@@ -59,7 +59,7 @@ def test_chains_that_never_moved_still_give_a_map():
 
 def test_a_tiny_map_stops_at_the_order_that_ligo_skymap_can_flatten():
     draw, _ = spot(np.array([0.3, -0.5, 0.4]), 0.003)
-    sky = make_sky_map(*rn.to_equatorial(draw(2000, np.random.default_rng(0)), GPS), DETECTORS, GPS)
+    sky = make_sky_map(*to_equatorial(draw(2000, np.random.default_rng(0)), GPS), DETECTORS, GPS)
     assert uniq_to_level_ipix(sky.uniq)[0].max() == 11
 
 

@@ -17,9 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import roq_burst as rb
-import roq_network as rn
 from roq_network.kernels.compiling import kernel, step
-from roq_network.kernels.geometry import Direction
+from roq_network.kernels.geometry import Direction, antenna_patterns, delay, sky_direction
 
 F0, Q, ARRIVAL, ALONG, AZIMUTH, SCALE, SIDE = range(7)  # The sampler's coordinates, theta.
 # What `_project` gives for each detector: a pair of antenna patterns, and a pair of each inner product.
@@ -43,8 +42,8 @@ class State(NamedTuple):
 def _locate(theta: NDArray, packed: tuple) -> tuple[Direction, float]:
     """The Earth-fixed direction of the source, and the geocentric time."""
     state = State(*packed)
-    direction = rn.sky_direction(state.sky_axes[int(theta[SIDE] < 0)], theta[ALONG], theta[AZIMUTH])
-    time = theta[ARRIVAL] - rn.delay(state.positions[0], direction)
+    direction = sky_direction(state.sky_axes[int(theta[SIDE] < 0)], theta[ALONG], theta[AZIMUTH])
+    time = theta[ARRIVAL] - delay(state.positions[0], direction)
     # Wrapping keeps the geocentric time exactly uniform when the first detector's is.
     period = 2 * state.window
     return direction, time - period * math.floor(time / period + 0.5)
@@ -70,8 +69,8 @@ def _project(f0: float, q: float, direction: Direction, time: float, packed: tup
         sine[k] = height * (near - mirror)
 
     for d in range(len(state.tensors)):
-        out[d, PATTERN, PLUS], out[d, PATTERN, CROSS] = rn.antenna_patterns(state.tensors[d], direction)
-        arrival = time + rn.delay(state.positions[d], direction)
+        out[d, PATTERN, PLUS], out[d, PATTERN, CROSS] = antenna_patterns(state.tensors[d], direction)
+        arrival = time + delay(state.positions[d], direction)
         own = part + d * state.parts
         out[d, OVERLAP, COSINE] = rb.part_overlap(tables, own, arrival, cosine).real
         out[d, OVERLAP, SINE] = rb.part_overlap(tables, own, arrival, sine).imag  # The quadrature is -i sine.

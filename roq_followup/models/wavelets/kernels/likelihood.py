@@ -23,8 +23,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import roq_burst as rb
-import roq_network as rn
 from roq_network.kernels.compiling import step
+from roq_network.kernels.geometry import antenna_patterns, delay
 from roq_network.kernels.polarisation import ellipse
 
 from .constants import MIN_NORM, SIGNAL_OWNER, SKY_INDEX
@@ -45,7 +45,7 @@ def unit_ellipse(psi: float, ellipticity: float) -> tuple[complex, complex]:
 
 @step()
 def patterns(problem: Record, d: int, view: Record) -> tuple[float, float]:
-    return rn.antenna_patterns(problem.tensors[d], (view.direction[0], view.direction[1], view.direction[2]))
+    return antenna_patterns(problem.tensors[d], (view.direction[0], view.direction[1], view.direction[2]))
 
 
 @step()
@@ -55,7 +55,7 @@ def project(problem: Record, view: Record) -> None:
     power = 0.0
     for d in range(problem.detectors):
         plus, cross = patterns(problem, d, view)
-        view.delays[d] = rn.delay(problem.baselines[d], (view.direction[0], view.direction[1], view.direction[2]))
+        view.delays[d] = delay(problem.baselines[d], (view.direction[0], view.direction[1], view.direction[2]))
         view.responses[d, 0] = plus * u + cross * v
         view.responses[d, 1] = view.eta * (cross * u - plus * v).conjugate()
         power += problem.sensitivities[d] * (squared(view.responses[d, 0]) + squared(view.responses[d, 1]))

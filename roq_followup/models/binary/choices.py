@@ -1,0 +1,52 @@
+"""What a binary's analysis is asked for: the waveform, and the ranges of the prior."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from ...fitting.interface import Model
+from .calibration import Envelopes
+
+# By (precessing, tides).
+APPROXIMANTS = {
+    (False, False): "IMRPhenomXAS",
+    (True, False): "IMRPhenomXPHM",
+    (False, True): "IMRPhenomXAS_NRTidalv2",
+    (True, True): "IMRPhenomXP_NRTidalv2",
+}
+WITH_TIDES = {"chirp_mass": (0.9, 2.2), "mass_ratio": (0.125, 1.0), "max_spin": 0.4, "distance": (1.0, 1000.0)}
+
+
+@dataclass(frozen=True)
+class Choices(Model):
+    """The settings of `model.Binary`. `unset` names those that the user left open: the data may change no others."""
+
+    chirp_mass: tuple[float, float] = (5.0, 200.0)
+    mass_ratio: tuple[float, float] = (0.05, 1.0)
+    max_spin: float = 0.99
+    max_lambda: float = 5000.0
+    distance: tuple[float, float] = (10.0, 15000.0)
+    euclidean: bool = False
+    window: float = 0.15
+    precessing: bool = False
+    tides: bool = False
+    approximant: str = APPROXIMANTS[False, False]
+    glitches: bool = False
+    calibration: Envelopes = ()
+    unset: tuple[str, ...] = ()
+
+    def changed(self, **settings: Any) -> Self:
+        """With those of these settings that the user has left open."""
+        return replace(self, **{name: value for name, value in settings.items() if name in self.unset})
+
+    def as_neutron_stars(self) -> Self:
+        if self.tides or "tides" not in self.unset:
+            return self
+        return replace(self.changed(**WITH_TIDES), tides=True, approximant=APPROXIMANTS[self.precessing, True])
+
+    def aligned(self) -> Self:
+        """The quick model, with aligned spins and the dominant mode."""
+        return replace(self, precessing=False, approximant=APPROXIMANTS[False, self.tides])
+
+    @property
+    def fits_glitches(self) -> bool:
+        return self.glitches or "glitches" in self.unset
