@@ -32,6 +32,7 @@ _MOST_TRAINING = 2400
 _MOST_ELEMENTS = 2e7  # Of the training set.
 _TAIL_ALLOWANCE = 30  # Of fresh waveforms 90 % must be within the tolerance, and 99 % within so many times it.
 _GREEDY_MARGINS = (0.1, 1, 3, 10, 30, 100)  # The greedy's tolerance is the rule's over one of these.
+_LEAST_NODES = 20
 _LOOSEST = 0.03  # The tolerance of a faint harmonic, on its own scale.
 _NO_POWER = 1e-20  # A harmonic with less of the power is zero by a symmetry.
 
@@ -190,11 +191,27 @@ def _coarse_grid(pilots: Waveforms, f: NDArray, phase: NDArray, bin_weights: NDA
     return grid
 
 
+def _guarded(basis: NDArray) -> NDArray:
+    """With more vectors, if it has few: the first, turned by one to several cycles across its power.
+
+    A far waveform can equal the signal at a few nodes by chance, and would then get the signal's log L.
+    """
+    count = min(_LEAST_NODES, basis.shape[1] // 2) - len(basis)
+    if count <= 0:
+        return basis
+    below = np.cumsum(np.abs(basis[0]) ** 2)
+    cycles = (np.arange(count) // 2 + 1) * (-1) ** np.arange(count)
+    rows = basis[0] * np.exp(2j * np.pi * np.outer(cycles, below))
+    rows -= rows @ basis.conj().T @ basis
+    rows = rows[np.linalg.norm(rows, axis=1) > 1e-3]
+    return np.vstack([basis, rb.greedy_basis(rows, 1e-6).basis]) if len(rows) else basis
+
+
 def _smallest_interpolant(training: NDArray, fresh: NDArray, tolerance: float) -> tuple[rb.Interpolant, float]:
     """That of the fewest greedy vectors that holds the fresh rows, or else of them all; and its error."""
     greedy = rb.streamed_basis(training, max(tolerance / _GREEDY_MARGINS[-1], 1e-20))
     for size in dict.fromkeys(1 + np.sum(greedy.errors > tolerance / margin) for margin in _GREEDY_MARGINS):
-        interpolant = rb.empirical_interpolation(greedy.basis[:size])
+        interpolant = rb.empirical_interpolation(_guarded(greedy.basis[:size]))
         residuals = fresh - fresh[:, interpolant.indices] @ interpolant.matrix
         most, nearly_all = np.quantile(np.sum(np.abs(residuals) ** 2, axis=1), [0.9, 0.99])
         error = float(max(most, nearly_all / _TAIL_ALLOWANCE))

@@ -44,6 +44,7 @@ _PICKS = 4  # Draws of the extrinsic parameters that are kept for each waveform.
 _ROWS_PER_SAMPLE = 3  # Rows of equal weight, for each effective sample.
 _MOST_CALLS = 300_000  # Of the model, and as many more for each further thousand effective samples.
 _BYTES_PER_SAMPLE = 10_000  # At the efficiency of an easy posterior.
+_TRAINING_WIDTH = 1.2  # Of the draws that a rule is trained on, so that it holds the posterior's tails too.
 _MOST_REFINEMENTS = 3
 _ROUGH_ERROR = 2.0  # In β log L, from which the rough rule is trained anew where the pilot has got to.
 _CHECKED_EVERY = 3  # Batches of the pilot. That check is on all bins, and can cost more than a batch.
@@ -59,6 +60,7 @@ _BATCHES_AGAIN = 6  # At the most, in `again`.
 _LEAST_CHECKED = 24  # Samples, at which log L is computed on all bins.
 _USUAL_ACCURACY = 0.05
 _IRREGULAR = 3  # Times the error in log L that nine samples in ten are within.
+_FALSE_PEAK = 5.0  # A sample whose log L is too high by so much lies where the rule was not trained.
 _MAX_TAIL_INDEX = 0.7  # Of the weights. Above it their mean converges too slowly to be trusted (Vehtari et al. 2024).
 _TAIL_PATIENCE = 3  # A run with such a tail goes on, up to so many times the effective samples that were asked for.
 _MIRRORINGS = ("reflected", "turned")
@@ -167,7 +169,8 @@ class ImportanceSampler:
                 self._find_posterior(most_calls)
             self._sample(goal, most_calls, counter)
             posterior, errors = self._posterior(goal)
-            if self._tolerance and is_too_large(_regular(errors) / max(self._accuracy / _USUAL_ACCURACY, 1)):
+            is_rough = is_too_large(_regular(errors) / max(self._accuracy / _USUAL_ACCURACY, 1))
+            if self._tolerance and (is_rough or errors.max() > _FALSE_PEAK):
                 self._mend_streams(self._tolerance / 10)
                 self._sample(goal, most_calls, counter)
                 posterior, _ = self._posterior(goal)
@@ -315,7 +318,7 @@ class ImportanceSampler:
             return 0.0
 
         def points(count: int) -> NDArray:
-            return marginal.points_at(mixture.draw(rng, count))
+            return marginal.points_at(mixture.draw(rng, count, _TRAINING_WIDTH))
 
         trained = marginal.like._trained(points, tolerance, rng, marginal.workers)
         self._has_local_rule = True

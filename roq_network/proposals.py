@@ -80,10 +80,10 @@ class Mixture(NamedTuple):
         log_normal = -0.5 * np.sum(z**2 + math.log(2 * math.pi), axis=1)
         return log_sum(self._log_terms(self.shear.straightened(z))) - log_normal
 
-    def draw(self, rng: np.random.Generator, count: int) -> NDArray:
+    def draw(self, rng: np.random.Generator, count: int, width: float = 1.0) -> NDArray:
         which = rng.choice(self.shares.size, count, p=self.shares)
         steps = rng.standard_normal((count, self.seams.size)) * np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (count, 1)))
-        return self._quantiles(which, steps)
+        return self._quantiles(which, width * steps)
 
     def stepped(self, u: NDArray, sizes: NDArray, rng: np.random.Generator) -> NDArray:
         """A step from each point that is reversible under the mixture: x → √(1 - s²) x + s ξ within one component.
@@ -136,8 +136,8 @@ class Folded(NamedTuple):
     def log_density(self, u: NDArray) -> NDArray:
         return np.logaddexp(*self._log_sides(u))
 
-    def draw(self, rng: np.random.Generator, count: int) -> NDArray:
-        return self.mirror(self.mixture.draw(rng, count), rng.random(count) < self.share)
+    def draw(self, rng: np.random.Generator, count: int, width: float = 1.0) -> NDArray:
+        return self.mirror(self.mixture.draw(rng, count, width), rng.random(count) < self.share)
 
     def stepped(self, u: NDArray, sizes: NDArray, rng: np.random.Generator) -> NDArray:
         own, image = self._log_sides(u)

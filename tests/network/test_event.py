@@ -11,6 +11,7 @@ import roq_burst as rb
 import roq_network as rn
 from roq_network import event_rule
 from roq_network.calibration import NODES
+from roq_network.marginal import Marginal
 
 START, DURATION, TC_RANGE = 1_126_259_460.0, 4, (2.95, 3.05)
 F = np.arange(20 * DURATION, 400 * DURATION + 1) / DURATION
@@ -239,3 +240,20 @@ def test_metropolis_refuses_what_it_cannot_marginalise():
 def test_a_bad_argument_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         likelihood(**options)
+
+
+@pytest.mark.filterwarnings("ignore::roq_burst.ChainWarning")
+def test_a_rule_that_was_trained_on_a_narrow_peak_sees_no_peak_far_from_it():
+    """Few vectors hold a family of one parameter, and a far waveform can match the signal at as few nodes."""
+    f = np.arange(20.0, 512.0, 0.25)
+    psd = 2e-47 * (1 + (40 / f) ** 8 + (f / 300) ** 2)
+    model = rn.lal_waveform("IMRPhenomXAS", dominant_mode=True)
+    data = {"H1": model(f, 30.0, 0.8) / 2500 * np.exp(-2j * np.pi * f * 3.0) + rb.gaussian_noise(f, psd, seed=0)}
+    prior = {"chirp_mass": (20, 40), "mass_ratio": 0.8, "phase": (0, 2 * np.pi), "luminosity_distance": (100, 5000)}
+    like = rn.EventLikelihood(model, f, prior, data, {"H1": psd}, START, (2.9, 3.1), polarisation="inclination")
+    far = np.linspace(20, 27, 600)
+    for seed in range(3):
+        posterior = rn.importance_sample(like, prior, 100, seed, threads=1)
+        marginal = Marginal.of(posterior.likelihood, prior, None)
+        log_l = marginal.integrate(np.column_stack([far, 0.8 + 0 * far, 0 * far]), np.random.default_rng(0)).log_l
+        assert log_l.max() < 0.75 * posterior.log_evidence

@@ -71,8 +71,7 @@ def _first_fit(beginning: Beginning, context: Context) -> Measurement:
     is_hopeless = _is_hopeless(beginning)
     if is_hopeless and "precessing" in model.unset:
         model = quick.model
-    stage = "Stage 2 of 3: sampling {} over chirp masses of {:.5g} to {:.5g}"
-    context.say(stage.format(model.approximant, *quick.chirp_mass))
+    context.say(f"Stage 2 of 3: sampling {model.approximant}")
     if model == quick.model and (is_hopeless or not glitches):
         return quick
     lead = Lead(ranges.padded_chirp_mass(model, quick.chirp_mass), start=quick.posterior)
