@@ -192,7 +192,7 @@ def _coarse_grid(pilots: Waveforms, f: NDArray, phase: NDArray, bin_weights: NDA
 
 
 def _guarded(basis: NDArray) -> NDArray:
-    """With more vectors, if it has few: the first, turned by one to several cycles across its power.
+    """With more vectors: the first, turned by one to several cycles across its power.
 
     A far waveform can equal the signal at a few nodes by chance, and would then get the signal's log L.
     """
@@ -211,10 +211,12 @@ def _smallest_interpolant(training: NDArray, fresh: NDArray, tolerance: float) -
     """That of the fewest greedy vectors that holds the fresh rows, or else of them all; and its error."""
     greedy = rb.streamed_basis(training, max(tolerance / _GREEDY_MARGINS[-1], 1e-20))
     for size in dict.fromkeys(1 + np.sum(greedy.errors > tolerance / margin) for margin in _GREEDY_MARGINS):
-        interpolant = rb.empirical_interpolation(_guarded(greedy.basis[:size]))
+        interpolant = rb.empirical_interpolation(greedy.basis[:size])
         residuals = fresh - fresh[:, interpolant.indices] @ interpolant.matrix
         most, nearly_all = np.quantile(np.sum(np.abs(residuals) ** 2, axis=1), [0.9, 0.99])
         error = float(max(most, nearly_all / _TAIL_ALLOWANCE))
         if error <= tolerance:
             break
+    if size < _LEAST_NODES:
+        interpolant = rb.empirical_interpolation(_guarded(greedy.basis[:size]))
     return interpolant, error
