@@ -43,6 +43,9 @@ FAINT_TILE = 5.0  # A detector with no tile of this SNR has nothing for wavelets
 LOUD_TILE = 100.0  # No binary has been so loud in one tile, so this is a glitch in every start.
 CLAIMED = COHERENT - math.log(GLITCH_ODDS)  # ln B for a glitch: 20 to 1, after its prior odds.
 LACKED_SHARE = 0.7  # Of a binary's SNR in a detector: the most that the quick waveform may leave in one tile.
+# A binary can take up a whole glitch and leave nothing. It is suspect if one detector has this share of its SNR...
+DOMINANT_SHARE = 0.85
+BRIEF_SHARE = 0.85  # ...and one tile this share of that.
 NEAR_TRIGGER = 0.3  # s. The wavelets' window is moved only for a tile that is further away.
 SAMPLES_PER_ROUND = 50
 LEAST_ROUNDS = 10
@@ -90,9 +93,11 @@ class GlitchSampler:
     def begin(self) -> Beginning:
         """Rival starts are tried at once only where a richer waveform could not explain what the quick one leaves."""
         searched = self.searched
+        loudest = {}
         for segment in searched.segments:
             ends = np.array([-searched.room[segment.detector], RINGDOWN]) - searched.centre
             tile = loudest_tile(segment, 0.0, lambda *_, ends=ends: tuple(ends))  # type: ignore[misc]
+            loudest[segment.detector] = tile.snr
             if tile.snr > LOUD_TILE:
                 self.context.say(f"Fitting a loud glitch in {segment.detector}")
                 time = tile.time + searched.centre
@@ -101,7 +106,10 @@ class GlitchSampler:
         located = locate(self.model, context, context, {})
         quick = located.quick
         snrs = {name: quick.posterior.samples[f"snr_{name}"][quick.best_row] for name in quick.inspiral.room}
-        is_lone = quick.log_bayes >= SIGNAL and any(checks.lone_warnings(snrs))
+        first = max(snrs, key=lambda name: snrs[name])
+        is_dominant = snrs[first] > DOMINANT_SHARE * math.hypot(*snrs.values())
+        may_be_glitch = is_dominant and first not in self.loud and loudest[first] > BRIEF_SHARE * snrs[first]
+        is_lone = quick.log_bayes >= SIGNAL and (may_be_glitch or any(checks.lone_warnings(snrs)))
         tiles = self._tiles(quick)
         if located.model != quick.model and quick.log_bayes >= SIGNAL:
             tiles = {name: tile for name, tile in tiles.items() if tile.snr > LACKED_SHARE * snrs[name]}
