@@ -7,6 +7,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -174,7 +175,8 @@ def same_seed_tests(study: Study, free: int, snr: float, steps: int, thin: int) 
     """The paper's sampler, with one start, one proposal and one seed for every likelihood."""
 
     def run(like: Any) -> NDArray:
-        return _fisher_samples(like, free, snr, steps, study.chain_seed("ks"), thin)
+        alike = SimpleNamespace(names=like.names, kernel=like.kernel, state=like.state, fisher=likes[0].fisher)
+        return _fisher_samples(alike, free, snr, steps, study.chain_seed("ks"), thin)
 
     likes = [likelihood(study, Case(free, snr, method)) for method in METHODS[free]]
     samples = dict(zip(METHODS[free], in_parallel(run, likes), strict=True))
