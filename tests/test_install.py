@@ -60,6 +60,6 @@ def test_an_installed_copy_runs_the_paper(install, tmp_path):
 
     bare = subprocess.run([python, "-I", "-c", "import roq_bilby"], cwd=tmp_path, capture_output=True, text=True)
     assert "install roq-burst with its [bilby] extra" in bare.stderr
-    code = "import roq_followup, roq_network; roq_network.sites(['H1'])"
+    code = "import roq_followup, roq_network; roq_network.lal_waveform('IMRPhenomXAS')"
     bare = subprocess.run([python, "-I", "-c", code], cwd=tmp_path, capture_output=True, text=True)
     assert "install roq-burst with its [network] extra" in bare.stderr
