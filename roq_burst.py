@@ -5955,7 +5955,7 @@ def _prior_type(log_prior: Any) -> Any:
 @functools.lru_cache(maxsize=64)
 def _bound(loop: Any, can_be_cached: bool, state_type: Any, *other_types: Any) -> _Function:
     """A user's class in the state cannot be cached: in the cache's index, it would break that for other scripts."""
-    options = _options(sums=False, inline=False) | {"no_cfunc_wrapper": True}  # Only Python calls it.
+    options: dict[str, Any] = _options(sums=False, inline=False) | {"no_cfunc_wrapper": True}  # Only Python calls it.
     twin = numba.njit(**options)(loop.py_func)
     twin = _tune_kernel(twin, allocates=False) if can_be_cached else twin
     kernel_type = numba.types.FunctionType(numba.types.float64(numba.types.float64[::1], state_type))

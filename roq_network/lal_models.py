@@ -78,6 +78,7 @@ def lal_waveform(
 @functools.cache
 def physics_of(approximant: str) -> frozenset[str]:
     """Which of "precession", "tides" and "higher modes" it has. The last is found by trying."""
+    import_lal()
     import lalsimulation
 
     binary = _Binary(approximant, 20.0, precessing=False, tides=False, face_on=False)
