@@ -28,7 +28,7 @@ ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}  # In each pr
 GOAL = 1000  # Effective samples.
 RANGE = ("--chirp-mass", *map(str, CHIRP_MASS))
 COGWHEELS_PRIORS = ("--euclidean", "--mass-ratio", "0.125", "1", "--window", "0.1")
-COMPARED = ("chirp_mass", "mass_ratio", "chi_eff", "luminosity_distance", "chi_p", "theta_jn", "dec")
+COMPARED = ("chirp_mass", "mass_ratio", "chi_eff", "luminosity_distance", "chi_p", "dec")
 # Our columns, by 4-OGC's names.
 CATALOGUED = {"srcmass1": "mass_1_source", "srcmass2": "mass_2_source", "chi_eff": "chi_eff"}
 CATALOGUED["distance"] = "luminosity_distance"

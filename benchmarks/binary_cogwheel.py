@@ -43,7 +43,6 @@ def main(given: str, found: str) -> None:
     across = [np.hypot(samples[f"s{n}x_n"], samples[f"s{n}y_n"]) for n in (1, 2)]
     columns["chi_p"] = np.maximum(across[0], q * (4 * q + 3) / (4 + 3 * q) * across[1])
     columns |= {"luminosity_distance": samples["d_luminosity"], "dec": samples["dec"]}
-    columns["theta_jn"] = np.arccos(samples["costheta_jn"])
     np.savez(found, weights=samples["weights"], seconds=time.perf_counter() - began, version=__version__, **columns)
 
 

@@ -14,7 +14,7 @@ from roq_followup.models.binary import prior
 from roq_followup.models.binary.waveform import Waveform
 
 EVENT = "GW190814"
-STEPS = 100_000  # Of each chain.
+STEPS = 60_000  # Of each chain.
 
 
 def main() -> None:
