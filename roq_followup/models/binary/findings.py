@@ -126,10 +126,8 @@ def fit(model: Choices, context: Context) -> Fit:
 
 def _best(measurement: Measurement, inspiral: Inspiral, count: int) -> tuple[int, float]:
     """Of so many of the likeliest rows, the one that fits this inspiral best, and its log L there."""
-    log_l = {}
-    for row in np.argsort(-measurement.posterior.samples["log_likelihood"])[:count].tolist():
-        pairs = zip(inspiral.segments, measurement.signals(row), strict=True)
-        log_l[row] = sum(segment.inner(segment.data - h / 2, h) for segment, h in pairs)
+    rows = np.argsort(-measurement.posterior.samples["log_likelihood"])[:count].tolist()
+    log_l = {row: inspiral.log_likelihood(measurement.signals(row)) for row in rows}
     return max(log_l.items(), key=lambda item: item[1])
 
 

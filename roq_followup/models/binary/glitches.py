@@ -34,10 +34,10 @@ from ..wavelets.posterior import WaveletSampler
 from . import checks
 from .choices import Choices
 from .glitch import Glitch, Glitches
-from .inspiral import RINGDOWN, Inspiral
+from .inspiral import RINGDOWN, Inspiral, cut_inspiral
 from .locating import Located, locate
 from .measurement import Measurement, Progress
-from .search import Bank
+from .search import searched_band
 
 FAINT_TILE = 5.0  # A detector with no tile of this SNR has nothing for wavelets to fit.
 LOUD_TILE = 100.0  # No binary has been so loud in one tile, so this is a glitch in every start.
@@ -84,7 +84,8 @@ class GlitchSampler:
 
     @cached_property
     def searched(self) -> Inspiral:
-        return Bank(self.model, self.context).inspiral
+        band = searched_band(self.context.job.layout)
+        return cut_inspiral(self.context, self.model.chirp_mass[0], self.model.window, *band)
 
     @property
     def layout(self) -> Layout:
@@ -146,11 +147,10 @@ class GlitchSampler:
         By Chib's identity, ln B is the binary's Occam factor, plus its log L, plus the wavelets' ln B on the rest.
         """
         quick = located.quick
-        best = {name: float(column[quick.best_row]) for name, column in quick.posterior.samples.items()}
-        pairs = zip(quick.inspiral.segments, quick.signals(quick.best_row), strict=True)
-        log_l = sum(segment.inner(segment.data - signal / 2, signal) for segment, signal in pairs)
+        sampled_log_l = float(quick.posterior.samples["log_likelihood"].max())
+        log_l = quick.inspiral.log_likelihood(quick.signals(quick.best_row))
         glitches = self._left_by(context, quick)
-        score = quick.log_bayes - best["log_likelihood"] + log_l
+        score = quick.log_bayes - sampled_log_l + log_l
         score += sum(each.log_bayes + math.log(GLITCH_ODDS) for each in glitches.values())
         return Start(score, glitches, located)
 

@@ -54,6 +54,10 @@ class Inspiral:
         """The detectors whose strain is too short to start at the lowest frequency that was wanted."""
         return [name for name in self.room if self.layout.of(name).low > wanted.of(name).low]
 
+    def log_likelihood(self, signals: NDArray) -> float:
+        """Σ <s|h> - <h|h> / 2 on all bins, for a row h for each detector."""
+        return sum(segment.inner(segment.data - h / 2, h) for segment, h in zip(self.segments, signals, strict=True))
+
     def from_start(self, spectrum: NDArray) -> NDArray:
         """Move time zero between the segment's centre and its start, either way."""
         return spectrum * (-1.0) ** self.layout.bins

@@ -60,9 +60,9 @@ class Measurement:
         seen = self.posterior.likelihood.signals_of(self.posterior.samples, row)
         return self.inspiral.from_start(np.array(list(seen.values())))
 
-    def continued(self, goal: int, progress: Progress | None = None) -> "Measurement":
+    def continued(self, goal: int, progress: Progress) -> "Measurement":
         try:
-            return replace(self, posterior=self.sampler.run(goal, progress or _unseen))
+            return replace(self, posterior=self.sampler.run(goal, progress))
         except ValueError as error:  # LAL refuses some part of the prior.
             raise InputError(str(error)) from error
 

@@ -20,7 +20,7 @@ import roq_network as rn
 from roq_network.workers import CHUNK, Workers
 
 from ...data.conditioning import Segment
-from ...data.layout import MAX_DELAY
+from ...data.layout import MAX_DELAY, Layout
 from ...fitting.job import Context
 from . import prior
 from .choices import Choices
@@ -79,6 +79,10 @@ class Rival(NamedTuple):
     snrs: dict[str, float]
 
 
+def searched_band(short: Layout) -> tuple[float, float]:
+    return max(BAND[0], short.low + 1), min(max(BAND[1], 4 * short.low), short.high)
+
+
 class Bank:
     """Over the model's chirp masses, or those that are `searched`."""
 
@@ -88,9 +92,7 @@ class Bank:
         self.workers = Workers(context.job.threads)
         self.rng = np.random.default_rng(0)
         self.waveform: Any = rn.lal_waveform("IMRPhenomXAS", dominant_mode=True)
-        short = context.job.layout
-        lowest = max(BAND[0], short.low + 1)
-        highest = min(max(BAND[1], 4 * short.low), short.high)
+        lowest, highest = searched_band(context.job.layout)
         self.inspiral = cut_inspiral(context, self.searched[0], model.window, lowest, highest)
         self.f = self.inspiral.layout.frequencies
         self.weights = np.array([4 / self.inspiral.layout.duration / s.psd for s in self.inspiral.segments])
