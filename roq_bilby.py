@@ -47,7 +47,9 @@ class Likelihood(bilby.Likelihood):
     amplitude, which is its inverse.
     """
 
-    def __init__(self, like: rb.ROQLikelihood | rb.FullLikelihood | _OfNetwork, priors: Mapping[str, Any]) -> None:
+    def __init__(
+        self, like: rb.ROQLikelihood | rb.FullLikelihood | rb.SumLikelihood | _OfNetwork, priors: Mapping[str, Any]
+    ) -> None:
         super().__init__()
         self._like = like
         self._names = list(like.names)
@@ -123,6 +125,7 @@ class WaveformGenerator(bilby.gw.WaveformGenerator):
     """
 
     def __init__(self, rule: _Rule, roq: bool = False, **grid: float) -> None:
+        _refuse_a_sum(rule)
         extrinsic = ("amplitude",) if isinstance(rule, rn.Rule) else _EXTRINSIC
         if taken := sorted(set(rule.bounds) & {*extrinsic, *_GEOMETRY}):
             raise ValueError(f"the model's parameter {taken[0]!r} has another meaning in bilby; rename it")
@@ -153,6 +156,11 @@ class WaveformGenerator(bilby.gw.WaveformGenerator):
     def _strain_from_model(self, model_data_points: NDArray, model: Any, parameters: dict[str, Any]) -> dict[str, Any]:
         # bilby saves the source and its arguments with a result. It can save neither a method nor a rule.
         return model(model_data_points, self._rule, parameters)
+
+
+def _refuse_a_sum(rule: _Rule) -> None:
+    if isinstance(rule, rb.Rule) and rule.shape:
+        raise ValueError("bilby has no sum of components; for two polarisations use roq_network.build_rule")
 
 
 def _source(frequency_array: NDArray, rule: _Rule, parameters: Mapping[str, Any]) -> dict[str, Any]:
@@ -309,6 +317,7 @@ def export_rule(
     name for a parameter of the rule, or None where it has no such parameter. With `names` alone nothing can be
     checked, so there is a warning, and no `waveform_generator` is returned.
     """
+    _refuse_a_sum(rule)
     path, grid = Path(path), _bilby_grid(rule.f)
     single = path.suffix == ".hdf5"
     if not single and path.suffix.lower() in (".hdf5", ".h5", ".hdf", ".npy", ".npz"):

@@ -22,8 +22,9 @@ in the paper's arXiv source.
     4        the chain, Eq. (35)                          `fisher_metropolis`          `metropolis`
     =======  ===========================================  ===========================  =======================
 
-Part II has rules for any model, which are validated or local, and the likelihoods on them. Part III has the adaptive
-sampler, the evidence and the diagnostics. Part IV has files, and all that leans on Numba's internals.
+Part II has rules for any model, which are validated or local, and the likelihoods on them: `ROQLikelihood` for one
+waveform, and `SumLikelihood` for a sum of components. Part III has the adaptive sampler, the evidence and the
+diagnostics. Part IV has files, and all that leans on Numba's internals.
 
 Transforms are NumPy's, so ``data = np.fft.rfft(strain) / fs``, and <a|b> = 4 df Re sum a b* / S, with S one-sided
 and half weight at 0 Hz. The file stands alone. It is part of roq-burst, under the MIT licence.
@@ -40,6 +41,7 @@ import math
 import os
 import pickle
 import pkgutil
+import re
 import shutil
 import sys
 import threading
@@ -894,12 +896,14 @@ __all__ += [
     "ROQLikelihood",
     "Rule",
     "RuleWarning",
+    "SumLikelihood",
     "build_rule",
     "damped_sinusoid",
     "fast_exp",
     "fast_sincos",
     "find_part",
     "gaussian_pulse",
+    "join_tables",
     "part_nodes",
     "part_norm",
     "part_overlap",
@@ -1269,11 +1273,17 @@ def damped_sinusoid(
 
 
 class _Model:
-    """A waveform function with its intrinsic parameters named, so that it can be called as ``model(f, point)``."""
+    """A waveform function with its intrinsic parameters named, so that it can be called as ``model(f, point)``.
 
-    def __init__(self, function: _Function, names: tuple[str, ...]) -> None:
+    `shape` is that of its result at one frequency: () for one waveform, and for a sum (components,) or
+    (channels, components). A sum's rule is trained on pairs of its components, which one more coordinate chooses.
+    """
+
+    def __init__(self, function: _Function, names: tuple[str, ...], shape: tuple[int, ...] = ()) -> None:
         self.function = function
         self.names = names
+        self.shape = shape
+        self.channels, self.components = (1, 1, *shape)[-2:]
         self.label = getattr(function, "__name__", type(function).__name__)
         self.family = _family_of(function, names)
         self.call = _positional_call(function, names)
@@ -1281,7 +1291,7 @@ class _Model:
     def __reduce__(self) -> tuple[Any, ...]:
         # A built-in one goes by name, even in a notebook. Numba's copy of cloudpickle takes lambdas and closures too.
         dumps = pickle.dumps if self.family else numba.cloudpickle.dumps
-        return _unpickle_model, (dumps(self.function), self.names)
+        return _unpickle_model, (dumps(self.function), self.names, self.shape)
 
     @functools.cached_property
     def unit(self) -> complex | None:
@@ -1297,12 +1307,10 @@ class _Model:
     def __call__(self, f: _Array, point: _Array, needed: Any = True) -> _Array:
         """The waveform, checked. Where it is not `needed` it may be anything."""
         h = np.asarray(self.call(f.copy(), point.copy()))  # A model may write to its arguments.
-        if h.shape == (2, f.size):
-            fault = f"shape {h.shape}: two polarisations, which are for roq_network,"
-        elif h.shape != f.shape or h.dtype.kind not in "iufc":
+        if h.shape != (*self.shape, f.size) or h.dtype.kind not in "iufc":
             fault = f"shape {h.shape} and type {h.dtype} for {f.size} frequencies"
         elif not np.isfinite(h).all(where=needed):
-            fault = f"NaN or infinity, first at {f[~np.isfinite(h) & needed][0]:g} Hz,"
+            fault = f"NaN or infinity, first at {f[np.nonzero(~np.isfinite(h) & needed)[-1].min()]:g} Hz,"
         else:
             return np.array(h, dtype=complex)
         raise ValueError(f"the model {self.label} returned {fault} at {_describe(self.names, point)}")
@@ -1313,8 +1321,33 @@ class _Model:
             return self.family.rows(f, points)
         rows = np.empty((len(points), f.size), complex)
         for row, point in zip(rows, points, strict=True):
-            row[:] = self(f, point)
+            row[:] = self._pair(self(f, point), point[-1]) if self.shape else self(f, point)
         return rows
+
+    def _pair(self, h: _Array, choice: float) -> _Array:
+        """h_j + exp(i angle) h_k / 2 for two unit-norm components of one channel, as a choice from 0 to 1 picks them.
+
+        These span every component, and their squared moduli every product h_j h_k*. With the half, none can cancel.
+        """
+        pairs = (self.channels, self.components, self.components)
+        number, turns = divmod(choice * (math.prod(pairs) - 1e-3), 1)
+        channel, j, k = np.unravel_index(int(number), pairs)
+        first, second = _unit_rows(h.reshape(*pairs[:2], -1)[channel, [j, k]])
+        return first + np.exp(2j * np.pi * turns) * second / 2
+
+    def box(self, ranges: Mapping[str, Any]) -> _Array:
+        """The coordinates that its rule is trained over, in two rows: the low of each, and its high."""
+        choice = [(0.0, 1.0)] if self.shape else []
+        return np.array([*(ranges[name] for name in self.names), *choice]).T
+
+    def as_it_answers(self, f: _Array, ranges: Mapping[str, Any]) -> "_Model":
+        """With the `shape` that a call shows."""
+        shape = np.shape(self.call(f.copy(), self.box(ranges)[0].copy()))[:-1]
+        is_sum = len(shape) in (1, 2) and 0 < math.prod(shape) <= _MOST_COMPONENTS
+        return _shared_model(self.function, self.names, shape) if is_sum else self
+
+
+_MOST_COMPONENTS = 100  # In all channels. More means that the frequencies are not on the last axis.
 
 
 def _parameters(function: _Function) -> list[inspect.Parameter]:
@@ -1348,8 +1381,8 @@ _shared_model = _cached_if_hashable(_Model)
 
 
 @functools.lru_cache(maxsize=32)
-def _unpickle_model(pickled: bytes, names: tuple[str, ...]) -> _Model:
-    return _model(pickle.loads(pickled), names)
+def _unpickle_model(pickled: bytes, names: tuple[str, ...], shape: tuple[int, ...] = ()) -> _Model:
+    return _shared_model(pickle.loads(pickled), names, shape)
 
 
 def _model(function: _Function, names: Sequence[str] | None) -> _Model:
@@ -1369,7 +1402,7 @@ def _model(function: _Function, names: Sequence[str] | None) -> _Model:
         _require(name in known, f"unknown parameter {name!r}; the model has {', '.join(known) or 'none'}")
         _require(name in names, f"the model's parameter {name!r} has no default, so it must be named")
     _require(names, "the model needs at least one intrinsic parameter")
-    return _shared_model(function, tuple(name for name in known if name in names))
+    return _shared_model(function, tuple(name for name in known if name in names), ())
 
 
 # ---- Streaming the training set --------------------------------------------------------------------------------------
@@ -1565,7 +1598,7 @@ class Part:
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
         """The range of each intrinsic parameter."""
-        return {name: (low, high) for name, (low, high) in zip(self._model.names, self._box.T.tolist(), strict=True)}
+        return {name: (low, high) for name, (low, high) in zip(self._model.names, self._box.T.tolist(), strict=False)}
 
     @property
     def f(self) -> _Array:
@@ -1666,7 +1699,7 @@ class Rule:
         self._grid = parts[0]._grid
         self._boxes = np.array([part._box for part in parts])
         ends = zip(self._boxes[:, 0].min(axis=0).tolist(), self._boxes[:, 1].max(axis=0).tolist(), strict=True)
-        self._bounds = _Bounds(dict(zip(self._model.names, ends, strict=True)))
+        self._bounds = _Bounds(dict(zip(self._model.names, ends, strict=False)))
         self._fingerprint = _Fingerprint.take(self._model, self._grid, self._probes())
         for interpolant in parts[0]._kept[:2] if parts[0]._kept else ():
             interpolant.indices.flags.writeable = interpolant.matrix.flags.writeable = False
@@ -1696,6 +1729,11 @@ class Rule:
     def bounds(self) -> dict[str, tuple[float, float]]:
         """The range of each intrinsic parameter, in the model's order. It can be narrowed, and never widened."""
         return self._bounds
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """() if the model gives one waveform. For a sum it is (components,) or (channels, components)."""
+        return self._model.shape
 
     @property
     def tol(self) -> float:
@@ -1748,7 +1786,7 @@ class Rule:
 
     @property
     def _box(self) -> _Array:
-        return np.array([self._bounds.range_of(name) for name in self._model.names]).T
+        return self._model.box({name: self._bounds.range_of(name) for name in self._model.names})
 
     def save(self, path: _Path) -> None:
         """Write the rule to one .npz file, atomically."""
@@ -1802,6 +1840,8 @@ class _Bounds(dict[str, tuple[float, float]]):
 
 def _ends(entry: Any) -> tuple[float, float]:
     """(low, high) of a range, of a prior's entry, or of a number that is held fixed."""
+    if _is_distribution(entry):
+        entry = _tabulated(entry)
     return (entry[0], entry[1]) if isinstance(entry, tuple | list) or np.ndim(entry) else (entry, entry)
 
 
@@ -1816,7 +1856,7 @@ def build_rule(
     basis: ArrayLike | None = None,
     training: int = 5000,
     validation: int = 10_000,
-    max_nodes: int = 1500,
+    max_nodes: int | None = None,
     accuracy: float | None = None,
     snr: float | None = None,
     local_nodes: int | None = None,
@@ -1829,16 +1869,18 @@ def build_rule(
     Parameters
     ----------
     model : ``model(f, p1, p2, ...)``, plain or ``@njit``: the waveform at the increasing frequencies it is handed.
+        For `SumLikelihood` it returns (components, N), or (channels, components, N).
     f : The data's frequencies, evenly spaced.
     bounds : ``(low, high)`` for each intrinsic parameter, or a number to hold it fixed. The model's other parameters
-        keep their defaults.
+        keep their defaults. The whole prior will do.
     tol : The bound on the squared interpolation error of unit-norm waveforms. |h|^2 is held to tol / 100.
     seed : Of the random points.
     pool : Anything with ``.map``, to spread the waveforms or the parts over. It does not change the rule.
     basis : Rows to use in place of the greedy basis for h. Their error is recorded, and not held to `tol`.
     training, validation : The number of points at first, and of fresh ones in each test. A test also has
         the corners, and a fifth as many points again on the edges. Parts share these, and each gets a tenth or more.
-    max_nodes : The size at which to give up.
+    max_nodes : The size at which to give up. By default that is 1,500, and a rule that will be both slow to build and too
+        large to pay is refused at once.
     accuracy, snr : In place of `tol`: the error in log L that you can accept for a signal of this SNR.
     local_nodes : Split the range until no part needs more than so many nodes for <s|h>.
     max_parts : The number of parts at which to give up.
@@ -1851,8 +1893,10 @@ def build_rule(
     _require(isinstance(bounds, Mapping), "bounds must map each parameter's name to (low, high)")
     _require(pool is None or hasattr(pool, "map"), "pool must have a .map method")
     _require(progress is None or callable(progress), "progress must be a function progress(done, total)")
-    waveform = _model(model, list(bounds))
-    box = np.array([_range_or_number(bounds[name], f"bounds[{name!r}]") for name in waveform.names]).T
+    waveform = _model(model, _intrinsic_names(model, bounds))
+    ranges = {name: _range_of_entry(bounds[name], f"bounds[{name!r}]") for name in waveform.names}
+    waveform = waveform.as_it_answers(grid, ranges)
+    box = waveform.box(ranges)
     job = _Job(
         model=waveform,
         f=grid,
@@ -1860,7 +1904,7 @@ def build_rule(
         seed=seed,
         training=_count(training, "training"),
         validation=_count(validation, "validation"),
-        max_nodes=_count(max_nodes, "max_nodes"),
+        max_nodes=_MAX_NODES if max_nodes is None else _count(max_nodes, "max_nodes"),
     )
     _check_memory(16 * 64 * max(grid.size, job.training, job.validation, 2 ** box.shape[1]), "even a 64-vector basis")
     with _Progress("build_rule", progress) as report:
@@ -1868,6 +1912,8 @@ def build_rule(
             _require(checkpoint is None, "checkpoint= keeps the parts of a local rule; give local_nodes= too")
             given = None if basis is None else empirical_interpolation(basis)
             _require(given is None or given.matrix.shape[1] == grid.size, "the basis must have a column for each f")
+            if max_nodes is None and given is None and grid.size > _FEW_NODES:
+                _refuse_unless_it_pays(job, box)
             parts = [_RuleBuilder(job, box, pool=pool, given=given, say=report.say).build()]
         else:
             _require(
@@ -1881,6 +1927,45 @@ def build_rule(
     _warn_if_large(rule)
     _warn_of_wrapping(waveform, grid, rule._wrapping_points)
     return rule
+
+
+_MAX_NODES = 1500
+_FEW_NODES = 300  # A smaller rule is built in seconds, whether it pays or not.
+_WAYS_OUT = (
+    "If a parameter delays a part of the signal, return that part as a component and give SumLikelihood its delay. "
+    "Otherwise split the range with local_nodes=, ask for no more than you need with accuracy= and snr=, taper any "
+    "cut-off, or do without a rule and use FullLikelihood"
+)
+
+
+def _refuse_unless_it_pays(job: "_Job", box: _Array) -> None:
+    """Count the dimensions that ever more waveforms span, until that stops growing with their number.
+
+    With those for |h|^2, a rule has about two and a half times as many nodes.
+    """
+    most = np.clip(job.f.size // 10, _FEW_NODES, _MAX_NODES)
+    bins = _sparse_bins(job.f.size, 2048)
+    rng = np.random.default_rng(0)
+    count = dimensions = 64
+    while dimensions > 0.6 * count:
+        count *= 2
+        rows = _sparse_rows(job.model, job.f, bins, False, _draw(rng, box, count, on_edge=0.05))
+        dimensions = int(np.sum(np.linalg.eigvalsh(rows @ rows.conj().T) > max(job.goal.tol, 1e-12)))
+        size = f"it would need over {most} nodes, for {job.f.size} frequencies"
+        _require(dimensions <= most, f"a rule will not pay: {size}. {_WAYS_OUT}. max_nodes= builds it anyway")
+
+
+def _intrinsic_names(model: _Function, prior: Mapping[str, Any]) -> list[str]:
+    """Those that are not a likelihood's to apply."""
+    own = [parameter.name for parameter in _parameters(model)] if callable(model) else []
+    of_sums = [name for name in prior if re.fullmatch(r"scale|delay_\d+", str(name)) and name not in own]
+    return [name for name in prior if name not in (*_EXTRINSIC, *of_sums)]
+
+
+def _range_of_entry(entry: Any, label: str) -> tuple[float, float]:
+    """The checked range of a prior's entry. Its ends may be equal."""
+    has_kind = isinstance(entry, tuple | list) and len(entry) == 3 and not isinstance(entry[2], int | float)
+    return _range_or_number(_ends(entry) if has_kind or _is_distribution(entry) else entry, label)
 
 
 def _goal(tol: float, accuracy: float | None, snr: float | None) -> _Goal:
@@ -1960,11 +2045,8 @@ class _Progress:
 def _warn_if_large(rule: Rule) -> None:
     nodes = max(part.all_nodes.size for part in rule.parts)
     if nodes > rule._grid.size / 4:
-        message = (
-            f"the rule is hardly worth having: it needs the model at {nodes} of {rule._grid.size} frequencies. Ask for "
-            "no more than you need with accuracy= and snr=, split the range with local_nodes=, or taper any cut-off"
-        )
-        warnings.warn(message, RuleWarning, stacklevel=3)
+        size = f"it needs the model at {nodes} of {rule._grid.size} frequencies"
+        warnings.warn(f"the rule is hardly worth having: {size}. {_WAYS_OUT}", RuleWarning, stacklevel=3)
 
 
 def _wrapping_points(model: _Model, f: _Array, points: _Array) -> _Array:
@@ -2288,9 +2370,10 @@ def _check_pointwise(model: _Model, f: _Array, points: _Array, *subsets: _Array)
     """A quadrature hands the model the nodes alone, and must get what the whole grid would give there."""
     for point in points:
         whole = model(f, point)
+        peaks = np.abs(whole).max(axis=-1, keepdims=True) + sys.float_info.min
         for subset in subsets:
             _require(
-                _agree(model(f[subset], point), whole[subset], np.abs(whole).max()),
+                _agree(model(f[subset], point) / peaks, whole[..., subset] / peaks, 1.0),
                 f"the value of the model {model.label} at a frequency depends on which other frequencies it "
                 f"is handed (at {_describe(model.names, point)}); it must not use their spacing, number or sum",
             )
@@ -2512,7 +2595,8 @@ class _Trial:
         held = self.bins[np.flatnonzero(_power(self.rows).max(axis=0) > _BAND_TAIL)]
         margin = np.diff(self.bins).max() + (held[-1] - held[0]) // 10
         band = slice(int(max(held[0] - margin, 0)), int(min(held[-1] + margin + 1, self.job.f.size)))
-        cuts = [_Cut(axis, _middle(*ends), band) for axis, ends in enumerate(self.cell.box.T) if ends[0] < ends[1]]
+        ranges = self.cell.box.T[: len(self.job.model.names)]
+        cuts = [_Cut(axis, _middle(*ends), band) for axis, ends in enumerate(ranges) if ends[0] < ends[1]]
         _require(cuts, "local_nodes is too small for even one waveform")
         return min(cuts, key=lambda cut: sum(self._size(half.box) for half in cut.halves(self.cell)))
 
@@ -2849,6 +2933,15 @@ def _built_in_kernel(family: _Family, all_bins: bool, pairs: bool, on_stack: boo
     return _cached_kernel(_variant(kernel, family.function.__name__, all_bins, pairs, on_stack), allocates=not on_stack)
 
 
+@_inlined()
+def _increasing_nodes(state: _State, n: int) -> _Array:
+    """Part n's nodes, as a user's model gets them."""
+    increasing = np.empty(state.parts[n]["distinct"])
+    for k in range(increasing.size):
+        increasing[state.ranks[n, k]] = state.nodes[n, k]
+    return increasing
+
+
 @functools.lru_cache(maxsize=32)
 def _custom_kernel(model: _Model, all_bins: bool) -> Any:
     """The compiled likelihood of a user's model. If that is plain Python, the kernel calls back into it."""
@@ -2878,9 +2971,7 @@ def _custom_kernel(model: _Model, all_bins: bool) -> Any:
         part = state.parts[n]
         if part["nodes"] == 0:
             return math.nan
-        increasing = np.empty(part["distinct"])
-        for k in range(increasing.size):
-            increasing[state.ranks[n, k]] = state.nodes[n, k]
+        increasing = _increasing_nodes(state, n)
         values = np.asarray(waveform(increasing, theta))
         if values.ndim != 1 or values.size != increasing.size:
             raise ValueError("the model must return one value for each frequency")
@@ -3041,6 +3132,33 @@ def _pack(limits: _Array, boxes: _Array, parts: Sequence[_PartWeights], pad: _Fu
     weights = _stacked([part.weights for part in parts], 2 * records["linear"].max())
     norm_weights = _stacked([np.repeat(part.norm_weights, 2)[None] for part in parts], 2 * width)
     return _State(limits, _forks(boxes), records, nodes, weights, norm_weights, ranks)
+
+
+def join_tables(tables: Sequence[Any]) -> tuple[tuple[Any, ...], int]:
+    """The `tables` of several likelihoods of one rule and one `bounds` as one, so that one kernel serves any number.
+
+    It also returns the number of parts. Where `find_part` gives n, likelihood d has the part n + d × parts. A part
+    that any of them has refused is refused in all.
+    """
+    states = [_State(*each) for each in tables]
+    first = states[0]
+    for state in states:
+        alike = np.array_equal(state.forks, first.forks) and np.array_equal(state.limits[:-2], first.limits[:-2])
+        _require(alike, "the likelihoods must share one rule and one bounds")
+    records = np.array([state.parts for state in states])
+    rows_before = np.cumsum([0, *(len(state.weights) for state in states[:-1])])
+    records["first_row"] += rows_before[:, None]
+    records["stop_row"] += rows_before[:, None]
+    records["nodes"] *= records["nodes"].all(axis=0)
+
+    def stacked(name: str) -> _Array:
+        blocks = [getattr(state, name) for state in states]
+        return _stacked(blocks, max(block.shape[1] for block in blocks))
+
+    joined = first._replace(
+        parts=records.ravel(), nodes=stacked("nodes"), weights=stacked("weights"), norm_weights=stacked("norm_weights")
+    )
+    return tuple(joined), first.parts.size
 
 
 def _forks(boxes: _Array) -> _Array:
@@ -3241,7 +3359,15 @@ def _data_snr(rule: Rule, data: _Array, bin_weights: _Array) -> float:
     return math.sqrt(max(excess, _in_blocks(matched, data.size, templates).max(), 100.0))
 
 
-# ---- The two likelihoods ---------------------------------------------------------------------------------------------
+# ---- The likelihoods of one waveform ---------------------------------------------------------------------------------
+
+
+def _searched_times(f: _Array, low: float, high: float) -> _Times:
+    """Four for each period of the highest frequency."""
+    duration = _duration(f)
+    per_segment = math.ceil(4 * f[-1] * duration)
+    ticks = np.arange(math.floor(low * per_segment / duration), math.ceil(high * per_segment / duration) + 1)
+    return _Times(ticks, per_segment, duration)
 
 
 def _highest_crests(waves: _Array) -> tuple[_Array, _Array]:
@@ -3294,7 +3420,7 @@ class _CompiledLikelihood:
         return _not_a_number(self.names, theta)
 
     def __call__(self, theta: ArrayLike) -> Any:
-        """log L = <s|h> - <h|h> / 2 for one point (k,) or for several (n, k), in the order of `names`."""
+        """log L against noise alone, for one point (k,) or for several (n, k), in the order of `names`."""
         points = np.ascontiguousarray(theta)
         if points.dtype != float:
             points = _numbers(points, "theta")
@@ -3364,16 +3490,12 @@ class _Likelihood(_CompiledLikelihood):
         tc_range : By default the likelihood's own, or else the whole segment. It is searched at four times for
             each period of the highest frequency, and then between the best of those.
         """
-        points = _numbers(intrinsic, "intrinsic")
-        fits = points.ndim in (1, 2) and points.shape[-1] == len(self._model.names)
-        _require(fits, f"intrinsic has shape {points.shape}, but its last axis must hold {self._model.names}")
-        duration = _duration(self._f)
+        points = _points(intrinsic, self._model.names, "intrinsic")
         if tc_range is None:
-            tc_range = self.bounds["tc"] if math.isfinite(self.bounds["tc"][0]) else (0, duration)
+            tc_range = self.bounds["tc"] if math.isfinite(self.bounds["tc"][0]) else (0, _duration(self._f))
         low, high = _time_range(self._f, tc_range)
-        per_segment = math.ceil(4 * self._f[-1] * duration)
-        ticks = np.arange(math.floor(low * per_segment / duration), math.ceil(high * per_segment / duration) + 1)
-        overlaps = _fourier_sum(self._f, self._weighted_data, _Times(ticks, per_segment, duration))
+        ticks, per_segment, duration = times = _searched_times(self._f, low, high)
+        overlaps = _fourier_sum(self._f, self._weighted_data, times)
 
         def complete(some: _Array) -> _Array:
             h = self._templates(some)
@@ -3505,6 +3627,8 @@ class ROQLikelihood(_Likelihood):
         bounds: Mapping[str, Any] | None = None,
     ) -> None:
         _require(isinstance(rule, Rule), "rule must come from build_rule or load_rule")
+        cure = "use SumLikelihood, or for two polarisations roq_network"
+        _require(not rule.shape or isinstance(self, _Channel), f"the model returns several components; {cure}")
         _require(norm in ("auto", "closed", "quadrature"), f"unknown norm {norm!r}: auto, closed or quadrature")
         _require(accuracy is None or accuracy > 0, f"accuracy must be positive, not {accuracy}")
         super().__init__(rule._model, rule._grid, data, psd)
@@ -3517,12 +3641,12 @@ class ROQLikelihood(_Likelihood):
             tc_range = _range_or_number(_ends(bounds["tc"]), "bounds['tc']")
         self.bounds = _Bounds(ranges | {"tc": _time_range(self._f, tc_range), "amplitude": (-math.inf, math.inf)})
         limits = np.array(list(self.bounds.values()))
-        box = limits[:-2].T
+        box = self._model.box(ranges)
 
         snr = _data_snr(rule, self._data, self._bin_weights)
         accuracy = _default_accuracy(rule, snr) if accuracy is None else accuracy
         observation = _Observation(self._weighted_data, self._bin_weights, snr, accuracy, box)
-        parts = [rule.parts[n] for n in np.flatnonzero(_reached(rule._boxes, box))]
+        parts = _parts_within(rule, box)
         weighted = self._weigh_parts(rule, parts, observation)
         self.error = max(each.error for each in weighted)
         self._choose_norm(parts, norm, observation)
@@ -3551,7 +3675,7 @@ class ROQLikelihood(_Likelihood):
         if len(self.refused) == len(parts):
             raise ValueError(self._refusals[0][1])
         if self.refused:
-            named = "; ".join(_describe_box(self.names, box) for box, _ in self._refusals[:4])
+            named = "; ".join(_describe_box(self._model.names, box) for box, _ in self._refusals[:4])
             message = (
                 f"{len(self.refused)} of {len(parts)} parts are refused, and like.refused lists them ({named}"
                 f"{'; ...' if len(self.refused) > 4 else ''}). The rest can be used. "
@@ -3615,19 +3739,12 @@ class ROQLikelihood(_Likelihood):
         return np.array(taps) @ coefficients[row : row + _TAPS].conj()
 
     def _not_a_number(self, theta: _Array) -> ValueError:
-        for box, reason in self._refusals:
-            if (theta[:-2].clip(*box) == theta[:-2]).all():
-                place = f"{_describe(self.names, theta)} lies in the part {_describe_box(self.names, box)}"
-                return ValueError(f"{place}, which is refused: {reason}")
-        return super()._not_a_number(theta)
+        return _refusal_at(self, self._refusals, theta) or super()._not_a_number(theta)
 
     def compare(self, samples: "ArrayLike | Chain") -> Any:
         """log L here minus the full log L: at points (k,) or (n, k), or at up to 1,000 samples of a chain."""
         if isinstance(samples, Chain):
-            rows = samples.samples[:: math.ceil(len(samples.samples) / 1000)]
-            values = {**samples.settings["prior"], **dict(zip(samples.names, rows.T, strict=True))}
-            _require(set(values) == set(self.names), f"the chain's parameters are not {self.names}")
-            samples = np.column_stack([np.broadcast_to(values[name], len(rows)) for name in self.names])
+            samples = _evenly(_points(samples, self.names, "samples"), 1000)
         with np.errstate(divide="ignore"):
             psd = _bin_weights(self._f, 1.0) / self._bin_weights
         full = FullLikelihood(self._model.function, self._f, self._data, psd, self._model.names)
@@ -3637,18 +3754,26 @@ class ROQLikelihood(_Likelihood):
         """Raise ValueError if a run over these ranges, one for each name, would be wrong. `metropolis` calls it."""
         super().check_prior(ranges)
         self._fingerprint.check(self._model, self._f)
-        wanted = np.array([ranges[name] for name in self._model.names]).T
         for box, reason in self._refusals:
-            if _reached(box[None], wanted)[0]:
+            if _reached(box[None], self._model.box(ranges))[0]:
                 raise ValueError(
-                    f"the prior reaches the part {_describe_box(self.names, box)}, which is refused; keep it clear of "
-                    f"like.refused. There, {reason}"
+                    f"the prior reaches the part {_describe_box(self._model.names, box)}, which is refused; keep it "
+                    f"clear of like.refused. There, {reason}"
                 )
 
     def provenance(self) -> dict[str, Any]:
         """What a chain records of this likelihood: the model, a hash of the inputs, and the rule's tol and range."""
         bounds = {name: list(self.bounds[name]) for name in self.names[:-1]}
         return super().provenance() | {"tol": self._tol, "bounds": bounds, "parts": len(self._linear_nodes)}
+
+
+def _refusal_at(like: _CompiledLikelihood, refusals: Sequence[tuple[_Array, str]], theta: _Array) -> ValueError | None:
+    names = like._model.names
+    for box, reason in refusals:
+        if all(low <= value <= high for value, low, high in zip(theta[: len(names)], *box, strict=False)):
+            place = f"{_describe(like.names, theta)} lies in the part {_describe_box(names, box)}"
+            return ValueError(f"{place}, which is refused: {reason}")
+    return None
 
 
 def _weigh_part(
@@ -3684,7 +3809,8 @@ def _default_accuracy(rule: Rule, snr: float) -> float:
     goal = rule._goal
     if goal.accuracy and goal.snr:  # Louder data are allowed more in proportion, as they are below.
         return min(goal.accuracy * max(snr / goal.snr, 1.0), max(goal.accuracy, 0.1))
-    return min(1e-4 * snr * math.sqrt(max(rule.tol / 1e-12, rule.error / 1e-12, 1.0)), 0.1)
+    least = 0.01 if rule.shape else 0.0  # A sum's estimate is for its faintest component, made as loud as the data.
+    return min(max(1e-4 * snr * math.sqrt(max(rule.tol / 1e-12, rule.error / 1e-12, 1.0)), least), 0.1)
 
 
 def _narrowed(rule: Rule, wanted: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
@@ -3698,6 +3824,10 @@ def _narrowed(rule: Rule, wanted: Mapping[str, Any]) -> dict[str, tuple[float, f
     return dict(ranges)
 
 
+def _parts_within(rule: Rule, box: _Array) -> list[Part]:
+    return [rule.parts[n] for n in np.flatnonzero(_reached(rule._boxes, box))]
+
+
 def _reached(boxes: _Array, wanted: _Array) -> _Array:
     """Which of the boxes share more than a face with the wanted one, or hold the values that it fixes."""
     low = np.maximum(boxes[:, 0], wanted[0])
@@ -3705,7 +3835,446 @@ def _reached(boxes: _Array, wanted: _Array) -> _Array:
     return np.asarray(np.where(wanted[0] < wanted[1], low < high, low <= high).all(axis=1))
 
 
+# ---- A sum of components, with its amplitudes integrated out ---------------------------------------------------------
+# Each channel has the tables that one waveform would. The overlap of two components with different delays is that of
+# h_j h_k* with data of 1, at the difference of the delays. So it is one more table, on the interpolant of |h|^2.
+
+_CROSS_ERROR = 1e-10  # Of that table's spline. Where two components nearly cancel, log L rests on these digits.
+_LARGEST_ERROR = 0.1  # In log L, at the largest scale of a prior.
+
+
+class _SumState(NamedTuple):
+    """What the kernel of a sum reads. Like `_State`, it travels as a plain tuple."""
+
+    limits: _Array
+    overlaps: Any  # The channels' tables for <s|h>, joined...
+    crosses: Any  # ...and for delayed cross terms.
+    parts: int
+    delays: _Array  # For each component, the place in theta of its delay, or -1.
+
+
+@_njit(sums=True, allocates=True)
+def _sum_products(h: _Array, theta: _Array, packed: Any, n: int) -> _Array:
+    """The rows (M_j1, ..., M_jj, 0, ..., b_j), for h shaped (channels, components, nodes of part n).
+
+    b_j = scale <s|h_j> and M_jk = scale^2 <h_j|h_k>, with each component at its own time.
+    """
+    state = _SumState(*packed)
+    overlaps, crosses = _State(*state.overlaps), _State(*state.crosses)
+    channels, count, nodes = h.shape
+    tc, scale = theta[theta.size - 2], theta[theta.size - 1]
+    products = np.zeros((count, count + 1))
+    pairs = np.empty(2 * nodes)
+    for channel in range(channels):
+        part = n + channel * state.parts
+        for j in range(count):
+            delay_j = theta[state.delays[j]] if state.delays[j] >= 0 else 0.0
+            _copy(h[channel, j].view(np.float64), pairs)
+            products[j, count] += scale * _complex_overlap(pairs, tc + delay_j, overlaps, part)
+            for k in range(j + 1):
+                for i in range(nodes):
+                    product = h[channel, j, i] * h[channel, k, i].conjugate()
+                    pairs[2 * i], pairs[2 * i + 1] = product.real, product.imag
+                if state.delays[j] == state.delays[k]:
+                    h_h = 0.0
+                    for i in range(nodes):
+                        h_h += overlaps.norm_weights[part, 2 * i] * pairs[2 * i]
+                else:
+                    delay_k = theta[state.delays[k]] if state.delays[k] >= 0 else 0.0
+                    h_h = _complex_overlap(pairs, delay_j - delay_k, crosses, part)
+                products[j, k] += scale * scale * h_h
+    return products
+
+
+@_njit()
+def _integrate_amplitudes(products: _Array) -> float:
+    """log L = |y|^2 / 2 - ln det C, where C C^T = 1 + M and C y = b. C and y take the places of M and b."""
+    count = products.shape[0]
+    log_l = 0.0
+    for j in range(count):
+        products[j, j] += 1
+        for k in range(j + 1):
+            for i in range(k):
+                products[j, k] -= products[j, i] * products[k, i]
+            products[j, k] = math.sqrt(products[j, j]) if k == j else products[j, k] / products[k, k]
+        for k in range(j):
+            products[j, count] -= products[j, k] * products[k, count]
+        products[j, count] /= products[j, j]
+        log_l += 0.5 * products[j, count] ** 2 - math.log(products[j, j])
+    return log_l
+
+
+@functools.lru_cache(maxsize=32)
+def _sum_kernel(model: _Model) -> Any:
+    """The compiled likelihood of a sum. If the model is plain Python, the kernel calls back into it."""
+    channels, count = model.channels, model.components
+
+    def in_python(f: _Array, theta: _Array) -> _Array:
+        return np.ascontiguousarray(model.call(f, theta), complex).reshape(channels, count, -1)
+
+    def through_python(f: _Array, theta: _Array) -> _Array:
+        with numba.objmode(h="complex128[:, :, ::1]"):
+            h = in_python(f, theta)
+        return h
+
+    call = numba.njit(model.call)
+    in_channels = call if len(model.shape) == 2 else numba.njit(lambda f, theta: (call(f, theta),))
+    waveforms = in_channels if _is_compiled(model.function) else numba.njit(through_python)
+
+    def kernel(theta: _Array, packed: Any) -> float:
+        penalty = _range_penalty(theta, _SumState(*packed).limits)
+        if penalty != 0:
+            return penalty
+        state = _State(*_SumState(*packed).overlaps)
+        n = _part_holding(state, theta)
+        if state.parts[n]["nodes"] == 0:
+            return math.nan
+        increasing = _increasing_nodes(state, n)
+        values = waveforms(increasing, theta)
+        h = np.zeros((channels, count, state.parts[n]["nodes"]), np.complex128)
+        for channel in range(channels):
+            for j in range(count):
+                if (
+                    len(values) != channels
+                    or len(values[channel]) != count
+                    or len(values[channel][j]) != increasing.size
+                ):
+                    raise ValueError("the model must return the same components each time, at every frequency")
+                component = values[channel][j]
+                for i in range(increasing.size):
+                    h[channel, j, i] = component[state.ranks[n, i]]
+        return _integrate_amplitudes(_sum_products(h, theta, packed, n))
+
+    return numba.njit(kernel, error_model="numpy")
+
+
+class _Channel(ROQLikelihood):
+    """The start-up of one channel of a sum. Its templates are the pairs of components that the rule was trained on."""
+
+    def cross_tables(self, rule: Rule, lags: tuple[float, float]) -> _State:
+        """Tables of <1|h_j h_k*> at these differences of two delays."""
+        parts = _parts_within(rule, self._model.box(self.bounds))
+        weighted = []
+        for part in parts:
+            expanded, f, bin_weights = part._expand(), part.f, self._bin_weights[part.band]
+            norms = expanded.powers @ roq_weights(expanded.quadratic, np.ones(f.size), bin_weights)
+            bin_bound = expanded.envelope**2 * bin_weights
+            per_segment = _ticks_per_segment(f * _duration(f), bin_bound, _CROSS_ERROR * np.median(norms))
+            weights, times = _weight_spline(expanded.quadratic, f, bin_weights, lags, per_segment)
+            at_all_nodes = np.zeros((len(weights), part.all_nodes.size), complex)
+            at_all_nodes[:, (part._quadratic_indices[:, None] == part._all_indices).argmax(axis=1)] = weights.conj()
+            first_time = times.ticks[0] * times.spacing
+            weighted.append(
+                _PartWeights(part.all_nodes, at_all_nodes.view(float), np.zeros(0), first_time, times.spacing)
+            )
+        return _pack(self._tables.limits, np.array([part._box for part in parts]), weighted)
+
+
+class SumLikelihood(_CompiledLikelihood):
+    """The likelihood of sum_k a_k h_k(f) exp(-2 pi i f (tc + delay_k)), with the amplitudes a_k integrated out.
+
+    Each a_k is real, is shared by the channels, and has a normal prior of width `scale`. A free phase is two
+    components. With b_k = scale <s|h_k> and M_jk = scale^2 <h_j|h_k>, summed over the channels::
+
+        log L = b^T (1 + M)^-1 b / 2 - ln det(1 + M) / 2.
+
+    Parameters
+    ----------
+    rule : From `build_rule` or `load_rule`, for a model that returns (components, N) or (channels, components, N).
+    data, psd : As for `ROQLikelihood`, with a row for each channel. One PSD may serve them all.
+    tc_range : In seconds after the segment's first sample.
+    delays : ``{k: (low, high)}`` gives component k, counted from 0, the parameter `delay_k`, in seconds. Components
+        that share a delay have a tuple for their key, and the first of them names it.
+    accuracy, bounds : As for `ROQLikelihood`. The channels share the accuracy, and by default each has 0.01 or more.
+
+    Attributes
+    ----------
+    names : The rule's parameters, then the delays, tc and scale.
+    bounds : The range of each. Outside it log L is -inf.
+    error : The estimated largest error in log L, over signals as loud as the data.
+    refused : As for `ROQLikelihood`.
+    """
+
+    def __init__(
+        self,
+        rule: Rule,
+        data: ArrayLike,
+        psd: ArrayLike = 1.0,
+        tc_range: tuple[float, float] = (0, 0),
+        delays: Mapping[Any, Any] | None = None,
+        *,
+        accuracy: float | None = None,
+        bounds: Mapping[str, Any] | None = None,
+    ) -> None:
+        _require(isinstance(rule, Rule), "rule must come from build_rule or load_rule")
+        _require(
+            rule.shape, "the model returns one waveform; use ROQLikelihood, or return it as the one row of an array"
+        )
+        _require(accuracy is None or accuracy > 0, f"accuracy must be positive, not {accuracy}")
+        self._model = model = rule._model
+        self._f = rule._grid
+        self._delays, self._groups = _delayed_groups({} if delays is None else delays, model.components)
+        for name in (*self._delays, "scale"):
+            _require(name not in model.names, f"{name} is applied by the library; rename the model's parameter")
+        bounds = {name: entry for name, entry in (bounds or {}).items() if name not in (*self._delays, "scale")}
+        if "tc" in bounds and np.array_equal(tc_range, (0, 0)):
+            tc_range = _ends(bounds["tc"])
+        bounds.pop("tc", None)
+        tc_range = _time_range(self._f, tc_range)
+
+        offsets = np.array([self._delays.get(name, (0.0, 0.0)) for name in self._groups])
+        arrivals = tc_range[0] + offsets.min(), tc_range[1] + offsets.max()
+        _require(np.ptp(arrivals) <= _duration(self._f), "with tc_range, the delays span more than the segment")
+        spread = math.sqrt(model.components)  # The components' errors add in quadrature.
+        share = accuracy and accuracy / model.channels / spread
+        self._channels = [
+            _Channel(rule, spectrum, noise, arrivals, accuracy=share, bounds=bounds)
+            for spectrum, noise in zip(*_by_channel(model.channels, data, psd), strict=True)
+        ]
+        self.error = spread * sum(channel.error for channel in self._channels)
+        boxes = {tuple(box.items()): box for channel in self._channels for box in channel.refused}
+        self.refused = list(boxes.values())
+        ranges = {name: self._channels[0].bounds[name] for name in model.names}
+        self._set_bounds(ranges | self._delays | {"tc": tc_range, "scale": (0.0, math.inf)})
+        self._largest_error = max(accuracy or 0.0, _LARGEST_ERROR)
+
+        overlaps, parts = join_tables([channel.tables for channel in self._channels])
+        crosses = overlaps
+        if len(self._groups) > 1:
+            lags = [offsets[j] - offsets[k, ::-1] for j, k in self._delayed_pairs()]
+            crosses, _ = join_tables([each.cross_tables(rule, (np.min(lags), np.max(lags))) for each in self._channels])
+        places = np.zeros(model.components, int)
+        for name, components in self._groups.items():
+            places[components] = self.names.index(name) if name else -1
+        self.state = tuple(_SumState(self._limits, overlaps, crosses, parts, places))
+
+    def _delayed_pairs(self) -> Iterator[tuple[int, int]]:
+        """The numbers of two groups, of which the first has a component after one of the second's."""
+        groups = enumerate(self._groups.values())
+        return ((j, k) for (j, one), (k, other) in itertools.permutations(groups, 2) if max(one) > min(other))
+
+    @functools.cached_property
+    def kernel(self) -> Any:
+        """``kernel(theta, state)`` is log L, for compiled code."""
+        return _sum_kernel(self._model)
+
+    @functools.cached_property
+    def _whitening(self) -> _Array:
+        """sqrt(4 df / S), shaped (channels, 1, N)."""
+        return np.sqrt([channel._bin_weights for channel in self._channels])[:, None]
+
+    @functools.cached_property
+    def _white_data(self) -> _Array:
+        return np.array([channel._data for channel in self._channels]) * self._whitening[:, 0]
+
+    def _components(self, theta: _Array, f: _Array) -> _Array:
+        """Shaped (channels, components, frequencies), each at its own time."""
+        h = self._model(f, theta).reshape(self._model.channels, self._model.components, f.size)
+        for name, components in self._groups.items():
+            time = theta[-2] + (theta[self.names.index(name)] if name else 0.0)
+            h[:, components] *= np.exp(-2j * np.pi * time * f) if time else 1.0
+        return h
+
+    def _white_rows(self, theta: _Array) -> _Array:
+        """A real row for each component, such that dot products are inner products, summed over the channels."""
+        white = self._components(theta, self._f) * self._whitening
+        return np.ascontiguousarray(white.swapaxes(0, 1)).view(float).reshape(self._model.components, -1)
+
+    def on_all_bins(self, theta: ArrayLike) -> float:
+        """log L at one point, without the quadrature."""
+        point = _point(theta, self.names)
+        rows = point[-1] * self._white_rows(point)
+        b = rows @ self._white_data.view(float).ravel()
+        precision = np.eye(len(rows)) + rows @ rows.T
+        return float(b @ np.linalg.solve(precision, b) - np.linalg.slogdet(precision)[1]) / 2
+
+    def compare(self, samples: "ArrayLike | Chain") -> Any:
+        """log L here minus log L on all bins: at points (k,) or (n, k), or at up to 1,000 samples of a chain."""
+        points = _points(samples, self.names, "samples")
+        points = _evenly(points, 1000) if isinstance(samples, Chain) else points
+        errors = [self(theta) - self.on_all_bins(theta) for theta in np.atleast_2d(points)]
+        return errors[0] if points.ndim == 1 else np.array(errors)
+
+    def amplitudes(self, samples: "ArrayLike | Chain", seed: Any = None) -> _Array:
+        """One draw of the a_k at each sample of a chain, or at each of some points, as (samples, components).
+
+        They are normal, with the mean scale (1 + M)^-1 b and the covariance scale^2 (1 + M)^-1.
+        """
+        points = _points(samples, self.names, "samples")
+        distinct, copies = np.unique(np.atleast_2d(points), axis=0, return_inverse=True)
+        factors = np.array([self._factor(theta) for theta in distinct])[copies.ravel()]
+        y = factors[..., -1:] + np.random.default_rng(seed).standard_normal((*factors.shape[:2], 1))
+        in_scales = np.linalg.solve(factors[..., :-1].swapaxes(1, 2), y)
+        return points[..., -1:] * in_scales.reshape(*points.shape[:-1], -1)
+
+    def _factor(self, theta: _Array) -> _Array:
+        """C and y, as `_integrate_amplitudes` leaves them."""
+        _require(self(theta) > -math.inf, f"{_describe(self.names, theta)} lies outside the likelihood's bounds")
+        state = _State(*_SumState(*self.state).overlaps)
+        n = _part_holding(state, theta)
+        nodes, order = np.unique(state.nodes[n, : state.parts[n]["nodes"]], return_inverse=True)
+        h = self._model(nodes, theta).reshape(self._model.channels, self._model.components, -1)
+        products = _sum_products(np.ascontiguousarray(h[..., order]), theta, self.state, n)
+        _integrate_amplitudes(products)
+        return products
+
+    def signal(self, theta: ArrayLike, amplitudes: ArrayLike) -> _Array:
+        """The sum on all bins at one point, with these a_k. It has a row for each channel, if the model has."""
+        a = _numbers(amplitudes, "amplitudes")
+        _require(a.shape == (self._model.components,), f"amplitudes must be {self._model.components} numbers")
+        return (a @ self._components(_point(theta, self.names), self._f)).reshape(*self._model.shape[:-1], -1)
+
+    def search(
+        self,
+        intrinsic: ArrayLike,
+        tc_range: tuple[float, float] | None = None,
+        delays: Mapping[str, Any] | None = None,
+    ) -> _Array:
+        """Complete each point with its best tc, delays and scale, by FFTs.
+
+        The components that have no delay are fitted first, and each delayed group to what the earlier ones leave.
+
+        Parameters
+        ----------
+        intrinsic : One point or several, of the model's parameters. Delays may follow them, and are replaced.
+        tc_range, delays : The ranges to search, with the delays by name. By default they are the likelihood's own.
+        """
+        size = len(self._model.names)
+        points = _numbers(intrinsic, "intrinsic")
+        has_delays = points.shape[-1:] == (len(self.names) - 2,)
+        points = _points(points[..., :size] if has_delays else points, self._model.names, "intrinsic")
+        low, high = _time_range(self._f, self.bounds["tc"] if tc_range is None else tc_range)
+        offsets = {"": (0.0, 0.0), **self._delays, **(delays or {})}
+        fitters = {name: _GroupFit(self._f, low + offsets[name][0], high + offsets[name][1]) for name in self._groups}
+
+        best = np.pad(np.atleast_2d(points), ((0, 0), (0, len(self.names) - size)))
+        for theta in best:
+            white = self._components(theta, self._f) * self._whitening
+            left, earliest, latest = self._white_data, low, high
+            amplitudes, arrivals = np.zeros(self._model.components), {}
+            for name, components in self._groups.items():
+                ends = earliest + offsets[name][0], latest + offsets[name][1]
+                arrivals[name], amplitudes[components], left = fitters[name](white[:, components], left, *ends)
+                earliest = max(earliest, arrivals[name] - offsets[name][1])  # The tc that the groups so far allow.
+                latest = min(latest, arrivals[name] - offsets[name][0])
+            tc = np.clip((earliest + latest) / 2, low, high)
+            theta[size:-2] = [np.clip(arrivals[name] - tc, *offsets[name]) for name in self._delays]
+            theta[-2:] = tc, math.sqrt(np.mean(amplitudes**2))
+        return best.reshape(*points.shape[:-1], len(self.names))
+
+    def fisher(self, theta: ArrayLike) -> _Array:
+        """The signal's Fisher matrix once its amplitudes are fitted, on average over their prior. It uses all bins.
+
+        The entry of `scale` is sum_k <h_k|h_k>, as if the signal grew in proportion to it.
+        """
+        point = _point(theta, self.names)
+        rows = self._white_rows(point)
+        steps = 1e-7 * np.ptp(self._limits[:-1], axis=1)
+        steps = np.where(point[:-1] - steps > self._limits[:-1, 0], -steps, steps)
+        moved = point + np.pad(np.diag(steps), ((0, 0), (0, 1)))
+        slopes = np.array([self._white_rows(each) - rows for each in moved]) / np.where(steps, steps, 1)[:, None, None]
+        slopes -= slopes @ rows.T @ np.linalg.pinv(rows @ rows.T, hermitian=True) @ rows
+        fisher = np.pad(point[-1] ** 2 * np.einsum("ikn,jkn->ij", slopes, slopes), (0, 1))
+        fisher[-1, -1] = np.sum(rows**2)
+        return fisher
+
+    @property
+    def _search_draws(self) -> int:
+        return min(max(2**25 // (self._f.size * self._model.channels * self._model.components), 16), 2**12)
+
+    def _not_a_number(self, theta: _Array) -> ValueError:
+        refusals = [refusal for channel in self._channels for refusal in channel._refusals]
+        cure = "unless the model is, components all but cancel there; lower the scale, or build with a smaller tol"
+        return _refusal_at(self, refusals, theta) or ValueError(f"{super()._not_a_number(theta)}; {cure}")
+
+    def check_prior(self, ranges: Mapping[str, tuple[float, float]]) -> None:
+        """Raise ValueError if a run over these ranges, one for each name, would be wrong. `metropolis` calls it.
+
+        Components that nearly cancel may be far louder than the data. So log L is tried at the largest scale.
+        """
+        for channel in self._channels:
+            channel.check_prior(ranges)
+        box = np.array([ranges[name] for name in self.names]).T.clip(*self._limits.T)
+        box[0, -1] = box[1, -1]
+        trials = _draw(np.random.default_rng(0), box, 64, on_edge=0.6)
+        errors = np.abs(self.compare(trials))
+        _require(
+            errors.max() <= self._largest_error,
+            f"log L is off by {errors.max():.2g} at {_describe(self.names, trials[errors.argmax()])}; "
+            "lower the prior's largest scale, or build the rule with a smaller tol",
+        )
+
+    def provenance(self) -> dict[str, Any]:
+        """What a chain records of this likelihood: the model, a hash of the inputs, and the rule's tol and range."""
+        records = [channel.provenance() for channel in self._channels]
+        bounds = {name: list(self.bounds[name]) for name in self.names[:-1]}
+        digest = hashlib.sha256("".join(record["data_sha256"] for record in records).encode()).hexdigest()
+        return records[0] | {"data_sha256": digest, "bounds": bounds, "delayed": self._groups}
+
+
+class _GroupFit:
+    """Fits components that arrive together to whitened data, at the best of the times from `low` to `high`."""
+
+    def __init__(self, f: _Array, low: float, high: float) -> None:
+        self.f = f
+        self.times = _searched_times(f, low, high)
+        self.sum_over_bins = _fourier_sum(f, np.ones(f.size), self.times)
+
+    def __call__(self, h: _Array, data: _Array, earliest: float, latest: float) -> tuple[float, _Array, _Array]:
+        """The time within these, the amplitudes, and what the fit leaves. h is (channels, components, N)."""
+        gram = np.einsum("cjn,ckn->jk", h, h.conj()).real
+        inverse = np.linalg.pinv(gram, 1e-8, hermitian=True)
+        time = earliest
+        if earliest < latest:
+            b = self.sum_over_bins(np.einsum("cjn,cn->jn", h, data.conj())).real
+            snr = np.sqrt(np.abs(np.sum(b * (inverse @ b), axis=0)))
+            first, last = np.array([earliest, latest]) / self.times.spacing - self.times.ticks[0]
+            first = max(math.floor(first), 0)
+            place = first + _highest_crests(snr[None, first : math.ceil(last) + 1])[0][0]
+            time = np.clip((self.times.ticks[0] + place) * self.times.spacing, earliest, latest)
+        h = h * np.exp(-2j * np.pi * time * self.f)
+        amplitudes = inverse @ np.einsum("cjn,cn->j", h, data.conj()).real
+        return time, amplitudes, data - amplitudes @ h
+
+
+def _delayed_groups(delays: Any, count: int) -> tuple[dict[str, tuple[float, float]], dict[str, list[int]]]:
+    """Each delay's range, and its components, by its name. Those that have none come first, under the name ""."""
+    _require(isinstance(delays, Mapping), "delays must map the numbers of components to (low, high)")
+    ranges, groups = {}, {}
+    undelayed = list(range(count))
+    for key, entry in delays.items():
+        components = list(key) if isinstance(key, tuple) and key else [key]
+        for k in components:
+            _require(k in undelayed, f"delays names {k!r}; the components are 0 to {count - 1}, each with one delay")
+            undelayed.remove(k)
+        name = f"delay_{int(components[0])}"
+        ranges[name] = _range_of_entry(entry, f"delays[{key!r}]")
+        groups[name] = [int(k) for k in components]
+    return ranges, ({"": undelayed} if undelayed else {}) | groups
+
+
+def _by_channel(channels: int, data: Any, psd: Any) -> tuple[Sequence[Any], Sequence[Any]]:
+    """The data and the PSD of each channel. A series stays what it is, so that its grid and unit are checked."""
+    spectra = list(data) if np.ndim(data) == 2 else [data]
+    has_rows = np.ndim(psd) == 2 or (np.shape(psd) == (channels,) and channels > 1)
+    noises = list(psd) if has_rows else [psd] * channels
+    for name, rows in (("data", spectra), ("psd", noises)):
+        _require(len(rows) == channels, f"{name} has {len(rows)} row(s), and the model has {channels} channel(s)")
+    return spectra, noises
+
+
 # ---- Input checks ----------------------------------------------------------------------------------------------------
+
+
+def _points(values: "ArrayLike | Chain", names: Sequence[str], label: str) -> _Array:
+    """One point (k,) or several (n, k). A chain gives all its samples, with the parameters that it held fixed."""
+    if isinstance(values, Chain):
+        _require(set(values) == set(names), f"the chain's parameters are not {names}")
+        return np.column_stack([values[name] for name in names])
+    points = _numbers(values, label)
+    fits = points.ndim in (1, 2) and points.shape[-1] == len(names)
+    _require(fits, f"{label} has shape {points.shape}, but its last axis must hold {names}")
+    return points
 
 
 def _describe_box(names: Sequence[str], box: _Array) -> str:
@@ -3800,7 +4369,12 @@ class _Space(NamedTuple):
     period: _Array  # 0 if it is not periodic.
     logged: _Array  # Whether u is its logarithm.
     tilt: _Array  # The prior's density is exp(tilt u): 1 for a uniform parameter that moves in its logarithm.
+    normal: _Array  # Whether u is the normal deviate of its quantile, whose density is exp(-u^2 / 2).
 
+
+# One of SciPy's distributions is held as (low, high, quantiles), with a quantile at each of these normal deviates.
+_REACH, _CELLS = 6.0, 4096
+_DEVIATES = np.linspace(-_REACH, _REACH, _CELLS + 1)
 
 _AXIS_RECORD = np.dtype([(name, int if name == "free" else float) for name in _Space._fields])  # As kernels read it.
 
@@ -3843,6 +4417,7 @@ def _tempered_chain(
     state: Any,
     log_prior: _Function,
     axes: _Array,
+    quantiles: _Array,
     theta: _Array,
     walkers: _Array,
     rungs: _Array,
@@ -3865,7 +4440,7 @@ def _tempered_chain(
         rung = rungs[t]
         x = walkers[t]
         y = visited[n]
-        log_prior_y = _propose(axes, move, rung["scale"], vectors[n], x, y, theta)
+        log_prior_y = _propose(axes, quantiles, move, rung["scale"], vectors[n], x, y, theta)
         if log_prior_y > -math.inf:
             log_prior_y += log_prior(theta)
         log_l_y = kernel(theta, state) if log_prior_y > -math.inf else 0.0
@@ -3905,7 +4480,9 @@ _RUNG_RECORD = np.dtype([("beta", float), ("scale", float), ("swaps", float), ("
 
 
 @_inlined()
-def _propose(axes: _Array, move: Any, scale: float, vector: _Array, x: _Array, y: _Array, theta: _Array) -> float:
+def _propose(
+    axes: _Array, quantiles: _Array, move: Any, scale: float, vector: _Array, x: _Array, y: _Array, theta: _Array
+) -> float:
     """Write the proposed coordinates into y and their parameters into theta. Return the log density of the box."""
     kind = move["kind"]
     log_density = 0.0
@@ -3921,6 +4498,11 @@ def _propose(axes: _Array, move: Any, scale: float, vector: _Array, x: _Array, y
             u -= axis["period"] * np.floor((u - axis["low"]) / axis["period"])
         y[i] = u
         value = math.exp(u) if axis["logged"] else u
+        if axis["normal"]:
+            place = (u + _REACH) * (_CELLS / (2 * _REACH))
+            cell = min(int(place), _CELLS - 1)
+            value = quantiles[i, cell] + (place - cell) * (quantiles[i, cell + 1] - quantiles[i, cell])
+            log_density -= 0.5 * u * u
         value = axis["least"] if value < axis["least"] else value  # Rounding must not carry it out of range.
         theta[axis["free"]] = axis["most"] if value > axis["most"] else value
         log_density += axis["tilt"] * u
@@ -4303,18 +4885,20 @@ class _Search:
         self.needed = any(problem.names[i] not in problem.start for i in problem.space.free)
         self.templates = getattr(self.like, "_search_draws", 256)
         self.coverage: float | None = None
+        self.delays = {name: problem.box[:, problem.names.index(name)] for name in getattr(self.like, "_delays", ())}
         if self.needed and hasattr(self.like, "search") and hasattr(self.like, "fisher"):
             cells = np.array([self._cell(theta) for theta in self._scattered(np.random.default_rng(0), 24)])
             self.templates = min(max(math.ceil(4 / cells.min()), 32), self.templates)
             self.coverage = round(float(np.mean(1 - np.exp(-self.templates * cells))), 4)
 
     def _cell(self, theta: _Array) -> float:
-        """The share of the prior's shapes that a template here matches, once tc and the amplitude are fitted.
+        """The share of the prior's shapes that a template here matches, once times and amplitudes are fitted.
 
         A step x costs the share x^T F x / 2 of the SNR, where F is the Fisher matrix of a signal with SNR 1.
         """
         names, free = self.problem.names, self.problem.space.free
-        shapes = [n for n, i in enumerate(free) if i < len(names) - 2 and names[i] not in self.problem.start]
+        left_out = (*names[-2:], *self.delays, *self.problem.start)
+        shapes = [n for n, i in enumerate(free) if names[i] not in left_out]
         theta[-1] = 1.0
         fisher = self.like.fisher(theta)
         if not (shapes and fisher[-1, -1] > 0):
@@ -4332,12 +4916,14 @@ class _Search:
     def _scattered(self, rng: np.random.Generator, count: int) -> _Array:
         space = self.problem.space
         cube = _evenly_scattered(rng, count, space.free.size)
-        return self._with_start(self.problem.to_thetas(space.low + cube * (space.high - space.low)))
+        u = np.where(space.normal, 1.5 * scipy.special.ndtri(cube), space.low + cube * (space.high - space.low))
+        return self._with_start(self.problem.to_thetas(u.clip(space.low, space.high)))
 
     def _completed(self, thetas: _Array, tc_range: _Array | None = None) -> _Array:
         """The same shapes, each with its best tc and amplitude."""
         box = self.problem.box
-        found = np.asarray(self.like.search(thetas[:, :-2], box[:, -2] if tc_range is None else tc_range), float)
+        times = [box[:, -2] if tc_range is None else tc_range, *([self.delays] if self.delays else [])]
+        found = np.asarray(self.like.search(thetas[:, :-2], *times), float)
         wrong = f"the likelihood's search returned shape {found.shape}, but must give a value for each of its names"
         _require(found.shape == thetas.shape, wrong)
         return self._with_start(found.clip(*box))
@@ -4425,7 +5011,9 @@ class _Problem:
     def __init__(self, like: Any, prior: Any, start: Any, log_prior: _Function | None) -> None:
         complete = all(hasattr(like, name) for name in ("names", "kernel", "state"))
         complete = complete and (_INTERPRETED or is_jitted(like.kernel))
-        _require(complete, "the likelihood needs .names, .state and an @njit .kernel(theta, state)")
+        _require(
+            complete, "the likelihood must be a function, or have .names, .state and an @njit .kernel(theta, state)"
+        )
         _require(isinstance(prior, Mapping) and isinstance(start, Mapping), "prior and start must be mappings")
         _require(log_prior is None or callable(log_prior), "log_prior must be a function of theta")
         self.like = like
@@ -4434,7 +5022,8 @@ class _Problem:
             _require(name in self.names, f"unknown parameter {name!r}; the likelihood has {self.names}")
         bounds = {name: _ends(entry) for name, entry in getattr(like, "bounds", {}).items()}
         held = {name: low for name, (low, high) in bounds.items() if low == high and name != "tc"}
-        self.prior = {name: _prior_entry(name, held | dict(prior), name in held) for name in self.names}
+        self.prior = {name: _prior_entry(name, held | dict(prior)) for name in self.names}
+        self.prior = {name: _cut_to(entry, bounds.get(name)) for name, entry in self.prior.items()}
         self.start = {name: float(_numbers(value, f"start[{name!r}]")) for name, value in start.items()}
         ranges = {name: entry[:2] if isinstance(entry, tuple) else (entry, entry) for name, entry in self.prior.items()}
         _check_ranges(like, ranges, bounds)
@@ -4446,29 +5035,39 @@ class _Problem:
 
         self.kernel = like.kernel if _INTERPRETED else _first_class(like.kernel, _typeof(like.state))
         self.log_l = _entry_point(self.kernel, (numba.types.float64[::1], _typeof(like.state)))
-        self.log_prior = _flat if log_prior is None else _compiled_prior(log_prior)
+        self.log_prior = _flat if log_prior is None else _compiled_function(log_prior)
         self.search = _Search(self)
 
     def _make_space(self) -> _Space:
         free = np.flatnonzero(self.box[0] < self.box[1])
         _require(free.size, "the prior holds every parameter fixed; give one a (low, high)")
-        kinds = np.array([self.prior[self.names[i]][2] for i in free])
+        entries = [self.prior[self.names[i]] for i in free]
+        kinds = np.array(["normal" if _is_tabulated(entry) else entry[2] for entry in entries])
         least, most = self.box[0, free], self.box[1, free]
         tilted = (kinds == "uniform") & (least > 0)
         logged = tilted | (kinds == "log")
         low, high = (np.log(ends, out=ends.copy(), where=logged) for ends in (least, most))
         period = np.where(kinds == "periodic", most - least, 0.0)
-        return _Space(free, low, high, least, most, period, logged, tilted.astype(float))
+        normal = kinds == "normal"
+        self.quantiles = np.zeros((free.size, _DEVIATES.size * normal.any()))
+        for i in np.flatnonzero(normal):
+            self.quantiles[i] = entries[i][2]
+            low[i], high[i] = np.interp(entries[i][:2], self.quantiles[i], _DEVIATES)
+        return _Space(free, low, high, least, most, period, logged, tilted.astype(float), normal)
 
     def to_coordinates(self, thetas: _Array) -> _Array:
         u = thetas[:, self.space.free]
         u[:, self.space.logged] = np.log(u[:, self.space.logged])
+        for i in np.flatnonzero(self.space.normal):
+            u[:, i] = np.interp(u[:, i], self.quantiles[i], _DEVIATES)
         return u
 
     def to_parameters(self, u: _Array) -> _Array:
         """Turn coordinates into free parameters, in place."""
         for i in np.flatnonzero(self.space.logged):
             u[..., i] = np.exp(u[..., i]).clip(self.space.least[i], self.space.most[i])
+        for i in np.flatnonzero(self.space.normal):
+            u[..., i] = np.interp(u[..., i], _DEVIATES, self.quantiles[i]).clip(self.space.least[i], self.space.most[i])
         return u
 
     def to_thetas(self, u: _Array) -> _Array:
@@ -4481,11 +5080,15 @@ class _Problem:
         """The Fisher matrix at theta, for the free coordinates, each in units of its range."""
         space = self.space
         slopes = np.where(space.logged, theta[space.free], 1.0) * (space.high - space.low)
+        for i in np.flatnonzero(space.normal):  # Its range is taken to be the four widths that hold its mass.
+            slopes[i] = 4 * np.interp(
+                theta[space.free[i]], self.quantiles[i], np.gradient(self.quantiles[i], _DEVIATES)
+            )
         return fisher[np.ix_(space.free, space.free)] * np.outer(slopes, slopes)
 
     def walkers_at(self, thetas: _Array) -> _Walkers:
         u = np.ascontiguousarray(self.to_coordinates(thetas))
-        log_prior = u @ self.space.tilt
+        log_prior = u @ self.space.tilt - u**2 @ self.space.normal / 2
         if self.log_prior is not _flat:
             log_prior += [self.log_prior(theta) for theta in thetas]
         log_l = np.full(len(thetas), -math.inf)
@@ -4522,18 +5125,47 @@ def _check_ranges(
         _require(least <= low and high <= most, f"{wider} ({least:g}, {most:g}); narrow it, or {cure}")
 
 
-def _prior_entry(name: str, prior: Mapping[str, Any], held: bool) -> Any:
-    """One parameter's prior, checked: a number, or (low, high, kind). The likelihood may have `held` it fixed."""
+def _prior_entry(name: str, prior: Mapping[str, Any]) -> Any:
+    """One parameter's prior, checked: (low, high, kind), or a number if it is fixed or its ends are equal."""
     _require(name in prior, f"the prior lacks {name!r}; give it (low, high), or a number to hold it fixed")
     entry = prior[name]
     label = f"prior[{name!r}]"
+    if _is_distribution(entry):
+        return _tabulated(entry)
     if not isinstance(entry, tuple | list) and np.ndim(entry) == 0:
         return float(_numbers(entry, label))
     ends, kind = (entry[:2], entry[2]) if len(entry) == 3 else (entry, "uniform")
-    _require(kind in ("uniform", "log", "periodic"), f"{label}: {kind!r} is not uniform, log or periodic")
-    low, high = _interval(ends, label, may_be_a_point=held)
+    is_known = _is_tabulated(entry) or kind in ("uniform", "log", "periodic")
+    _require(is_known, f"{label}: {kind!r:.60} is not uniform, log or periodic")
+    low, high = _interval(ends, label, may_be_a_point=True)
     _require(kind != "log" or low > 0, f"{label} is log-uniform, so it must be positive")
     return (low, high, kind) if low < high else low
+
+
+def _is_distribution(entry: Any) -> bool:
+    return hasattr(entry, "ppf") or hasattr(entry, "icdf")  # SciPy has both names.
+
+
+def _is_tabulated(entry: Any) -> bool:
+    return isinstance(entry, tuple | list) and np.shape(entry[-1]) == _DEVIATES.shape
+
+
+def _tabulated(distribution: Any) -> tuple[float, float, list[float]]:
+    """A chain's file can hold this, and a kernel read it."""
+    is_usable = hasattr(distribution, "pdf") and not callable(distribution)
+    _require(is_usable, "a prior must be a continuous distribution with its parameters, such as scipy.stats.norm(0, 1)")
+    quantile_of = distribution.ppf if hasattr(distribution, "ppf") else distribution.icdf
+    quantiles = _numbers(quantile_of(scipy.special.ndtr(_DEVIATES)), "the distribution of a prior").tolist()
+    return quantiles[0], quantiles[-1], quantiles
+
+
+def _cut_to(entry: Any, ends: tuple[float, float] | None) -> Any:
+    """A distribution without its tails beyond these ends, if those hold under a thousandth of it."""
+    if not (ends and _is_tabulated(entry)):
+        return entry
+    low, high, quantiles = entry
+    below_low, below_high = scipy.special.ndtr(np.interp(ends, quantiles, _DEVIATES))
+    return (max(low, ends[0]), min(high, ends[1]), quantiles) if below_high - below_low > 0.999 else entry
 
 
 @_njit()
@@ -4542,21 +5174,48 @@ def _flat(theta: _Array) -> float:
 
 
 @_cached_if_hashable
-def _compiled_prior(log_prior: _Function) -> Any:
-    """A user's log prior as the compiled loop calls it. It gets a copy of theta, since it might write to it."""
+def _compiled_function(function: _Function, names: tuple[str, ...] = ()) -> Any:
+    """A user's function of theta as the compiled loop calls it. It gets a copy, or else each of `names` by itself."""
 
     def compiled(theta: _Array) -> float:
-        return np.float64(log_prior(theta.copy()))
+        return np.float64(function(theta.copy()))
 
     def in_python(theta: _Array) -> float:
-        return float(log_prior(theta.copy()))
+        return float(function(**dict(zip(names, theta.tolist(), strict=True))) if names else function(theta.copy()))
 
     def through_python(theta: _Array) -> float:
         with numba.objmode(value="float64"):
             value = in_python(theta)
         return value
 
-    return numba.njit(compiled if _is_compiled(log_prior) else through_python)
+    return numba.njit(compiled if _is_compiled(function) and not names else through_python)
+
+
+class _PlainLikelihood:
+    """A function as the sampler takes a likelihood. Its arguments are the prior's names, or else one array of them."""
+
+    state = None
+
+    def __init__(self, function: _Function, prior: Any) -> None:
+        _require(isinstance(prior, Mapping), "prior and start must be mappings")
+        self.names = tuple(prior)
+        self.label = getattr(function, "__name__", type(function).__name__)
+        signature = inspect.signature(function)
+        is_by_name = set(self.names) <= set(signature.parameters)
+        try:
+            signature.bind(**prior) if is_by_name else signature.bind(self.names)
+        except TypeError as error:
+            raise ValueError(f"{self.label} must take {self.names} by name, or one array of them: {error}") from error
+        self.kernel = _without_state(_compiled_function(function, self.names if is_by_name else ()))
+        self.threaded = _suits_threads(function) and not is_by_name
+
+    def provenance(self) -> dict[str, Any]:
+        return {"likelihood": self.label}
+
+
+@functools.lru_cache(maxsize=32)
+def _without_state(function: Any) -> Any:
+    return numba.njit(lambda theta, state: function(theta))
 
 
 @functools.lru_cache(maxsize=32)
@@ -4743,7 +5402,17 @@ class _TemperedStretch(_Stretch):
         theta = problem.box[0].copy()
         densities = _NO_DENSITIES if self.mixture is None else tuple(getattr(self.mixture, n) for n in _DENSITY_FIELDS)
         ladder = (self.rows, self.rungs, self.gain, densities)
-        arguments = (problem.like.state, problem.log_prior, problem.axes, theta, *ladder, moves, vectors, visited)
+        arguments = (
+            problem.like.state,
+            problem.log_prior,
+            problem.axes,
+            problem.quantiles,
+            theta,
+            *ladder,
+            moves,
+            vectors,
+            visited,
+        )
         if not _bind(_tempered_chain, *arguments)(problem.kernel, *arguments):
             raise problem.failure_at(theta)
 
@@ -5016,11 +5685,12 @@ def metropolis(
 
     Parameters
     ----------
-    like : A likelihood of this module, or anything with `names`, `state` and a thread-safe ``@njit``
-        ``kernel(theta, state)``. If it also has `bounds`, `check_prior`, `search`, `fisher`, `provenance` or
+    like : A likelihood of this module. Or any function that returns log L, from the parameters by name or from one
+        array of them in the order of `prior`. Or anything with `names`, `state` and a thread-safe ``@njit``
+        ``kernel(theta, state)``: if that also has `bounds`, `check_prior`, `search`, `fisher`, `provenance` or
         `threaded`, they are used as those of a `ROQLikelihood` are.
-    prior : For each name ``(low, high)``, ``(low, high, "log")``, ``(low, high, "periodic")``, or a number
-        to hold it fixed.
+    prior : For each name ``(low, high)``, ``(low, high, "log")``, ``(low, high, "periodic")``, one of SciPy's
+        continuous distributions, or a number to hold it fixed.
     steps : For each chain, after burn-in. With `effective_samples` it is the most that may be taken, and optional.
     effective_samples : Run until every parameter has so many, in all chains together. If that is 400 or more, the run
         also goes on until R-hat is under 1.01.
@@ -5049,7 +5719,12 @@ def metropolis(
     if seed is None and checkpoint is not None:
         seed = _ChainCheckpoint.stored_seed(checkpoint)
     seed = _count(uuid.uuid4().int >> 80 if seed is None else seed, "seed", least=0)
+    if callable(like) and not hasattr(like, "kernel"):
+        like = _PlainLikelihood(like, prior)
     problem = _Problem(like, prior, {} if start is None else start, log_prior)
+    _require(
+        proposal != "fisher" or not problem.space.normal.any(), "proposal='fisher' takes no distribution as a prior"
+    )
     length, longest = _lengths(steps, wanted, chains, thin, problem.space.free.size)
     if burn is None:
         burn = 2000 if proposal == "fisher" else min(max(length // 5, 5000), 50_000)
@@ -5471,6 +6146,7 @@ def _stored_rule(rule: Rule) -> dict[str, Any]:
         }
     return content | {
         "format": 2,
+        "shape": rule.shape,
         "quadratic_tol": rule._goal.quadratic_tol,
         "accuracy": rule._goal.accuracy,
         "snr": rule._goal.snr,
@@ -5515,12 +6191,12 @@ def _local_part(stored: Mapping[str, Any], model: _Model, f: _Array) -> Part:
 
 def _whole_part(stored: Mapping[str, Any], model: _Model) -> Part:
     for point, waveform in zip(stored["witnesses"], stored["waveforms"], strict=True):
-        same = _agree(model(stored["f"], point), waveform, np.abs(waveform).max())
+        same = _agree(model.rows(stored["f"], point[None])[0], waveform, np.abs(waveform).max())
         _require(same, f"{_CHANGED}: it differs at {_describe(model.names, point)}")
     return Part(
         _model=model,
         _grid=stored["f"],
-        _box=np.array(list(stored["bounds"].values())).T,
+        _box=model.box(stored["bounds"]),
         band=slice(0, stored["f"].size),
         error=stored["error"],
         quadratic_error=stored["quadratic_error"],
@@ -5608,6 +6284,8 @@ def _stored_model(stored: "_Archive", function: _Function | None, names: tuple[s
     except ValueError as error:
         raise ValueError(f"{_CHANGED}: {error}") from error
     _require(model.names == names, f"{_CHANGED}: its parameters are in another order")
+    model = model.as_it_answers(stored["f"], stored["bounds"])
+    _require(list(model.shape) == stored.get("shape", []), f"{_CHANGED}: it has another number of components")
     return model
 
 
@@ -6003,9 +6681,9 @@ for _kernel, _allocates in _KERNELS:
 # The private names that roq_network, roq_followup and roq_bilby use. A test holds them to this list.
 _FOR_THE_EXTRAS = {
     "input checks": ("_require", "_numbers", "_interval", "_count", "_describe", "_observed", "_check_memory"),
-    "likelihoods": ("_CompiledLikelihood", "_model", "_range_penalty"),
-    "tables": ("_State", "_PartWeights", "_pack", "_stacked", "_spline_at", "_ticks_per_segment"),
-    "runs": ("_prior_entry", "_check_ranges", "_convergence_warnings", "_pressed_edges", "_pool_evidence"),
+    "likelihoods": ("_CompiledLikelihood", "_model", "_range_penalty", "_points"),
+    "tables": ("_State", "_PartWeights", "_pack", "_spline_at", "_ticks_per_segment"),
+    "runs": ("_prior_entry", "_DEVIATES", "_check_ranges", "_convergence_warnings", "_pressed_edges", "_pool_evidence"),
     "compiling": ("_cached_kernel", "_compiled_step", "_scratch"),
     "plumbing": ("_written_atomically", "_Progress", "_cores", "_map"),
 }

@@ -64,6 +64,7 @@ def fig05(study: Study) -> Data:
     steps = list(errors.truncations(study.basis.basis, problem.shapes(study.points())))
     projection = np.array([step.projection.max() for step in steps])
     lebesgue = np.array([step.interpolant.lebesgue for step in steps])
+    phase = errors.phase_errors(study.basis.basis, study.points()[:1000])
     return {
         "waveforms": study.sizes.waveforms,
         "training": study.basis.errors,
@@ -71,6 +72,7 @@ def fig05(study: Study) -> Data:
         "interpolation": [step.interpolation.max() for step in steps],
         "lebesgue": lebesgue,
         "bound": lebesgue**2 * projection,
+        "other_phase": {"median": np.median(phase), "most": phase.max()},
         "worst": dict(zip(BOUNDS, study.points()[steps[-1].projection.argmax()], strict=True)),
     }
 
@@ -106,7 +108,8 @@ def fig08(study: Study) -> Data:
     snr = study.snr or SNRS["fig08"]
     noisy = errors.time_errors(study.rule, rows, study.data(snr), times)
     noise_free = errors.time_errors(study.rule, rows, rb.sine_gaussian(F, **problem.injection(snr)), times)
-    return {"waveforms": len(rows), "tc": times, "noisy": noisy, "noise_free": noise_free}
+    change = errors.weight_changes(study.rule, study.data(snr), times)
+    return {"waveforms": len(rows), "tc": times, "noisy": noisy, "noise_free": noise_free, "weight_change": change}
 
 
 def fig09(study: Study) -> Data:
@@ -121,7 +124,7 @@ def fig09(study: Study) -> Data:
 
 
 def fig10(study: Study) -> Data:
-    """The four-parameter posterior."""
+    """The four-parameter posterior. The prior's upper limit cuts off A, which has a ridge towards small f0."""
     snr = study.snr or SNRS["fig10"]
     histograms = posteriors.histograms(posteriors.compared(study, 4, snr))
     return {"truth": problem.injection(snr), "prior": problem.prior(snr, 4), **histograms}
@@ -265,7 +268,7 @@ def _render(name: str, data: Data, figure_format: str) -> dict[str, bytes]:
     experiment, labelled = EXPERIMENTS[name], _settings(Study(), name) | data
     if experiment.file.endswith(".md"):
         page = pages.with_settings(experiment.render(labelled), labelled)
-        contents = [markup.markdown(page).encode(), markup.latex(page).encode()]
+        contents = [markup.markdown(page).encode(), markup.latex(page, name).encode()]
     else:
         contents = [style.figure_file(experiment.render, labelled, figure_format)]
     return dict(zip(experiment.files(figure_format), contents, strict=True))

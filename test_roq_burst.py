@@ -1002,7 +1002,7 @@ REFUSALS = {
     "is reversed": lambda: build(bounds=SMALL | {"f0": (1, 0.2)}),
     "unknown parameter 'beta'": lambda: build(bounds=SMALL | {"beta": (0, 1)}),
     "'f0' has no default": lambda: build(bounds={"alpha": (1, 2)}),
-    "tc is applied by the library": lambda: build(bounds=SMALL | {"tc": (0, 1)}),
+    "tc is applied by the library": lambda: build(lambda f, tc: f, bounds={"tc": (0, 1)}),
     "evenly spaced": lambda: build(f=np.geomspace(1, 2, 9)),
     "must increase": lambda: build(f=np.fft.fftfreq(8)),
     "NaN or infinity, first at 0 Hz, at alpha=": lambda: build(lambda f, alpha, f0: np.where(f > 0, f, np.nan)),
@@ -1042,7 +1042,7 @@ REFUSALS = {
     "posterior is zero": lambda: sample(options={"log_prior": lambda theta: -np.inf}),
     r"shape \(chains, steps": lambda: rb.diagnose(np.ones((5, 2))),
     "periods must be 2 numbers": lambda: rb.diagnose(np.ones((1, 5, 2)), [1]),
-    "@njit .kernel": lambda: rb.metropolis(lambda theta: 0.0, SQUARE, 10),
+    "@njit .kernel": lambda: rb.metropolis("likelihood", SQUARE, 10),
 }
 
 

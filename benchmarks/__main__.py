@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import roq_burst as rb
-from benchmarks import binary, cold, followup, growth, local, network, offline, online, page, posteriors
+from benchmarks import binary, cold, followup, growth, local, network, offline, online, page, posteriors, sums
 from benchmarks.timing import ratio_table
 from roq_paper.store import write
 
@@ -38,6 +38,7 @@ SECTIONS = {
     "offline": Section("Offline", lambda _: offline.section(), ("arby",)),
     "online": Section("Online", lambda _: online.section(), ("bilby",)),
     "sampling": Section("Sampling", lambda _: posteriors.section(), ("emcee", "dynesty")),
+    "sums": Section("Sums of components", lambda _: sums.section(), ("nautilus-sampler", "dynesty")),
     "followup": Section("Real strain", _followup, ("bilby",)),
     "network": Section("One call for a binary", network.section, ("bilby", "lalsuite")),
     "binary": Section("From strain to report", binary.times_section, ("lalsuite",)),

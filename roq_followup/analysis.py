@@ -5,6 +5,7 @@ from dataclasses import replace
 from importlib import import_module
 
 from .data.conditioning import check_whitening
+from .errors import InputError
 from .fitting.interface import Judgement
 from .fitting.job import Context, Job, Say, silent
 from .fitting.records import Detector
@@ -33,6 +34,8 @@ def analyse(
     trials, trial_warnings = background.run_trials(context, decision.trial) if decision.trial else ([], [])
     warnings = [*decision.first_warnings, *data_warnings(context, judgements), *changes]
     warnings += _model_warnings(context) + trial_warnings
+    others, other_warnings = _analyse_variants(job, gps, say, private)
+    warnings += other_warnings
     layout = decision.layout or decision.reconstruction.segments[0].layout
     in_force = replace(settings, band=(layout.low, layout.high)).to_stored()
     return Result._of_fits(
@@ -50,8 +53,23 @@ def analyse(
         versions=_versions(),
         command=job.command,
         recipe=recipe,
+        others=others,
         _private=private,
     )
+
+
+def _analyse_variants(job: Job, gps: float, say: Say, private: Private) -> tuple[dict[str, Result], list[str]]:
+    """One that fails costs only its own result."""
+    others, warnings = {}, []
+    for name, settings in job.settings.variants().items():
+        say(f"Again, with {name}")
+        try:
+            others[name] = analyse(replace(job, settings=settings), gps, say, private=private)
+        except InputError as error:
+            warnings.append(f"{name} has no result: {error}")
+        else:
+            warnings += [f"{name} has warnings of its own, in its folder."] if others[name].warnings else []
+    return others, warnings
 
 
 def _detectors(context: Context, decision: Judgement, private: Private) -> dict[str, Detector]:

@@ -6,6 +6,7 @@ Numba, LAL and Matplotlib take seconds to load. They are imported only once the 
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -109,7 +110,8 @@ def follow_up(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]], gps:
 def measure_binary(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]], gps: float, **options: Any) -> Result:
     """Find a compact binary in detector strain about a time, and measure it.
 
-    A range that is not given is where to start: it is widened if the binary lies beyond it.
+    A range that is not given is where to start: it is widened if the binary lies beyond it. A range with equal ends
+    holds its parameter fixed.
 
     Parameters
     ----------
@@ -129,19 +131,24 @@ def measure_binary(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]],
     ----------------
     chirp_mass : (float, float), default (5, 200)
         The prior's range, in solar masses in the detector's frame. Unless it is given, the search goes from 0.9 to 500.
-    approximant : str, default "IMRPhenomXPHM"
+    approximant : str or list of str, default "IMRPhenomXPHM"
         LAL's name for the waveform, which brings all its physics. "IMRPhenomXAS" is the quick fit of aligned spins.
-        Below a chirp mass of 1.7 the default is IMRPhenomXP_NRTidalv2.
+        Below a chirp mass of 1.7 the default is IMRPhenomXP_NRTidalv2. Of several, the first gives the result, and the
+        rest are in its `others`.
     tides : bool, default False
         Fit neutron stars whatever the search finds, with aligned spins and IMRPhenomXAS_NRTidalv2.
     precessing : bool, default True
         Let the spins point anywhere. With `tides` the default is False.
     mass_ratio : (float, float), default (0.05, 1)
         For neutron stars the default is (0.125, 1).
-    max_spin : float, default 0.99
-        Of each body. For neutron stars the default is 0.4, or 0.05 with `tides`.
-    max_lambda : float, default 5000
-        The largest tidal deformability.
+    max_spin : float or (float, float), default 0.99
+        Of both bodies, or of the heavier and the lighter. For neutron stars the default is 0.4, or 0.05 with `tides`.
+    max_lambda : float or (float, float), default 5000
+        Likewise the largest tidal deformability, which is 0 for a black hole. Giving it asks for tides.
+    sky : (float, float) or astropy.coordinates.SkyCoord, optional
+        A right ascension and a declination to hold fixed, in radians.
+    reference_frequency : float, default 20
+        At which the spins and the phase are given, in Hz.
     distance : (float, float), default (10, 15000)
         The range of the luminosity distance, in Mpc. For neutron stars the default is (1, 1000).
     euclidean : bool, default False
@@ -156,16 +163,23 @@ def measure_binary(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]],
         Fit wavelets to what the best binary leaves.
     background : int, default 0
         Rank that residual among this many off-source times and time slides.
+    pool : optional
+        Anything with ``map``, such as a Dask client, to make the waveforms in place of this machine's cores.
 
     Raises
     ------
     InputError
         If the strain, the time or an option cannot be used.
     """
-    return _analyse("measure_binary", models.BINARY, strain, gps, options)
+    pool = options.pop("pool", None)
+    if pool is not None and not hasattr(pool, "map"):
+        raise InputError(f"{option('pool')} needs a map method, but got {type(pool).__name__}")
+    return _analyse("measure_binary", models.BINARY, strain, gps, options, pool)
 
 
-def _analyse(call: str, kinds: Sequence[type[Model]], strain: Any, gps: float, options: Mapping[str, Any]) -> Result:
+def _analyse(
+    call: str, kinds: Sequence[type[Model]], strain: Any, gps: float, options: Mapping[str, Any], pool: Any = None
+) -> Result:
     check_installed()
     known = [*(each.name for each in options_of(kinds)), *_INPUT_OPTIONS]
     for name in options:
@@ -188,7 +202,7 @@ def _analyse(call: str, kinds: Sequence[type[Model]], strain: Any, gps: float, o
 
     from .analysis import analyse
 
-    return analyse(job, gps, private=private)
+    return analyse(replace(job, pool=pool), gps, private=private)
 
 
 def check_installed() -> None:

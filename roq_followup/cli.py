@@ -3,13 +3,15 @@
 import argparse
 import atexit
 import gc
+import math
 import re
 import shlex
 import signal
 import sys
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +23,7 @@ from .data.files import PerDetector
 from .data.triggers import read_triggers
 from .errors import InputError, spelled
 from .fitting.settings import Settings, options_of
+from .options import ONE_OR_TWO, as_number
 from .privacy import Private
 from .report import folder, stored
 from .result import Result
@@ -65,7 +68,7 @@ def run(command: Command, argv: Sequence[str] | None) -> int:
     try:
         api.check_installed()
         with spelled(as_flag), _unwinding_on_sigterm():
-            return _run(command, _parser(command).parse_intermixed_args(words), words)
+            return _run(command, _parser(command).parse_intermixed_args(_with_pairs_joined(command, words)), words)
     except InputError as error:
         print(f"{command.program}: error: {error}", file=sys.stderr)
         return REFUSED
@@ -108,6 +111,19 @@ def per_detector(texts: Sequence[str]) -> list[PerDetector]:
     return values
 
 
+def _with_pairs_joined(command: Command, words: Sequence[str]) -> list[str]:
+    """argparse would take the files that follow a flag of one number or two for more numbers."""
+    options = options_of(models.ANALYSES[command.subject])
+    flags = [as_flag(each.name) for each in options if each.flag.get("type") is ONE_OR_TWO]
+    joined: list[str] = []
+    for word in words:
+        if len(joined) > 1 and joined[-2] in flags and not math.isnan(as_number(word)):
+            joined[-1] += f" {word}"
+        else:
+            joined.append(word)
+    return joined
+
+
 def _parser(command: Command) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog=command.program,
@@ -127,7 +143,11 @@ def _parser(command: Command) -> argparse.ArgumentParser:
     _add_noise_flags(parser)
     where = parser.add_argument_group("batches").add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, metavar="N", help="processes on this machine (default: 1)")
-    where.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, whose workers can read the files")
+    where.add_argument(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="a Dask scheduler, whose workers can read the files, or make one binary's waveforms",
+    )
     return parser
 
 
@@ -173,7 +193,7 @@ def _add_noise_flags(parser: argparse.ArgumentParser) -> None:
         )
 
 
-def _check(args: argparse.Namespace) -> None:
+def _check(command: Command, args: argparse.Namespace) -> None:
     if args.demo and (args.files or args.detectors or args.starts or args.rates or args.channels):
         raise InputError("--demo simulates its own strain; give either it, or files and their flags")
     if not args.demo and not args.files:
@@ -182,7 +202,7 @@ def _check(args: argparse.Namespace) -> None:
         raise InputError("no trigger is given; add --gps T or --triggers FILE")
     if args.gps is not None:
         api.checked_time(args.gps)
-    if args.triggers is None and (args.workers is not None or args.scheduler):
+    if args.triggers is None and (args.workers is not None or (args.scheduler and command != BINARY)):
         raise InputError("--workers and --scheduler share out a batch; add --triggers FILE, or drop them")
     if args.triggers is None and args.time_column is not None:
         raise InputError("--time-column names a column of a list; add --triggers FILE, or drop it")
@@ -212,7 +232,7 @@ def _save(result: Result, out: Path) -> tuple[Path, list[str]]:
 
 def _run(command: Command, args: argparse.Namespace, words: Sequence[str]) -> int:
     """Each slow import waits until the checks above it have passed, so that a refusal is quick."""
-    _check(args)
+    _check(command, args)
     kinds = models.ANALYSES[command.subject]
     settings = Settings.from_options(kinds, vars(args))
     folder.check_writable(args.out)
@@ -245,17 +265,20 @@ def _run(command: Command, args: argparse.Namespace, words: Sequence[str]) -> in
 
     from .analysis import analyse
     from .batch import run_batch
+    from .batch.workers import dask_pool
     from .report.summary import summarise
 
     if triggers:
         failures = run_batch(job, triggers, args.out, args.workers or 1, args.scheduler, print, args.triggers, private)
         print(f"Wrote {args.out / stored.SUMMARY}" + (f"; {failures} failed" if failures else ""))
         return FAILURES if failures else 0
-    result = analyse(job, gps, print, private=private)
+    with dask_pool(args.scheduler, print) if args.scheduler else nullcontext() as pool:
+        result = analyse(replace(job, pool=pool), gps, print, private=private)
     out, lost = _save(result, args.out)
     print(f"\n{summarise(result)}\n")
     for failure in lost:
         print(f"{command.program}: error: {failure}", file=sys.stderr)
-    written = [name for name in stored.file_names(result.settings, result.fits) if (out / name).exists()]
+    names = [*stored.file_names(result.settings, result.fits), *(f"{name}/" for name in result.others)]
+    written = [name for name in names if (out / name).exists()]
     print(f"Wrote {out / written[0]}, and beside it {', '.join(written[1:])}")
     return FAILURES if lost else 0

@@ -11,6 +11,7 @@ from .errors import InputError, option
 
 Limits = tuple[float, float]
 _ANY: Limits = (0.0, math.inf)
+ONE_OR_TWO = str.split  # The type of a flag whose second number the command joins to its first, with a space.
 
 
 class Option(NamedTuple):
@@ -22,10 +23,19 @@ class Option(NamedTuple):
     flag: dict[str, Any]
 
 
-def range_option(name: str, text: str, unit: str = "", limits: Limits = _ANY) -> Option:
+def range_option(name: str, text: str, unit: str = "", limits: Limits = _ANY, may_be_equal: bool = False) -> Option:
     """Two positive numbers, the lower first. `unit` is what astropy's quantities are converted to."""
     flag = {"type": float, "nargs": 2, "metavar": ("LOW", "HIGH")}
-    return Option(name, partial(checked_range, unit=unit, limits=limits), text, flag)
+    return Option(name, partial(checked_range, unit=unit, limits=limits, may_be_equal=may_be_equal), text, flag)
+
+
+def one_or_two_option(name: str, text: str, limits: Limits) -> Option:
+    """A tuple of one number or two."""
+    return Option(name, partial(_checked_one_or_two, limits=limits), text, {"type": ONE_OR_TWO, "metavar": "X"})
+
+
+def sky_option(name: str, text: str) -> Option:
+    return Option(name, _checked_sky, text, {"type": float, "nargs": 2, "metavar": ("RA", "DEC")})
 
 
 def seconds_option(name: str, text: str, limits: Limits = _ANY) -> Option:
@@ -40,8 +50,9 @@ def number_option(name: str, text: str, limits: Limits) -> Option:
     return Option(name, partial(_checked_number, limits=limits), text, {"type": float, "metavar": "X"})
 
 
-def text_option(name: str, text: str) -> Option:
-    return Option(name, _checked_text, text, {"metavar": "NAME"})
+def names_option(name: str, text: str) -> Option:
+    """A tuple of one name or more. The flag is repeated."""
+    return Option(name, _checked_names, text, {"action": "append", "metavar": "NAME"})
 
 
 def detectors_option(name: str, text: str) -> Option:
@@ -71,10 +82,17 @@ def as_number(value: Any, unit: str = "") -> float:
         return math.nan
 
 
-def checked_range(name: str, value: Any, unit: str = "", limits: Limits = _ANY) -> tuple[float, float]:
-    ends = [as_number(end, unit) for end in value] if np.iterable(value) and not isinstance(value, str) else []
-    if len(ends) != 2 or not 0 < ends[0] < ends[1] < math.inf:
-        raise InputError(f"{option(name)} needs two numbers with 0 < LOW < HIGH, but got {value!r}")
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+
+
+def checked_range(
+    name: str, value: Any, unit: str = "", limits: Limits = _ANY, may_be_equal: bool = False
+) -> tuple[float, float]:
+    ends = [as_number(end, unit) for end in _as_list(value)]
+    if len(ends) != 2 or not 0 < ends[0] <= ends[1] < math.inf or (ends[0] == ends[1] and not may_be_equal):
+        order = "≤" if may_be_equal else "<"
+        raise InputError(f"{option(name)} needs two numbers with 0 < LOW {order} HIGH, but got {value!r}")
     return _within(name, ends[0], limits), _within(name, ends[1], limits)
 
 
@@ -107,14 +125,30 @@ def _checked_number(name: str, value: Any, limits: Limits) -> float:
     return _within(name, as_number(value), limits)
 
 
-def _checked_text(name: str, value: Any) -> str:
-    if not isinstance(value, str):
-        raise InputError(f"{option(name)} needs a name, but got {value!r}")
-    return value
+def _checked_one_or_two(name: str, value: Any, limits: Limits) -> tuple[float, ...]:
+    if len(_as_list(value)) not in (1, 2):
+        raise InputError(f"{option(name)} needs one number or two, but got {value!r}")
+    return tuple(_checked_number(name, each, limits) for each in _as_list(value))
+
+
+def _checked_sky(name: str, value: Any) -> tuple[float, float]:
+    angles = [as_number(each, "rad") for each in ((value.ra, value.dec) if hasattr(value, "ra") else _as_list(value))]
+    if len(angles) != 2 or not (0 <= angles[0] <= 2 * math.pi and abs(angles[1]) <= math.pi / 2):
+        raise InputError(
+            f"{option(name)} needs a right ascension of 0 to 2π and a declination within ±π/2, in radians, "
+            f"but got {value!r}"
+        )
+    return angles[0], angles[1]
+
+
+def _checked_names(name: str, value: Any) -> tuple[str, ...]:
+    if not (_as_list(value) and all(isinstance(item, str) for item in _as_list(value))):
+        raise InputError(f"{option(name)} needs a name, or a list of them, but got {value!r}")
+    return tuple(dict.fromkeys(_as_list(value)))
 
 
 def _checked_detectors(name: str, value: Any) -> tuple[str, ...]:
-    names = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+    names = _as_list(value)
     if not all(isinstance(item, str) for item in names):
         raise InputError(f"{option(name)} needs a detector such as 'L1', or a list of them, but got {value!r}")
     return tuple(dict.fromkeys(item.upper() for item in names))

@@ -86,6 +86,8 @@ class Result(Headline):
         The command or call that was run. Here and everywhere, files are named without their folders.
     recipe : str
         A digest of the inputs and settings. Strain in memory enters it by its samples.
+    others : dict
+        The whole result of each further approximant, by its name.
     products : dict
         What each model draws its figures from. It is not stored.
     """
@@ -103,6 +105,7 @@ class Result(Headline):
     versions: dict[str, str]
     command: str
     recipe: str
+    others: dict[str, "Result"] = field(default_factory=dict)
     products: dict[str, Any] = field(default_factory=dict)
     _files: stored.Files = field(default_factory=dict)  # Of a result that was loaded, which has no products.
     _private: Private = NOTHING_GIVEN
@@ -165,6 +168,7 @@ class Result(Headline):
         keys |= first.top_keys(self._first_fit)
         keys |= {name: getattr(self, name) for name in ("warnings", "detectors", "quantiles", "best_fit")}
         keys |= {model.name: self.fits.get(model.name) for model in self.settings.models}
+        keys["others"] = list(self.others)
         keys["settings"] = self.settings.to_stored() | {"duration": self.duration, "lowest": self.lowest}
         keys |= {name: getattr(self, name) for name in ("background", "injection", "versions", "command", "recipe")}
         return to_stored(keys)
@@ -241,6 +245,7 @@ class Result(Headline):
             versions=keys["versions"],
             command=keys["command"],
             recipe=keys["recipe"],
+            others={name: cls.load(folder / name) for name in keys.get("others", []) if _is_within(folder, name)},
             _files=_read_files(folder, stored.file_names(settings, fits), version),
         )
 
@@ -263,7 +268,8 @@ class Result(Headline):
         -------
         dict of matplotlib.figure.Figure
             "fits", "spectrograms", "corner" and "sky"; with the wavelets "reconstruction", "wavelets" and "noise";
-            and, if trials were run, "background". A loaded result has only "corner", "sky" and "background".
+            "background" if trials were run, and "waveforms" for several approximants. A loaded result has only
+            "corner", "sky", "background" and "waveforms".
         """
         from .report.page import draw_all
 
@@ -276,6 +282,11 @@ class Result(Headline):
         from .report.page import render_for_notebook
 
         return render_for_notebook(self)
+
+
+def _is_within(folder: Path, name: str) -> bool:
+    """Whether the folder has a subfolder of this name. A result may have been copied without them."""
+    return name.isidentifier() and (folder / name).is_dir()
 
 
 def _read_files(folder: Path, names: list[str], version: int) -> stored.Files:

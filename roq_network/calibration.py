@@ -35,6 +35,7 @@ class Calibration:
         for name in envelopes:
             _require(name in spectra, f"calibration has {name!r}, for which there is no data")
         self.count = len(spectra)
+        self.detectors = list(envelopes)
         self.places = [list(spectra).index(name) for name in envelopes]
         self.names = [f"recalib_{name}_{kind}_{n}" for name in envelopes for kind in _KINDS for n in range(NODES)]
         bands = [f[(spectra[name].bin_weights > 0) & (f > 0)][[0, -1]] for name in envelopes]

@@ -23,7 +23,6 @@ from .kernels.polarisation import TWO
 from .likelihood import Likelihood, Spectrum, Tables
 from .priors import Prior
 from .rules import Model
-from .tables import join_states
 from .workers import Workers
 
 Points = Callable[[int], NDArray]  # From a count to so many random points of the model's parameters, as rows.
@@ -98,7 +97,7 @@ class EventLikelihood(Likelihood):
         self.accuracy = float(accuracy)
         self._plain_spectra = self._spectra
         if calibration:
-            self._calibration = Calibration(calibration, self._f, self._spectra)
+            self.calibration = Calibration(calibration, self._f, self._spectra)
         self._quadrature: _Quadrature | None = None
 
     def _trial(self) -> tuple[NDArray, NDArray, NDArray]:
@@ -164,14 +163,14 @@ class EventLikelihood(Likelihood):
             shares = np.column_stack(
                 [np.cos(mixing), np.sin(mixing)] if self._polarisation == TWO else [1 + 0 * mixing]
             )
-            errors = self._calibration.draw(rng, count) if self._calibration else None
+            errors = self.calibration.draw(rng, count) if self.calibration else None
             detector = rng.integers(len(self.detectors), size=count)
 
             def waveforms(f: NDArray) -> NDArray:
                 pairs = workers.in_chunks(functools.partial(model_calls.rows_of_many, model, f), where)
                 rows = np.einsum("np,npf->nf", shares, pairs)
-                if self._calibration and errors is not None:
-                    rows *= self._calibration.factors(errors, f)[np.arange(count), detector]
+                if self.calibration and errors is not None:
+                    rows *= self.calibration.factors(errors, f)[np.arange(count), detector]
                 return rows
 
             return waveforms
@@ -220,7 +219,7 @@ class EventLikelihood(Likelihood):
             owners += [d] * len(each.free)
         limits = self._limits[[*range(len(self._model.names)), -2, -1]]
         states = [rb._pack(limits, limits.T[None], [part]) for part in parts]
-        return Tables(*join_states(states), owners=np.array(owners), gram_roots=self._held.gram_roots)
+        return Tables(*rb.join_tables(states), owners=np.array(owners), gram_roots=self._held.gram_roots)
 
 
 def _over_priors(priors: list[Prior], rng: np.random.Generator, count: int) -> NDArray:

@@ -1,10 +1,11 @@
 """LAL's binaries as models."""
 
+import contextlib
 import copy
 import functools
 import inspect
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 import roq_burst as rb
 from roq_burst import _require
 
+from . import lal_grid
 from .kernels.polarisation import INCLINATION, polarisation_factors
 from .rules import Model
 from .sky import import_lal
@@ -25,7 +27,7 @@ _TIDES = ("lambda_1", "lambda_2")
 _MOST_LAMBDA = 1e6  # Far beyond any star's.
 _LEAST_V3_RATIO = 0.05  # Below it NRTidalv3 may put the merger before any frequency.
 _TIDAL_NAMES = ("NRTidal", "NSBH", "TaylorF2")
-_TABULATED_NAMES = ("_ROM", "_surrogate")  # These read data files, which LALSuite's wheels do not hold.
+_TABULATED_NAMES = ("_ROM", "_surrogate", "Sur")  # These read data files, which LALSuite's wheels do not hold.
 _HIGHEST = 2.0**20  # Hz: above every approximant's cut-off.
 # Three frequencies, in units of the inverse of the total mass.
 _PHENOM_P_CUT_OFF = 0.2
@@ -33,6 +35,8 @@ _BELOW_CUT_OFF = 0.05
 _EARLY_INSPIRAL = 1e-4
 _WITH_HARMONICS = ("IMRPhenomXPHM", "IMRPhenomXHM")  # These are a sum of terms in exp(i m phase)...
 _HARMONICS = {2: ((2, 2), (3, 2)), 3: ((3, 3),), 4: ((4, 4),), 1: ((2, 1),)}  # ...which have these modes (l, m).
+_HEAVIEST_STAR = 3.0  # In solar masses, for the waveforms of a neutron star with a black hole.
+_TRIAL_GRID = lal_grid.Grid(0.5, 50.0, 8192.0)
 _JUST_BELOW = 1 - 1e-6 * np.array([3, 2, 1])
 
 
@@ -43,13 +47,15 @@ def lal_waveform(
     dominant_mode: bool = False,
     precessing: bool | None = None,
     tides: bool | None = None,
+    grid: tuple[float, float, float] | None = None,
 ) -> Model:
-    """One of LAL's frequency-domain binaries, as a model at a distance of 1 Mpc.
+    """One of LAL's binaries, as a model at a distance of 1 Mpc.
 
     The model is ``model(f, chirp_mass, mass_ratio, chi_1=0, chi_2=0, theta_jn=0, phase=0)`` and returns
     ``(plus, cross)``. The parameters are bilby's, with the chirp mass in solar masses in the detector's frame. It takes
     frequencies in any order, and is zero at 0 Hz. The phenomenological models are also zero beyond their cut-offs.
-    TaylorF2 has none and goes on past the merger, so end `f` where you trust it.
+    TaylorF2 has none and goes on past the merger, so end `f` where you trust it. Those whose names end in NSBH take no
+    lambda_1 but 0, and are zero for a star of more than 3 solar masses.
 
     Parameters
     ----------
@@ -61,6 +67,9 @@ def lal_waveform(
     precessing : An approximant with precession takes a_1, a_2, tilt_1, tilt_2, phi_12 and phi_jl in the place of chi_1
         and chi_2. False leaves it out.
     tides : An approximant with tides takes lambda_1 and lambda_2 too, after the spins. False leaves them out.
+    grid : For an approximant that LAL cannot give at chosen frequencies, such as "IMRPhenomTPHM" and all others in the
+        time domain: the data's spacing, the frequency to start from and the highest one, in Hz. Each waveform is made
+        on all those bins, and read at the nodes.
     """
     _require(rb._numbers(reference_frequency, "reference_frequency") > 0, "reference_frequency must be positive")
     physics = physics_of(approximant)
@@ -68,6 +77,11 @@ def lal_waveform(
         _require(kind in physics or not wanted, f"{approximant} has no {kind}; choose another, or leave out {option}=")
     precessing = "precession" in physics if precessing is None else bool(precessing)
     tides = "tides" in physics if tides is None else bool(tides)
+    if "grid" in physics:
+        cure = "pass grid=(spacing, lowest, highest), and leave out dominant_mode="
+        _require(grid is not None and not dominant_mode, f"LAL gives {approximant} only on an even grid; {cure}")
+        checked = _checked_grid(approximant, grid, reference_frequency)
+        return _Binary(approximant, float(reference_frequency), precessing, tides, face_on=False, grid=checked)
     if dominant_mode:
         cure = "leave out dominant_mode=, or pass precessing=False"
         _require(not precessing, f"a precessing binary has no dominant mode; {cure}")
@@ -77,25 +91,83 @@ def lal_waveform(
 
 @functools.cache
 def physics_of(approximant: str) -> frozenset[str]:
-    """Which of "precession", "tides" and "higher modes" it has. The last is found by trying."""
-    import_lal()
+    """Which it has of "spins", "precession", "tides" and "higher modes". The last is found by trying.
+
+    "grid" says that LAL gives it only on an even grid, and "spins at its start" that it has no reference frequency.
+    """
+    number = _approximant_number(approximant)
+    import lalsimulation
+
+    try:
+        with _quietly():
+            found = _physics_at_nodes(approximant) or _physics_on_a_grid(approximant)
+    except ValueError as error:
+        raise ValueError(_why_refused(approximant, error)) from error
+    spins = lalsimulation.SimInspiralGetSpinSupportFromApproximant(number)
+    declared = {"spins": spins != lalsimulation.SIM_INSPIRAL_SPINLESS}
+    declared["precession"] = spins == lalsimulation.SIM_INSPIRAL_PRECESSINGSPIN
+    if "grid" in found and declared["precession"]:
+        defined_at = lalsimulation.SimInspiralGetSpinFreqFromApproximant(number)
+        declared["spins at its start"] = defined_at == lalsimulation.SIM_INSPIRAL_SPINS_FLOW
+    return found | {name for name, has_it in declared.items() if has_it}
+
+
+def _physics_at_nodes(approximant: str) -> frozenset[str]:
+    """It has "nodes", or is empty if LAL cannot give the waveform at chosen frequencies."""
     import lalsimulation
 
     binary = _Binary(approximant, 20.0, precessing=False, tides=False, face_on=False)
+    if not lalsimulation.SimInspiralImplementedFDApproximants(binary.number):
+        return frozenset()
     f = np.linspace(30.0, 300.0, 8)
     try:
         inclined = binary(f, 2.0, 0.4, theta_jn=1.0)
         h = binary(f, 2.0, 0.4)[0]
-    except ValueError as error:
-        raise ValueError(_why_refused(approximant, error)) from error
+    except ValueError:
+        if any(mark in approximant for mark in _TABULATED_NAMES):
+            raise
+        return frozenset()
     p, c = polarisation_factors(INCLINATION, 1.0)
-    spins = lalsimulation.SimInspiralGetSpinSupportFromApproximant(binary.number)
-    found = {
-        "precession": spins == lalsimulation.SIM_INSPIRAL_PRECESSINGSPIN,
-        "tides": binary.is_tidal,
-        "higher modes": np.abs(np.subtract(inclined, [p * h, -1j * c * h])).max() > 1e-7 * np.abs(h).max(),
-    }
+    has_more_modes = np.abs(np.subtract(inclined, [p * h, -1j * c * h])).max() > 1e-7 * np.abs(h).max()
+    found = {"nodes": True, "tides": binary.is_tidal, "higher modes": has_more_modes}
     return frozenset(name for name, has_it in found.items() if has_it)
+
+
+def _physics_on_a_grid(approximant: str) -> frozenset[str]:
+    def trial(deformability: float) -> NDArray:
+        binary = _Binary(approximant, _TRIAL_GRID.lowest, False, deformability > 0, face_on=False, grid=_TRIAL_GRID)
+        return binary(
+            np.arange(60.0, 200.0), 8.0, 0.8, **dict.fromkeys(_TIDES if deformability else (), deformability)
+        )[0]
+
+    with contextlib.suppress(ValueError):  # Most refuse tides that they lack, and some ignore them.
+        if not np.allclose(trial(500.0), trial(1000.0), rtol=1e-6, atol=0):
+            return frozenset({"grid", "tides"})
+    trial(0.0)
+    return frozenset({"grid"})
+
+
+def _checked_grid(approximant: str, given: Any, reference_frequency: float) -> lal_grid.Grid:
+    values = rb._numbers(given, "grid")
+    is_grid = values.shape == (3,) and 0 < values[0] <= values[1] < values[2]
+    _require(is_grid, f"grid must be the spacing, the lowest frequency and the highest, not {given}")
+    grid = lal_grid.Grid(*values.tolist())
+    _require(grid.lowest <= reference_frequency, f"{approximant} must start at its reference frequency or below")
+    is_at_start = grid.lowest == reference_frequency or "spins at its start" not in physics_of(approximant)
+    _require(is_at_start, f"{approximant} defines the spins where it starts, so the reference frequency must be that")
+    return grid
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """A trial is meant to fail at times, which LAL would print."""
+    lal = import_lal()
+    level = lal.GetDebugLevel()
+    lal.ClobberDebugLevel(0)
+    try:
+        yield
+    finally:
+        lal.ClobberDebugLevel(level)
 
 
 def _why_refused(approximant: str, error: ValueError) -> str:
@@ -106,7 +178,7 @@ def _why_refused(approximant: str, error: ValueError) -> str:
             f"LAL cannot find the data files of {approximant}; download its waveform data, and name their folder in "
             "LAL_DATA_PATH, or choose a model that needs none, such as IMRPhenomXAS"
         )
-    return f"LAL cannot give {approximant} at chosen frequencies, as a quadrature needs"
+    return f"LAL cannot make {approximant} here: {error}"
 
 
 class _Binary:
@@ -114,8 +186,17 @@ class _Binary:
 
     mirror = MappingProxyType({"theta_jn": "reflected", "phi_jl": "turned"})  # Seen from below, it looks much the same.
 
-    def __init__(self, name: str, reference_frequency: float, precessing: bool, tides: bool, face_on: bool) -> None:
+    def __init__(
+        self,
+        name: str,
+        reference_frequency: float,
+        precessing: bool,
+        tides: bool,
+        face_on: bool,
+        grid: lal_grid.Grid | None = None,
+    ) -> None:
         self.number = _approximant_number(name)
+        self.grid = grid
         self.__name__ = name
         self.reference_frequency = reference_frequency
         self.precessing = precessing
@@ -168,21 +249,22 @@ class _Binary:
         first = int(frequencies.searchsorted(0.0, "right"))
         if first == frequencies.size:
             return pairs[..., places]
+        if self.grid:
+            return np.array([self._from_grid(frequencies, point, self.grid) for point in points])[..., places]
         start = min(float(frequencies[first]), self.reference_frequency)
         extras, ends = self._extras(), None
         for point, pair in zip(points, pairs, strict=True):
             self._check(point)
-            ratio = point["mass_ratio"]
-            heavier = point["chirp_mass"] * (1 + ratio) ** 0.2 / ratio**0.6
-            masses = heavier * lal.MSUN_SI, heavier * ratio * lal.MSUN_SI
-            if ends != (ends := self._ends(start, heavier * (1 + ratio) * lal.MTSUN_SI)):
+            heavier, lighter = _masses(point)
+            masses = heavier * lal.MSUN_SI, lighter * lal.MSUN_SI
+            if ends != (ends := self._ends(start, (heavier + lighter) * lal.MTSUN_SI)):
                 stop = int(frequencies.searchsorted(ends[1]))
                 above = [ends[1]] if self.is_tidal else []
                 handed = np.concatenate([ends[0] * _JUST_BELOW, frequencies[first:stop], above])
                 wanted = slice(_JUST_BELOW.size, handed.size - len(above))
                 sequence = lal.CreateREAL8Sequence(handed.size)
                 sequence.data = handed
-            if first >= stop:
+            if first >= stop or (has_black_hole(self.__name__) and lighter > _HEAVIEST_STAR):
                 continue
             if "lambda_1" in point:
                 extras = self._tides(point)
@@ -195,6 +277,20 @@ class _Binary:
             pair[0, first:stop] = plus.data.data[wanted]
             pair[1, first:stop] = cross.data.data[wanted]
         return pairs[..., places]
+
+    def _from_grid(self, f: NDArray, point: dict[str, float], grid: lal_grid.Grid) -> NDArray:
+        import lal
+
+        self._check(point)
+        heavier, lighter = _masses(point)
+        masses = heavier * lal.MSUN_SI, lighter * lal.MSUN_SI
+        extras = self._tides(point) if "lambda_1" in point else lal.CreateDict()
+        try:
+            inclination, *spins = self._inclination_and_spins(point, masses)
+            source = (*masses, *spins, 1e6 * lal.PC_SI, inclination, point["phase"])
+            return lal_grid.polarisations(f, self.number, source, self.reference_frequency, extras, grid)
+        except RuntimeError as error:
+            raise ValueError(f"LAL refuses {_in_words(point)}: {error}") from error
 
     def _ends(self, start: float, total_mass: float) -> tuple[float, float]:
         """The frequencies between which LAL's must lie, for a total mass in seconds.
@@ -215,6 +311,8 @@ class _Binary:
         if not (has_masses and max(map(abs, spins)) <= 1 and has_tides and math.isfinite(sum(point.values()))):
             rules = "mass_ratio is at most 1, spins lie between -1 and 1, and no lambda is negative"
             raise ValueError(f"no binary has {_in_words(point)}: {rules}")
+        if point.get("lambda_1") and has_black_hole(self.__name__):
+            raise ValueError(f"in {self.__name__} the heavier body is a black hole; hold lambda_1 at 0")
         if "NRTidalv3" in self.__name__ and point["mass_ratio"] < _LEAST_V3_RATIO:
             raise ValueError(f"{self.__name__} takes no mass_ratio below {_LEAST_V3_RATIO:g}, where LAL may crash")
 
@@ -253,6 +351,17 @@ class _Binary:
         return extras
 
 
+def has_black_hole(approximant: str) -> bool:
+    """Whether it is for a neutron star with a black hole."""
+    return approximant.endswith("NSBH")
+
+
+def _masses(point: dict[str, float]) -> tuple[float, float]:
+    ratio = point["mass_ratio"]
+    heavier = point["chirp_mass"] * (1 + ratio) ** 0.2 / ratio**0.6
+    return heavier, heavier * ratio
+
+
 def _in_words(point: dict[str, float]) -> str:
     return rb._describe(list(point), np.array(list(point.values())))
 
@@ -263,7 +372,8 @@ def _approximant_number(name: str) -> int:
 
     number = getattr(lalsimulation, name, None) if isinstance(name, str) else None
     known = isinstance(number, int) and 0 <= number < lalsimulation.NumApproximants
-    known = known and lalsimulation.SimInspiralImplementedFDApproximants(number)
+    domains = lalsimulation.SimInspiralImplementedFDApproximants, lalsimulation.SimInspiralImplementedTDApproximants
+    known = known and any(is_implemented(number) for is_implemented in domains)
     if not (known and number is not None and lalsimulation.GetStringFromApproximant(number) == name):
-        raise ValueError(f"{name!r} is not one of LAL's frequency-domain approximants, such as 'IMRPhenomXAS'")
+        raise ValueError(f"{name!r} is not one of LAL's approximants, such as 'IMRPhenomXAS'")
     return number

@@ -77,7 +77,7 @@ class Likelihood(rb._CompiledLikelihood, ABC):
         self.start = gps_time(start, data)
         self._f = f
         self._sites = all_sites(self.detectors, {} if detectors is None else detectors)
-        self._calibration: Calibration | None = None
+        self.calibration: Calibration | None = None
         self._spectra: dict[str, Spectrum] = {}
         for name in self.detectors:
             with about(name):
@@ -175,10 +175,7 @@ class Likelihood(rb._CompiledLikelihood, ABC):
         return model_calls.network_kernel(self._rows)
 
     def _points(self, theta: ArrayLike, names: Sequence[str] | None = None) -> NDArray:
-        points = rb._numbers(theta, "theta")
-        fits = points.ndim in (1, 2) and points.shape[-1] == len(names or self.names)
-        _require(fits, f"theta has shape {points.shape}, but its last axis must hold {names or self.names}")
-        return points
+        return rb._points(theta, names or self.names, "theta")
 
     def signals(self, theta: ArrayLike) -> dict[str, NDArray]:
         """What each detector sees at one point, on all bins. It does not use the quadrature."""
@@ -207,9 +204,9 @@ class Likelihood(rb._CompiledLikelihood, ABC):
 
     def _seen_by(self, samples: Mapping[str, NDArray], row: int, values: NDArray) -> dict[str, NDArray]:
         signals = self._projected(np.array([samples[name][row] for name in self.names]), values)
-        if self._calibration:
-            errors = self._calibration.errors_of({name: samples[name][[row]] for name in self._calibration.names})
-            factors = self._calibration.factors(errors, self._f)[0]
+        if self.calibration:
+            errors = self.calibration.errors_of({name: samples[name][[row]] for name in self.calibration.names})
+            factors = self.calibration.factors(errors, self._f)[0]
             signals = {name: h * factor for (name, h), factor in zip(signals.items(), factors, strict=True)}
         return signals
 

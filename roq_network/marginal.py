@@ -164,7 +164,7 @@ class Marginal:
 
     def integrate(self, points: NDArray, rng: np.random.Generator, picks: int = 1) -> Integrals:
         """A fresh estimate at each point, with so many picks among its draws."""
-        calibration = self.like._calibration
+        calibration = self.like.calibration
         errors = calibration.draw(rng, len(points)) if calibration else np.zeros((len(points), 0))
         return self.repeat(points, rng.random((len(points), 1)), np.zeros(len(points), int), picks, errors)
 
@@ -185,8 +185,8 @@ class Marginal:
         def work(n: int, values: NDArray) -> None:
             chunk = chunks[n]
             factors = np.ones((len(values), 0, 0), complex)
-            if like._calibration:
-                factors = like._calibration.factors(errors[chunk], network.frequencies[0])
+            if like.calibration:
+                factors = like.calibration.factors(errors[chunk], network.frequencies[0])
             given = (parts[chunk], values, factors, seeds[chunk], salts[chunk])
             integrate(*given, packed, extrinsic, draws[chunk], seen[chunk], found.peaks[chunk])
 
@@ -247,7 +247,7 @@ class Marginal:
 
     def _many_times(self, points: NDArray, count: int, rng: np.random.Generator) -> tuple[Integrals, NDArray]:
         """So many estimates at each point, and each one's share of their sum, as (points, count)."""
-        calibration = self.like._calibration
+        calibration = self.like.calibration
         errors = calibration.draw(rng, len(points)) if calibration else np.zeros((len(points), 0))
         size = len(points) * count
         repeated = np.repeat(points, count, axis=0), rng.random((size, 1)), np.zeros(size, int)
@@ -275,8 +275,8 @@ class Marginal:
         samples |= {"tc": tc, "amplitude": amplitude}
         if DISTANCE in self.priors and DISTANCE not in like.names:
             samples[DISTANCE] = 1 / np.maximum(amplitude, 1e-300)
-        if like._calibration:
-            samples |= zip(like._calibration.names, integrals.errors.reshape(len(tc), -1).T, strict=True)
+        if like.calibration:
+            samples |= zip(like.calibration.names, integrals.errors.reshape(len(tc), -1).T, strict=True)
 
         z, norms = seen["overlap"], np.maximum(seen["norm"], 1e-300)
         if self.by_harmonics:

@@ -61,7 +61,7 @@ def sample(
     steps = None if steps is None else rb._count(steps, "steps", least=8)
     seed = rb._count(seed, "seed", least=0)
     marginal = Marginal.of(like, prior, integrate_phase, options.get("threads"))
-    _require(not like._calibration, "only importance_sample marginalises over calibration")
+    _require(not like.calibration, "only importance_sample marginalises over calibration")
     walk = _Walk(marginal)
     burn = max((steps or _USUAL_STEPS) // 3, 1000) if burn is None else burn
     if steps is None:

@@ -13,7 +13,6 @@ from roq_burst import _require
 from .detectors import longest_delays
 from .likelihood import Likelihood, Tables, about, polarisation_of
 from .rules import MIXING, Rule
-from .tables import join_tables
 
 
 class NetworkLikelihood(Likelihood):
@@ -83,7 +82,7 @@ class NetworkLikelihood(Likelihood):
         self._set_parameters(ranges, isinstance(rule, Rule), polarisation)
 
     def _make_tables(self) -> Tables:
-        joined = join_tables(list(self._likes.values()))
+        joined = rb.join_tables([like.tables for like in self._likes.values()])
         return Tables(*joined, owners=np.arange(len(self.detectors)), gram_roots=np.zeros((0, 0, 0), complex))
 
     def _not_a_number(self, theta: NDArray) -> ValueError:

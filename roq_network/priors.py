@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.special
 from numpy.typing import NDArray
 
 import roq_burst as rb
@@ -35,10 +36,15 @@ class Prior(NamedTuple):
         """From what a user gave. With `decades`, cells are even in the logarithm, even if the range starts at 0."""
         label = f"prior[{name!r}]"
         density = entry[2] if isinstance(entry, tuple | list) and len(entry) == 3 and callable(entry[2]) else None
-        checked = rb._prior_entry(name, {name: entry[:2] if density else entry}, False)
+        checked = rb._prior_entry(name, {name: entry[:2] if density else entry})
         if not isinstance(checked, tuple):
             return cls(np.full(_CELLS + 1, checked), np.full(_CELLS, 1 / _CELLS), "fixed")
         low, high, kind = checked
+        if not isinstance(kind, str):  # One of SciPy's distributions.
+            distinct = np.unique(kind)
+            edges = np.interp(np.linspace(0, distinct.size - 1, _CELLS + 1), np.arange(distinct.size), distinct)
+            below = scipy.special.ndtr(np.interp(edges, kind, rb._DEVIATES))
+            return cls(edges, np.diff(below) / np.ptp(below), "density")
         if low > 0:
             edges = np.geomspace(low, high, _CELLS + 1)
         elif decades and low == 0:

@@ -95,6 +95,7 @@ def build_rule(model: Model, f: ArrayLike, bounds: Mapping[str, Any], *arguments
     """
     _require(isinstance(bounds, Mapping), "bounds must map each parameter's name to (low, high)")
     check_names(bounds, SKY)
+    options.setdefault("max_nodes", 1500)  # Such a model is dear, so even a large rule pays.
     return Rule(rb.build_rule(_Mixture(model), f, {**bounds, "mixing": MIXING}, *arguments, **options))
 
 

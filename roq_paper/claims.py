@@ -42,10 +42,20 @@ def _fig02(data: Data) -> Iterator[Claim]:
     yield Claim("basis vectors at 1e-12", "54", str(data["size"]), data["size"] == 54, "equal")
 
 
+def _fig04(data: Data) -> Iterator[Claim]:
+    share = np.mean(np.array(data["nodes"]) < data["f"][-1] / 10)
+    ours, test = f"{share:.0%} under {data['f'][-1] / 10:g} Hz", "most lie in the lowest tenth of the band"
+    yield Claim("the nodes cluster", "towards 1 Hz", ours, share > 0.5, test)
+
+
 def _fig05(data: Data) -> Iterator[Claim]:
     error, test = data["projection"][-1], "within a factor 10 of the tolerance, 1e-12"
     yield Claim("basis error off the training grid", "similarly small", f"{error:.2g}", error <= 1e-11, test)
     yield _at_most("interpolation error over its bound", 1, max(np.divide(data["interpolation"], data["bound"])))
+    if phase := data.get("other_phase"):
+        ours = f"{phase['median']:.2g} (most: {phase['most']:.2g})"
+        test = "the median squared projection error at a phase of pi / 2 is within a factor 10 of the tolerance"
+        yield Claim("a phase is a complex constant", "stays in the basis", ours, phase["median"] <= 1e-11, test)
 
 
 def _fig07(data: Data) -> Iterator[Claim]:
@@ -65,6 +75,10 @@ def _fig08(data: Data) -> Iterator[Claim]:
     ):
         error = np.array(data[key]["fixed_time"])[distance <= 0.5].max()
         yield Claim(f"tc = 0 rule to 0.5 s, {words}", stated, f"off by {error:.2g}", error < 0.01, test, source)
+    if "weight_change" in data:
+        change = np.array(data["weight_change"])[distance <= 0.5].max()
+        test = "in noise, they change by under 10 % in norm within 0.5 s"
+        yield Claim("the weights depend on tc", "weakly", f"by {change:.0%}", change < 0.1, test)
 
 
 def _tc_basis(data: Data) -> Iterator[Claim]:
@@ -118,6 +132,8 @@ def _short_chains(readings: Data) -> Iterator[Claim]:
         claim = f"KS p: 4 parameters, {readings[key]['samples']:,} {words}"
         test = "the median lies in that range; ours are the quartiles, from independent seeds"
         yield Claim(claim, "0.25 to 0.75", f"{lower:.2g} to {upper:.2g}", 0.25 <= median <= 0.75, test)
+    thinned = readings["thinned"]
+    yield _near(f"KS statistic: {thinned['samples']:,} thinned points", 0.01, thinned["statistic"][1], 3)
 
 
 def _ks(data: Data) -> Iterator[Claim]:
@@ -139,6 +155,14 @@ def _fig11(data: Data) -> Iterator[Claim]:
             orders = np.log10(np.divide(data["seconds"][slow][-1], data["seconds"][fast][-1]))
             ours = f"{orders.mean():.2f} ({orders.min():.2f} to {orders.max():.2f})"
             yield Claim(f"orders of magnitude, {words}", "2", ours, orders.mean() >= 1.5, test)
+    powers = [_power_of_steps(data["steps"], np.mean(seconds, axis=1)) for seconds in data["seconds"].values()]
+    ours, test = f"{min(powers):.2f} to {max(powers):.2f}", "0.85 to 1.15 for every likelihood, over its longest chains"
+    yield Claim("run time, as a power of the steps", "1", ours, max(abs(power - 1) for power in powers) <= 0.15, test)
+
+
+def _power_of_steps(steps: list[int], seconds: Any) -> float:
+    """From the three longest chains that were timed."""
+    return float(np.polyfit(np.log(steps[: len(seconds)][-3:]), np.log(seconds[-3:]), 1)[0])
 
 
 def _fig12(data: Data) -> Iterator[Claim]:
@@ -167,7 +191,22 @@ def _pp(data: Data) -> Iterator[Claim]:
 
 
 _JUDGES: list[Callable[[Data], Iterator[Claim]]]
-_JUDGES = [_fig02, _fig05, _fig07, _fig08, _tc_basis, _table1, _table2, _ks, _fig11, _fig12, _startup, _accuracy, _pp]
+_JUDGES = [
+    _fig02,
+    _fig04,
+    _fig05,
+    _fig07,
+    _fig08,
+    _tc_basis,
+    _table1,
+    _table2,
+    _ks,
+    _fig11,
+    _fig12,
+    _startup,
+    _accuracy,
+    _pp,
+]
 
 
 def judge(experiments: Data) -> list[Data]:

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.ndimage
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import FixedLocator, NullFormatter
 
 from . import style
 from .claims import FALSE_ALARM
@@ -36,6 +37,7 @@ _SPEED_UPS: dict[str, Data] = {
     "local": {"label": "a local rule and all bins, both compiled", "color": _RED, "marker": "x", "linestyle": "-."},
     "numpy": {"label": "compiled ROQ and all bins in NumPy", "color": _ORANGE, "marker": "^", "linestyle": "--"},
 }
+_RATIOS = (0.5, 1, 2, 5, 10, 15, 25, 50, 100, 200, 500, 1000)  # Ticks, among which is the paper's 25.
 _CREDIBLE = (0.95, 0.68)
 
 
@@ -58,7 +60,16 @@ def _panels(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4
 
 
 def _legend_above(figure: Figure, axes: Any, columns: int) -> None:
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=columns)
+    """In as many of so many columns as fit. The figure grows by any further rows."""
+    heights = []
+    for count in range(columns, 0, -1):
+        legend = figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=count)
+        extent = legend.get_window_extent()
+        heights.append(extent.height / figure.dpi)
+        if extent.width < 0.97 * figure.bbox.width or count == 1:
+            break
+        legend.remove()
+    figure.set_figheight(figure.get_figheight() + heights[-1] - heights[0])
 
 
 def _against_size(axes: Any, values: Any, *line: str, **options: Any) -> None:
@@ -258,9 +269,16 @@ def speed_up(data: Data) -> Figure:
                 steps = case["steps"][: len(case[name]["mean"])]
                 axes.fill_between(steps, case[name]["least"], case[name]["most"], color=line["color"], alpha=0.2, lw=0)
                 axes.loglog(steps, case[name]["mean"], **line)
+                last = steps[-1], case[name]["mean"][-1]
+                look = {"color": line["color"], "fontsize": "small", "va": "center"}
+                axes.annotate(
+                    f"{last[1]:.{1 if last[1] < 100 else 0}f}", last, (4, 0), textcoords="offset points", **look
+                )
         axes.axhline(claimed, color=_GREY, linestyle=":", label="the paper's value")
-        title = f"{case['duration']} s at {case['rate']} Hz: {case['bins']:,} bins, {case['nodes']} nodes"
-        axes.set(xlabel=_STEPS, title=title)
+        title = f"{case['duration']} s at {case['rate']} Hz:\n{case['bins']:,} bins, {case['nodes']} nodes"
+        axes.set(xlabel=_STEPS, title=title, xlim=(None, 4 * case["steps"][-1]))
+        axes.yaxis.set(major_locator=FixedLocator(_RATIOS), major_formatter="{x:g}", minor_formatter=NullFormatter())
+        axes.grid(axis="y", alpha=0.3)
     panels[0].set_ylabel(f"full time / ROQ time, SNR {data['snr']:g}\n(mean and range of {data['seeds']} seeds)")
     _legend_above(figure, panels[0], 2)
     return figure

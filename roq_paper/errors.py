@@ -57,5 +57,19 @@ def time_errors(rule: rb.Rule, rows: NDArray, data: NDArray, times: NDArray) -> 
     return {name: np.abs(at_nodes @ (_UNIT * w).real - exact).max(axis=0) for name, w in weights.items()}
 
 
+def phase_errors(basis: NDArray, points: NDArray) -> NDArray:
+    """The squared projection errors of unit-norm waveforms a quarter of a cycle from those that made the basis."""
+    rows = np.array([rb.sine_gaussian(F, alpha, f0, phase=np.pi / 2).real for alpha, f0 in points])
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    return np.sum((rows - rows @ basis.T @ basis) ** 2, axis=1)
+
+
+def weight_changes(rule: rb.Rule, data: NDArray, times: NDArray) -> NDArray:
+    """|w(tc) - w(0)| / |w(0)| at each tc."""
+    like = interpolated(rule, data)
+    first = like.weights_at(0.0)
+    return np.linalg.norm([like.weights_at(tc) - first for tc in times], axis=1) / np.linalg.norm(first)
+
+
 def corners(box: dict[str, tuple[float, float]]) -> NDArray:
     return np.array(list(itertools.product(*box.values())))

@@ -1,5 +1,6 @@
 """A page of headings, paragraphs and tables, as Markdown or as LaTeX."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -35,8 +36,12 @@ def _latex_text(text: str) -> str:
     return text.replace("$$", "")
 
 
-def latex(blocks: Sequence[Block]) -> str:
-    r"""For \input, a float for each table, captioned by the text before it. With graphicx, a wide one shrinks."""
+def latex(blocks: Sequence[Block], name: str) -> str:
+    r"""For \input, a float for each table, captioned by the text before it. With graphicx, a wide one shrinks.
+
+    Their labels are tab:name, tab:name-2 and so on.
+    """
+    labels = (f"tab:{name}" + (f"-{number}" if number > 1 else "") for number in itertools.count(1))
     lines, caption = [r"\providecommand{\resizebox}[3]{#3}"], []
     for block in blocks:
         if isinstance(block, str):
@@ -45,7 +50,7 @@ def latex(blocks: Sequence[Block]) -> str:
             continue
         headings, *rows = (" & ".join(_latex_text(str(cell)) for cell in row) + r" \\" for row in block)
         lines += ["", r"\begin{table*}", r"\centering\footnotesize"]
-        lines += [rf"\caption{{{' '.join(caption)}}}"] if caption else []
+        lines += [rf"\caption{{{' '.join(caption)}}}", rf"\label{{{next(labels)}}}"]
         lines += [r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"]
         lines += [rf"\begin{{tabular}}{{{'l' * len(block[0])}}}", r"\hline", headings, r"\hline", *rows, r"\hline"]
         lines += [r"\end{tabular}}", r"\end{table*}"]

@@ -2,10 +2,12 @@
 
 import io
 import shutil
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
 import matplotlib
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
@@ -42,8 +44,24 @@ def figure_file(draw: Callable[[dict[str, Any]], Figure], data: dict[str, Any], 
         figure = draw(data)
         if "tolerance" in data["changed"]:
             figure.supxlabel(f"Bases have a tolerance of {data['tolerance']:g}.", fontsize="small")
+        _make_room(figure)
         figure.savefig(buffer, format=figure_format, metadata=_UNDATED[figure_format])
     return buffer.getvalue()
+
+
+def _make_room(figure: Figure) -> None:
+    """In a small figure, such as a journal's column, break the titles that are too wide, and grow for long labels."""
+    FigureCanvasAgg(figure).draw()
+    for axes in figure.axes:
+        title = axes.title
+        middle = (axes.bbox.x0 + axes.bbox.x1) / 2
+        share = 2 * min(middle, figure.bbox.width - middle) / max(title.get_window_extent().width, 1)
+        if share < 1:
+            title.set_text(textwrap.fill(title.get_text(), int(0.9 * share * len(title.get_text()))))
+            figure.set_figheight(figure.get_figheight() + 1.2 * title.get_fontproperties().get_size_in_points() / 72)
+    figure.canvas.draw()
+    excess = max(axes.yaxis.label.get_window_extent().height - axes.bbox.height for axes in figure.axes)
+    figure.set_figheight(figure.get_figheight() + max(excess, 0) / figure.dpi)
 
 
 def _was_set(key: Any) -> bool:

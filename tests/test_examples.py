@@ -130,3 +130,45 @@ def test_ringdown_or_cusp():
         assert snr**2 / 2 - 40 < log_z < snr**2 / 2 - 10  # The best fit, less an Occam factor.
         assert error < 0.5
         assert log_z > found[f"{injected} injected, {other} fitted"][0] + 10
+
+
+@pytest.mark.slow
+def test_ringdown_modes():
+    found = run("ringdown_modes.py")
+    ratio, width = found["second mode over the first"]
+    assert ratio == pytest.approx(np.hypot(1, 1.5) / np.hypot(3, 1), abs=2 * width) and width < 0.3
+    assert found["largest difference from the closed form on all bins"][0] < 1e-3 and "warning" not in found
+
+
+@pytest.mark.slow
+def test_echo():
+    found = run("echo.py")
+    assert found["echo over burst"][0] == pytest.approx(-0.5, abs=0.15)
+    assert found["largest difference from the closed form on all bins"][0] < 1e-3 and "warning" not in found
+
+
+@pytest.mark.slow
+def test_lisa():
+    found = run("lisa.py")
+    distance, width = found["distance in Gpc"]
+    assert distance == pytest.approx(25, abs=3 * width) and width < 10
+    assert found["largest difference from the closed form on all bins"][0] < 1e-3 and "warning" not in found
+
+
+def test_lisas_weights_turn_normal_amplitudes_into_an_isotropic_prior():
+    example = load("lisa.py")
+    distance, cosine, _ = example["reweighted"](example["amplitudes_of"](4.0, -0.3, 0.6, 1.0)[None], 1.0)
+    assert (distance[0], cosine[0]) == pytest.approx((4.0, -0.3))
+    distance, cosine, weights = example["reweighted"](np.random.default_rng(0).normal(0, 0.5, (10**6, 4)), 0.5)
+    counts = np.histogram2d(distance**3, cosine, 3, [(1, 8), (-0.6, 0.6)], weights=weights)[0]
+    np.testing.assert_allclose(counts, counts.mean(), rtol=0.1)
+
+
+@pytest.mark.slow
+def test_binary_in_bilby(shared_data, tmp_path):
+    from roq_followup import measure_binary
+
+    files = {name: next((shared_data / "strain" / "GW150914").glob(f"*{name}*.hdf5")) for name in ("H1", "L1")}
+    measure_binary(files, 1126259462.42, approximant="IMRPhenomXAS", effective_samples=100).save(tmp_path)
+    found = run("binary_in_bilby.py", str(tmp_path), *(f"{name}={path}" for name, path in files.items()))
+    assert found["largest difference in log L"][0] < 0.1

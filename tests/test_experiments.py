@@ -14,7 +14,7 @@ import pytest
 import roq_burst as rb
 import run_experiments as paper
 from roq_output.folder import recorded
-from roq_paper import claims, ks, posteriors, problem, store, timing
+from roq_paper import claims, errors, ks, posteriors, problem, store, timing
 from roq_paper.baselines import NumpyLikelihood, NumpyROQ, numpy_chain
 from roq_paper.grid import grid_posterior
 from roq_paper.problem import PRIOR, F
@@ -429,7 +429,8 @@ def verdicts(name, data):
 
 
 def test_noise_is_not_held_against_the_papers_figure_8(result):
-    judged = [(c["claim"].split(", ")[1], c["source"], c["agrees"]) for c in claims.judge({"fig08": result("fig08")})]
+    of_errors = claims.judge({"fig08": result("fig08")})[:3]
+    judged = [(c["claim"].split(", ")[1], c["source"], c["agrees"]) for c in of_errors]
     assert judged == [("no noise", "paper", True), ("no noise", "paper", True), ("in noise", "project", False)]
 
 
@@ -445,9 +446,30 @@ def test_digits_orders_of_magnitude_and_the_basis_with_tc_can_go_either_way(resu
     for median, agrees in ((11.2, True), (10.2, False)):
         table["rows"][0]["methods"]["roq"]["digits"]["median"] = median
         assert verdicts("table1", table)[2] == agrees
-    seconds = {"roq": [[1], [10]], "tuned": [[90], [250]], "numpy": [[900]], "numpy_roq": [[10]]}
-    assert verdicts("fig11", {"seconds": seconds}) == [True, False]
+    seconds = {"roq": [[1], [10]], "tuned": [[25], [250]], "numpy": [[90], [900]], "numpy_roq": [[1], [10]]}
+    assert verdicts("fig11", {"seconds": seconds, "steps": [10, 100]}) == [True, False, True]
+    assert verdicts("fig11", {"seconds": seconds, "steps": [10, 1000]}) == [True, False, False]
     assert verdicts("tc_basis", {"windows": [0.1, 0.5], "nodes": [66, 120], "nodes_without_tc": 60}) == [True, False]
+
+
+def test_the_nodes_the_phase_the_weights_and_the_ks_statistic_can_go_either_way(result):
+    assert verdicts("fig04", result("fig04")) == [True]
+    assert verdicts("fig04", result("fig04") | {"nodes": F[::20]}) == [False]
+    assert verdicts("fig05", result("fig05"))[2:] == [False]
+    assert verdicts("fig05", result("fig05") | {"other_phase": {"median": 1e-13, "most": 1}})[2:] == [True]
+    changes = np.array(result("fig08")["weight_change"])
+    assert changes[80] == 0 and verdicts("fig08", result("fig08"))[3:] == [False]
+    assert verdicts("fig08", result("fig08") | {"weight_change": changes / 100})[3:] == [True]
+    data = result("ks")
+    for statistic, agrees in ((0.012, True), (0.05, False)):
+        data["four"]["short_chains"]["thinned"]["statistic"][1] = statistic
+        assert verdicts("ks", data)[3] == agrees
+
+
+def test_a_phase_is_a_complex_constant_only_for_many_cycles():
+    basis = STUDY.basis.basis
+    many, few = errors.phase_errors(basis, np.array([[1.8, 0.8], [0.5, 0.05]]))
+    assert many < 1e-11 and few > 1e-3
 
 
 def test_the_speed_up_is_judged_like_with_like_and_has_its_spread():
@@ -489,6 +511,8 @@ def test_a_latex_table_has_the_cells_of_its_markdown(result, folder, tmp_path):
     run = [result(name) for name in tables][1]["rows"][0]["methods"]["fixed_time"]
     row = rf" & ROQ, $t_c$ = 0 rule & {run['mean']['f0']:.4f} $\pm$ {run['std']['f0']:.4f} & "
     assert row in (folder / "table2.tex").read_text(encoding="ascii")
+    labels = re.findall(r"\\label\{(.*)\}", "".join((folder / f"{name}.tex").read_text() for name in tables))
+    assert labels[:3] == ["tab:table1", "tab:table1-2", "tab:table2"] and len(set(labels)) == len(labels)
     if not shutil.which("pdflatex"):
         pytest.skip("needs pdflatex to compile the tables")
     inputs = "".join(rf"\input{{{folder / name}}}\clearpage" for name in tables)

@@ -26,6 +26,7 @@ class Made(NamedTuple):
     """
 
     files: stored.Files
+    others: dict[str, stored.Files]  # By their subfolders.
     row: Row
     words: str
 
@@ -77,8 +78,11 @@ def _work(job: Job, recipe: str, private: Private, gps: float) -> Made:
     with spelled(job.spelling):
         result = analyse(job, gps, recipe=recipe, private=private)
         files, failures = render_files(result)
+        others = {name: render_files(other).files for name, other in result.others.items()}
     words = f"{result.verdict}, SNR {result.network_snr:.1f}, {len(result.warnings)} warning(s)"
-    return Made(files, result_row(result) | {"error": " ".join(failures) or None}, "; ".join([words, *failures]))
+    return Made(
+        files, others, result_row(result) | {"error": " ".join(failures) or None}, "; ".join([words, *failures])
+    )
 
 
 def _finished(result_folder: Path, recipe: str) -> Result | None:
@@ -96,6 +100,8 @@ def _save(attempt: run.Attempt, job: Job, out: Path, private: Private) -> tuple[
     cause = attempt.error
     if made := attempt.made:
         try:
+            for name, files in made.others.items():
+                folder.write_result(out / repr(attempt.gps) / name, files, job.settings, attempt.gps, repeats=True)
             copies = folder.write_result(out / repr(attempt.gps), made.files, job.settings, attempt.gps, repeats=True)
             return made.row, ". ".join(filter(None, [made.words, copies]))
         except InputError as error:

@@ -130,20 +130,32 @@ def on_processes(task: Task, times: Sequence[float], count: int) -> Attempts:
             worker.stop()
 
 
-def on_dask(task: Task, times: Sequence[float], address: str, say: Callable[[str], None]) -> Attempts:
+def dask_client(address: str) -> Any:
     try:
         import distributed
     except ImportError as error:
         raise InputError(f"{option('scheduler')} needs Dask; run pip install 'dask[distributed]'") from error
     try:
         distributed.comm.get_address_host(address)  # A Client with a malformed address hangs as it closes.
-        client = distributed.Client(address, timeout=CONNECT_TIMEOUT, set_as_default=False)
+        return distributed.Client(address, timeout=CONNECT_TIMEOUT, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address} ({error}); check {option('scheduler')}") from error
-    with client:
+
+
+def dask_pool(address: str, say: Callable[[str], None]) -> Any:
+    """A client for the calls of one trigger's model."""
+    client = dask_client(address)
+    _WorkerWatch(client, address, say).look()
+    return client
+
+
+def on_dask(task: Task, times: Sequence[float], address: str, say: Callable[[str], None]) -> Attempts:
+    with dask_client(address) as client:
+        from distributed import as_completed
+
         # Dask would take a dataclass apart and build it again. A partial goes as it is.
         futures = {client.submit(partial(_attempt, task), gps, pure=False): gps for gps in times}
-        finished = distributed.as_completed(futures, loop=client.loop)
+        finished = as_completed(futures, loop=client.loop)
         watch = _WorkerWatch(client, address, say)
         while futures:
             while not finished.has_ready():
@@ -163,7 +175,7 @@ class _WorkerWatch:
 
     def __init__(self, client: Any, address: str, say: Callable[[str], None]) -> None:
         self._client = client
-        self._message = f"The scheduler has no workers, so the batch is waiting. Start one: dask worker {address}"
+        self._message = f"The scheduler has no workers, so the work is waiting. Start one: dask worker {address}"
         self._say = say
         self._had_workers = True
         self._due = 0.0

@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from .arrays import array_table, read_arrays
 from .files import file_format
 from .tables import read_table
 
 _FREQUENCY = re.compile(r"(?i)(sample_)?f(req|\b|_)")
+_IN_A_RELEASE = re.compile(r"(.+/)?psds/(?P<detector>[A-Z]\d)")  # As PESummary stores a run's PSDs.
+_SAME_CURVE = 0.01  # In ln PSD. Two runs may have one estimate on different grids.
 
 
 class Curve(NamedTuple):
@@ -61,13 +64,31 @@ def _from_columns(columns: list[tuple[str, NDArray]]) -> list[Curve]:
     return [Curve(name, columns[0][1], values) for name, values in columns[1:]]
 
 
+def _from_release(path: Path, tables: dict[str, NDArray]) -> list[Curve]:
+    """For each detector the widest of its curves, if the runs in the file agree on it."""
+    usable = [name for name, table in tables.items() if np.shape(table)[1:] == (2,) and len(table) > 1]
+    widest: dict[str, str] = {}
+    for name in sorted(usable, key=lambda name: -np.ptp(tables[name][:, 0])):
+        first = widest.setdefault(name[-2:], name)
+        f, psd = tables[name].T
+        if not np.allclose(np.interp(f, *tables[first].T), psd, rtol=_SAME_CURVE, atol=0, equal_nan=True):
+            raise InputError(
+                f"{path} has different psds in {first} and {name}; save those of the run that you want as text, "
+                f"as by numpy.savetxt('psd_{name[-2:]}.txt', h5py.File(FILE)[{name!r}])"
+            )
+    return [Curve(detector, *tables[name].T) for detector, name in widest.items()]
+
+
 def _from_hdf5(path: Path) -> list[Curve]:
-    """The frequency series that gwpy or PyCBC wrote, or else datasets beside one of frequencies."""
+    """PESummary's PSDs, the frequency series that gwpy or PyCBC wrote, or else datasets beside one of frequencies."""
     from .strain_hdf5 import datasets_in, open_hdf5
 
     curves = []
     with open_hdf5(path) as file:
-        datasets = {name: file[name] for name in datasets_in(file) if _is_column(file[name])}
+        names = datasets_in(file)
+        if tables := {name: file[name][()] for name in names if _IN_A_RELEASE.fullmatch(name)}:
+            return _from_release(path, tables)
+        datasets = {name: file[name] for name in names if _is_column(file[name])}
         for name, dataset in datasets.items():
             attributes = dataset.attrs
             if "delta_f" in attributes:

@@ -119,6 +119,13 @@ class Model(ABC):
         """What its warnings begin with, unless it gives the verdict."""
         return f"{self.title[0].upper()}{self.title[1:]}: "
 
+    def variants(self) -> dict[str, Self]:
+        """Other settings to compare it with. Each gets a whole result, in the subfolder of its name.
+
+        Only the first model of an analysis is asked.
+        """
+        return {}
+
     def check(self, detectors: Sequence[str]) -> None:  # noqa: B027 (most models take any)
         """Raise InputError if the settings do not suit these detectors."""
 

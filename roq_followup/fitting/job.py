@@ -43,6 +43,7 @@ class Job:
     threads: int | None = None
     spelling: Spelling = field(default_factory=current_spelling)  # So that a worker words its messages alike.
     lowest: Sequence[PerDetector] = ()
+    pool: Any = None  # Anything with `map`, to make one trigger's waveforms on.
 
     @property
     def detectors(self) -> list[str]:

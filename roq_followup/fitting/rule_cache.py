@@ -48,7 +48,7 @@ def cached_rule(
         with held:
             if (rule := _load(path, waveform)) is None:
                 say(f"Building the quadrature rule, once, for {folder}")
-                rule = rb.build_rule(waveform, f, bounds, **options)
+                rule = rb.build_rule(waveform, f, bounds, **{"max_nodes": 1500, **options})  # It is built only once.
                 rule.save(path)
             return rule
     except OSError as error:

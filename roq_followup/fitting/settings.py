@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 from ..data.layout import BAND_LIMITS
@@ -63,6 +63,10 @@ class Settings:
             if name in (field.name for field in fields(model)):
                 return getattr(model, name)
         raise AttributeError(f"there is no setting {name!r}")
+
+    def variants(self) -> dict[str, "Settings"]:
+        first, *rest = self.models
+        return {name: replace(self, models=(model, *rest)) for name, model in first.variants().items()}
 
     @property
     def wanted(self) -> list[Model]:

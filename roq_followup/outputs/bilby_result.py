@@ -4,6 +4,8 @@ import json
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from numpy.typing import NDArray
+
 from ..fitting.records import FORMAT_VERSION
 
 if TYPE_CHECKING:
@@ -23,23 +25,30 @@ def between(kind: str, low: float, high: float, boundary: str | None = None) -> 
     return Prior(kind, {"minimum": low, "maximum": high, "boundary": boundary})
 
 
+def bilbys(kind: str, module: str, name: str) -> dict[str, Any]:
+    """One of bilby's own functions or classes, as its files name it."""
+    return {f"__{kind}__": True, "__module__": module, "__name__": name}
+
+
 def bilby_json(
     result: "Result",
     fit: Any,
+    columns: Mapping[str, NDArray],
     priors: Mapping[str, Prior],
     in_words: Mapping[str, str],
+    likelihood: Mapping[str, Any] = {},
     renamed: Mapping[str, str] = {},
-    waveform: Mapping[str, Any] = {},
 ) -> str:
-    """For a `fit` with `samples`, `log_bayes` and `log_bayes_error`. `renamed` has other names for some columns.
+    """For a `fit` with `log_bayes` and `log_bayes_error`. `renamed` has other names for some columns.
 
-    `waveform` has the arguments of bilby's source, if it has one for this model.
+    `likelihood` has what bilby records of its own, if it has a source for this model.
 
     Likelihoods are against noise, so the noise's evidence is 1, and the signal's is its Bayes factor.
     """
-    content = {renamed.get(name, name): column.tolist() for name, column in fit.samples.items()}
+    content = {renamed.get(name, name): column.tolist() for name, column in columns.items()}
     priors = {renamed.get(name, name): prior for name, prior in priors.items()}
-    parameters = list(priors)
+    fixed = [name for name, prior in priors.items() if prior.kind == "DeltaFunction"]
+    parameters = [name for name in priors if name not in fixed]
     return json.dumps(
         {
             "label": "roq_followup",
@@ -49,7 +58,7 @@ def bilby_json(
             "search_parameter_keys": parameters,
             "parameter_labels": parameters,
             "parameter_labels_with_unit": parameters,
-            "fixed_parameter_keys": [],
+            "fixed_parameter_keys": fixed,
             "constraint_parameter_keys": [],
             "priors": {name: _stored_prior(name, prior) for name, prior in priors.items()},
             "use_ratio": True,
@@ -64,8 +73,7 @@ def bilby_json(
                 "warnings": list(result.warnings),
                 "priors": dict(in_words),
                 # Without this entry PESummary drops the evidence.
-                "likelihood": {"interferometers": {name: {"name": name} for name in result.detectors}}
-                | ({"waveform_arguments": dict(waveform)} if waveform else {}),
+                "likelihood": {"interferometers": {name: {"name": name} for name in result.detectors}, **likelihood},
             },
             "posterior": {"__dataframe__": True, "content": content},
         }

@@ -54,4 +54,4 @@ def save(result: "Result", path: Path) -> list[str]:
         files, failures = render_files(result)
         if copies := folder.write_result(path, files, result.settings, result.gps):
             print(copies, file=sys.stderr)
-    return failures
+    return failures + [failure for name, other in result.others.items() for failure in save(other, path / name)]

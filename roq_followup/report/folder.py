@@ -39,6 +39,8 @@ def check_result(folder: Path, settings: Settings, gps: float, repeats: bool = F
     if folder.is_dir():
         with holding(folder):
             _to_copy(folder, _present(folder, stored.file_names(settings)), settings, gps, repeats)
+        for name, variant in settings.variants().items():
+            check_result(folder / name, variant, gps, repeats)
 
 
 def write_result(

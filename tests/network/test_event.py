@@ -177,7 +177,7 @@ def test_the_splines_priors_are_those_that_bilby_reads_from_the_envelope(name, c
     theirs = CalibrationPriorDict.from_envelope_file(
         tmp_path / "envelope.txt", F[0], F[-1], NODES, name, correction_type=correction
     )
-    ours = likelihood(calibration={name: table})._calibration
+    ours = likelihood(calibration={name: table}).calibration
     draws = ours.draw(np.random.default_rng(0), 40_000).reshape(40_000, -1)
     np.testing.assert_allclose(draws.mean(axis=0), [theirs[key].mu for key in ours.names], atol=1.5e-3)
     np.testing.assert_allclose(draws.std(axis=0), [theirs[key].sigma for key in ours.names], rtol=0.02)

@@ -110,8 +110,8 @@ def test_an_approximant_brings_all_its_physics_unless_told_not_to(approximant, o
         ("IMRPhenomXP", {"precessing": True, "dominant_mode": True}, "no dominant mode"),
         ("IMRPhenomXHM", {"dominant_mode": True}, "has higher modes"),
         ("IMRPhenomXAS", {"reference_frequency": 0}, "reference_frequency"),
-        ("SEOBNRv4", {}, "frequency-domain"),
-        ("imrphenomxas", {}, "frequency-domain"),
+        ("SEOBNRv4", {}, "only on an even grid"),
+        ("imrphenomxas", {}, "not one of LAL"),
     ],
 )
 def test_physics_that_an_approximant_lacks_is_refused(approximant, options, message):

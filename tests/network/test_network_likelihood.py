@@ -232,8 +232,9 @@ def test_a_name_that_is_one_of_lals_bars_needs_a_site():
 
 
 def test_a_model_of_the_wrong_kind_is_refused():
-    with pytest.raises(ValueError, match="two polarisations, which are for roq_network"):
-        rb.build_rule(lambda f, slope: (f, slope * f), F, {"slope": (0, 1)})
+    of_a_sum = rb.build_rule(lambda f, slope: (f, slope * f), F, {"slope": (0, 1)}, training=50, validation=50)
+    with pytest.raises(ValueError, match="or for two polarisations roq_network"):
+        rb.ROQLikelihood(of_a_sum, 0 * F)
     with pytest.raises(ValueError, match=r"must return \(plus, cross\)"):
         rn.build_rule(packet, F, {"f0": (100, 200), "phase": 0})
     with pytest.raises(ValueError, match="applies 'psi' itself"):

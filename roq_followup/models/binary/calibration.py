@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ...errors import InputError, option
 from ...options import Option
+from .numbers import CalibrationNode
 
 Envelopes = tuple[tuple[str, ...], ...]  # For each, its detector, its path and a digest of its numbers.
 COLUMNS = "the frequency, the median amplitude factor and phase in radians, both of those at -1σ, and both at +1σ"
@@ -39,6 +40,26 @@ def read_envelope(path: Path) -> NDArray:
 
 def tables(envelopes: Envelopes) -> dict[str, NDArray]:
     return {detector: read_envelope(Path(path)) for detector, path, _ in envelopes}
+
+
+def nodes_of(calibration: Any) -> dict[str, list[CalibrationNode]]:
+    """From a likelihood's calibration, if it has one."""
+    found = {}
+    for d, detector in enumerate(calibration.detectors if calibration else ()):
+        priors = np.stack([calibration.medians[d].T, calibration.widths[d].T], axis=2).tolist()
+        pairs = zip(calibration.nodes[d].tolist(), priors, strict=True)
+        found[detector] = [CalibrationNode(f, tuple(amplitude), tuple(phase)) for f, (amplitude, phase) in pairs]
+    return found
+
+
+def normal_priors(nodes: Mapping[str, Sequence[CalibrationNode]]) -> dict[str, tuple[float, float]]:
+    """The mean and the width of each column of the samples."""
+    return {
+        f"recalib_{detector}_{kind}_{n}": getattr(node, kind)
+        for detector, own in nodes.items()
+        for kind in ("amplitude", "phase")
+        for n, node in enumerate(own)
+    }
 
 
 def check_detectors(envelopes: Envelopes, detectors: Sequence[str]) -> None:

@@ -14,11 +14,16 @@ APPROXIMANTS = {
     (True, True): "IMRPhenomXP_NRTidalv2",
 }
 WITH_TIDES = {"chirp_mass": (0.9, 2.2), "mass_ratio": (0.125, 1.0), "max_spin": 0.4, "distance": (1.0, 1000.0)}
+WITH_A_BLACK_HOLE = {"chirp_mass": (1.2, 8.0), "mass_ratio": (0.05, 1.0), "max_spin": 0.99, "distance": (1.0, 3000.0)}
+REFERENCE_FREQUENCY = 20.0  # Hz, at which the spins and the phase are given by default.
 
 
 @dataclass(frozen=True)
 class Choices(Model):
-    """The settings of `model.Binary`. `unset` names those that the user left open: the data may change no others."""
+    """The settings of `model.Binary`. `unset` names those that the user left open: the data may change no others.
+
+    `max_spin` and `max_lambda` serve both bodies, unless the lighter has its own.
+    """
 
     chirp_mass: tuple[float, float] = (5.0, 200.0)
     mass_ratio: tuple[float, float] = (0.05, 1.0)
@@ -33,6 +38,19 @@ class Choices(Model):
     glitches: bool = False
     calibration: Envelopes = ()
     unset: tuple[str, ...] = ()
+    lighter_max_spin: float | None = None
+    lighter_max_lambda: float | None = None
+    sky: tuple[float, float] | None = None
+    reference_frequency: float = REFERENCE_FREQUENCY
+    other_approximants: tuple[str, ...] = ()
+
+    @property
+    def max_spins(self) -> tuple[float, float]:
+        return self.max_spin, self.max_spin if self.lighter_max_spin is None else self.lighter_max_spin
+
+    @property
+    def max_lambdas(self) -> tuple[float, float]:
+        return self.max_lambda, self.max_lambda if self.lighter_max_lambda is None else self.lighter_max_lambda
 
     def changed(self, **settings: Any) -> Self:
         """With those of these settings that the user has left open."""
@@ -46,6 +64,9 @@ class Choices(Model):
     def aligned(self) -> Self:
         """The quick model, with aligned spins and the dominant mode."""
         return replace(self, precessing=False, approximant=APPROXIMANTS[False, self.tides])
+
+    def with_default_waveform(self) -> Self:
+        return replace(self, approximant=APPROXIMANTS[self.precessing, self.tides])
 
     @property
     def fits_glitches(self) -> bool:

@@ -1,5 +1,7 @@
 """A binary's figures."""
 
+import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +12,7 @@ from ...outputs import figures
 from ...outputs.corner_plot import corner_plot
 from ...outputs.sky_figure import sky_map
 from ...outputs.sky_file import SKY_MAP, read_sky_map
+from ...outputs.style import COLOURS, WIDTH
 from .numbers import Numbers
 
 if TYPE_CHECKING:
@@ -25,16 +28,19 @@ CORNER = {
     "luminosity_distance": "distance (Mpc)",
     "theta_jn": "inclination",
 }
+COMPARED = CORNER | {"final_mass_source": "remnant's mass (M☉)", "final_spin": "remnant's spin"}
 LONGEST_VIEW = 0.45  # s before the merger.
 SPECTROGRAM_Q = (6.0, 24.0)  # For the shortest signals, and the longest.
 
 
 def draw(numbers: Numbers, products: "Products | None", result: "Result") -> dict[str, Figure]:
-    shown = {name: label for name, label in CORNER.items() if name in numbers.samples}
+    shown = {name: label for name, label in CORNER.items() if np.ptp(numbers.samples.get(name, 0)) > 0}
     truth = {label: result.injection[name] for name, label in shown.items()} if result.injection else None
     drawn = {"corner": corner_plot({label: numbers.samples[name] for name, label in shown.items()}, truth)}
     stored = result._files.get(SKY_MAP)
-    if sky := products.sky_map if products else stored and read_sky_map(stored):
+    if result.others:
+        drawn["waveforms"] = _laid_over([result, *result.others.values()])
+    if sky := products.sky and products.sky[0] if products else stored and read_sky_map(stored):
         drawn["sky"] = sky_map(sky, numbers.sky_is_trusted, result.injection)
     if products:
         extent = extent_of(products.reconstruction, numbers.best_fit["time_offset"])
@@ -46,6 +52,28 @@ def draw(numbers: Numbers, products: "Products | None", result: "Result") -> dic
                 figure.axes[0].set_xlabel(f"time (s), from {centre:+.3f} s after the trigger")
         drawn["noise"] = figures.noise_curves(products.reconstruction.segments)
     return drawn
+
+
+def _laid_over(results: Sequence["Result"]) -> Figure:
+    """Each approximant's posterior of each parameter, with its evidence."""
+    names = [name for name in COMPARED if any(np.ptp(each.samples.get(name, 0)) > 0 for each in results)]
+    rows = math.ceil(len(names) / 3)
+    figure = Figure((WIDTH, 0.6 + 1.8 * rows), layout="constrained")
+    lines = {}
+    for place, name in enumerate(names, 1):
+        axes = figure.add_subplot(rows, 3, place, xlabel=COMPARED[name], yticks=[])
+        pooled = np.concatenate([each.samples.get(name, []) for each in results])
+        low, high = np.quantile(pooled, [0.001, 0.999])
+        edges = np.linspace(low, high, 26)
+        for n, each in enumerate(results):
+            if name in each.samples:
+                shares = np.histogram(each.samples[name], edges)[0] / len(each.samples[name])
+                label = f"{each.approximant}: ln B = {each.log_bayes:.1f} ± {each.log_bayes_error:.1f}"
+                colour, line = COLOURS[n % len(COLOURS)], ("-", "--", ":")[n % 3]
+                lines[label] = axes.stairs(shares, edges, color=colour, linestyle=line, linewidth=1.5)
+        axes.locator_params("x", nbins=4)
+    figure.legend(lines.values(), lines, loc="outside upper center", frameon=False)
+    return figure
 
 
 def extent_of(reconstruction: Reconstruction, merger: float) -> Extent:

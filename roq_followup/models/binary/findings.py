@@ -1,5 +1,6 @@
 """A binary's analysis of a trigger: the search, the posterior, the checks, and the numbers that follow."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,12 +15,13 @@ from ...fitting.records import Interval
 from ...judge.verdict import SIGNAL
 from ...outputs.sky_distance import Distances, distances_by_pixel
 from ...outputs.sky_map import SkyMap, make_sky_map
-from . import checks, ranges
+from . import calibration, checks, prior, ranges
 from .choices import Choices
 from .glitches import deglitched
-from .inspiral import Inspiral, cut_inspiral
+from .inspiral import SUN, Inspiral, cut_inspiral
 from .measurement import Measurement
-from .numbers import QUANTITIES, BinaryDetector, Numbers
+from .numbers import QUANTITIES, BinaryDetector, Numbers, Segment, Stretch
+from .remnant import remnant
 from .search import Bank
 from .stages import sample
 
@@ -29,14 +31,14 @@ if TYPE_CHECKING:
 BEST_AMONG = 40  # Rows. Each has its log L beside another draw of the glitch, so the highest need not fit best.
 DRAWN_BINS = 2e6  # The band of the fits is drawn from as many samples as have so many bins together...
 DRAWN = (12, 30)  # ...within these limits.
+LATEST_MERGER = 0.06  # A frequency in units of 1 / M. LAL's tidal models shift their time if they end below it.
 
 
 @dataclass(frozen=True)
 class Products:
     measurement: Measurement
     reconstruction: Reconstruction
-    sky_map: SkyMap
-    distances: Distances
+    sky: tuple[SkyMap, Distances] | None  # None if the sky was held fixed.
     glitches: dict[str, tuple[Reconstruction, Extent, float]]
     cleaned: list["Cleaned"]
 
@@ -50,7 +52,8 @@ def fit(model: Choices, context: Context) -> Fit:
     if glitches:
         inspiral = cut_inspiral(context, measurement.chirp_mass[0], model.window, band.low, band.high)
         rival = Bank(model, context, measurement.chirp_mass).rival(measurement.chirp_mass)
-    columns = measurement.columns(context.gps)
+    nodes = calibration.nodes_of(posterior.likelihood.calibration)
+    columns = _with_derived(measurement, context.gps, calibration.normal_priors(nodes))
     row, log_l = _best(measurement, inspiral, BEST_AMONG if glitches else 1)
     best = {name: float(column[row]) for name, column in columns.items()}
     snrs = {name: best[f"snr_{name}"] for name in context.job.detectors}
@@ -74,9 +77,7 @@ def fit(model: Choices, context: Context) -> Fit:
         )
 
     reconstruction = _reconstruct(measurement, fits, context)
-    loudest_first = sorted(snrs, key=lambda name: -snrs[name])
-    sky_map = make_sky_map(columns["ra"], columns["dec"], loudest_first, context.gps)
-    distances = distances_by_pixel(sky_map, columns["ra"], columns["dec"], columns["luminosity_distance"])
+    sky = None if model.sky else _sky(columns, snrs, context.gps)
     views = {
         name: glitch.beside(inspiral, fits[context.job.detectors.index(name)]) for name, glitch in glitches.items()
     }
@@ -90,7 +91,7 @@ def fit(model: Choices, context: Context) -> Fit:
         )
         for segment, short_fit in zip(reconstruction.segments, reconstruction.best, strict=True)
     }
-    is_trusted = is_found and not (left.warnings or doubts)
+    trusted = sky[0] if sky and is_found and not (left.warnings or doubts) else None
     effective_samples = min(posterior.ess.values())
     assert posterior.likelihood_error is not None and posterior.calls is not None
     numbers = Numbers(
@@ -101,9 +102,9 @@ def fit(model: Choices, context: Context) -> Fit:
         converged=effective_samples >= context.settings.effective_samples,
         likelihood_error=posterior.likelihood_error,
         residual_is_noise=not left.warnings,
-        sky_area_50=sky_map.area(0.5) if is_trusted else None,
-        sky_area_90=sky_map.area(0.9) if is_trusted else None,
-        sky_is_trusted=is_trusted,
+        sky_area_50=trusted.area(0.5) if trusted else None,
+        sky_area_90=trusted.area(0.9) if trusted else None,
+        sky_is_trusted=trusted is not None,
         quantiles={name: Interval.of(columns[name]) for name in QUANTITIES if name in columns},
         best_fit=best,
         detectors=detectors,
@@ -113,6 +114,8 @@ def fit(model: Choices, context: Context) -> Fit:
         samples=columns,
         glitches=list(glitches),
         searched_chirp_mass=located.searched,
+        segment=_segment(measurement, context, float(columns["total_mass"].min())),
+        calibration=nodes,
     )
     not_found = "glitch" if glitches else "noise"
     verdict = "binary" if is_found else not_found
@@ -120,8 +123,44 @@ def fit(model: Choices, context: Context) -> Fit:
         verdict, reconstruction, first_warnings=left.warnings, layout=inspiral.layout, centre=inspiral.centre
     )
     cleaned: list[Any] = [source for source in context.job.sources if source.detector in glitches]
-    products = Products(measurement, reconstruction, sky_map, distances, views, cleaned)
+    products = Products(measurement, reconstruction, sky, views, cleaned)
     return Fit(numbers, doubts + warnings, products, judgement)
+
+
+def _with_derived(measurement: Measurement, gps: float, normal: dict[str, tuple[float, float]]) -> dict[str, NDArray]:
+    """The columns, with the remnant and the log prior. Those of calibration have these `normal` priors."""
+    columns = measurement.columns(gps)
+    if not measurement.model.tides:
+        columns |= remnant(columns)
+    columns["log_prior"] = prior.log_prior(measurement.model, gps, columns)
+    for name, (mean, width) in normal.items():
+        if width:
+            columns["log_prior"] -= ((columns[name] - mean) / width) ** 2 / 2 + math.log(2 * math.pi * width**2) / 2
+    return columns
+
+
+def _sky(columns: dict[str, NDArray], snrs: dict[str, float], gps: float) -> tuple[SkyMap, Distances]:
+    loudest_first = sorted(snrs, key=lambda name: -snrs[name])
+    sky_map = make_sky_map(columns["ra"], columns["dec"], loudest_first, gps)
+    return sky_map, distances_by_pixel(sky_map, columns["ra"], columns["dec"], columns["luminosity_distance"])
+
+
+def _segment(measurement: Measurement, context: Context, least_mass: float) -> Segment:
+    inspiral, layout = measurement.inspiral, measurement.inspiral.layout
+    start = context.gps + inspiral.start
+    stretches = {}
+    for source, segment in zip(context.job.sources, inspiral.segments, strict=True):
+        begin = context.gps - measurement.model.window - layout.taper - inspiral.room[source.detector]
+        end = min(start + layout.duration, source.start + source.duration)
+        band = layout.frequencies[np.isfinite(segment.psd)][[0, -1]]
+        stretches[source.detector] = Stretch(begin, end, *band.tolist())
+    band = layout.low, layout.high
+    if grid := measurement.waveform.grid:
+        band = grid.lowest, grid.highest
+    elif measurement.model.tides:
+        band = layout.low, max(layout.high, 2.0 ** math.ceil(math.log2(LATEST_MERGER / (SUN * least_mass))))
+    rate = min(source.rate for source in context.job.sources)
+    return Segment(start, layout.duration, rate, layout.taper, stretches, band)
 
 
 def _best(measurement: Measurement, inspiral: Inspiral, count: int) -> tuple[int, float]:

@@ -250,7 +250,7 @@ def _pooled(rounds: Sequence[Measurement], goal: int) -> Measurement:
     posteriors = [each.posterior for each in rounds]
     samples = {name: np.concatenate([each.samples[name] for each in posteriors]) for name in posteriors[0].samples}
     size = sum(min(each.ess.values()) for each in posteriors)
-    for name in JUDGED:
+    for name in (name for name in JUDGED if np.ptp(samples[name]) > 0):
         means = [each.samples[name].mean() for each in posteriors]
         size = min(size, len(rounds) * samples[name].var() / np.var(means, ddof=1))
     log_z = np.array([each.log_evidence for each in posteriors])

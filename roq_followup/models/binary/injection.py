@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ...data.simulation import RATE, SimulatedStrain, simulate_noise
 from . import prior
+from .choices import REFERENCE_FREQUENCY
 from .inspiral import frequency_before
 
 EXAMPLE = {
@@ -40,7 +41,7 @@ def polarisations(p: Mapping[str, float], approximant: str, duration: float, low
     """Plus and cross on the bins of so long a series, with the merger at time zero."""
     q = p["mass_ratio"]
     heavier = p["chirp_mass"] * (1 + q) ** 0.2 / q**0.6 * lal.MSUN_SI
-    masses, reference = (heavier, q * heavier), prior.REFERENCE_FREQUENCY
+    masses, reference = (heavier, q * heavier), REFERENCE_FREQUENCY
     if "a_1" in p:
         angles = [p[name] for name in ("theta_jn", "phi_jl", "tilt_1", "tilt_2", "phi_12", "a_1", "a_2")]
         inclination, *spins = lalsimulation.SimInspiralTransformPrecessingNewInitialConditions(

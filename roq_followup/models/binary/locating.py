@@ -61,7 +61,7 @@ def locate(model: Choices, context: Context, cleaned: Context, glitches: Glitche
 def _fitted(model: Choices, context: Context, bank: Bank, found: Found, glitches: Glitches) -> Located:
     if found.best_chirp_mass < NEUTRON_STARS:
         model = model.as_neutron_stars()
-    is_final = Waveform(model).has_one_mode
+    is_final = Waveform(model, context.job.layout).has_one_mode
     simple = model if is_final else model.aligned()
     quick = measure(simple, context, Lead(found.chirp_mass, found.regions), QUICK_SAMPLES, glitches, not is_final)
     model = replace(quick.model, precessing=model.precessing, approximant=model.approximant)

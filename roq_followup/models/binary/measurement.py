@@ -20,7 +20,7 @@ from .glitch import Glitches
 from .inspiral import Inspiral, cut_inspiral
 from .waveform import Waveform
 
-ACCURACY = {False: 0.005, True: 0.05}  # In log L, without precession and with it.
+ACCURACY = {False: 0.005, True: 0.05}  # In log L: for a smooth waveform, and with precession or in the time domain.
 ROUGH_CALLS = 50_000  # At the most, for a fit that only leads to another.
 MOST_CHANGES = 4  # Of the ranges.
 
@@ -52,8 +52,12 @@ class Measurement:
     def best_row(self) -> int:
         return int(self.posterior.samples["log_likelihood"].argmax())
 
+    @property
+    def waveform(self) -> Waveform:
+        return Waveform(self.model, self.inspiral.layout, self.chirp_mass[0])
+
     def columns(self, gps: float) -> dict[str, NDArray]:
-        return Waveform(self.model).columns(self.posterior.samples, gps + self.inspiral.start, gps)
+        return self.waveform.columns(self.posterior.samples, gps + self.inspiral.start, gps)
 
     def signals(self, row: int) -> NDArray:
         """What each detector sees of one sample, on the inspiral's bins."""
@@ -100,8 +104,9 @@ def measure(
 
 
 def _sample(model: Choices, context: Context, lead: Lead, goal: int, glitches: Glitches, is_rough: bool) -> Measurement:
-    layout, waveform = context.job.layout, Waveform(model)
+    layout = context.job.layout
     inspiral = cut_inspiral(context, lead.chirp_mass[0], model.window, layout.low, layout.high)
+    waveform = Waveform(model, inspiral.layout, lead.chirp_mass[0])
     priors = prior.for_sampling(model, lead.chirp_mass, waveform.has_one_mode)
     try:
         with warnings.catch_warnings():
@@ -115,16 +120,17 @@ def _sample(model: Choices, context: Context, lead: Lead, goal: int, glitches: G
                 context.gps + inspiral.start,
                 (-inspiral.start - model.window, -inspiral.start + model.window),
                 polarisation="inclination" if waveform.has_one_mode else None,
-                accuracy=ACCURACY[model.precessing or is_rough],
+                accuracy=ACCURACY[model.precessing or is_rough or bool(waveform.grid)],
                 calibration=calibration.tables(model.calibration),
             )
         sampler = rn.ImportanceSampler(
             like.beside({name: glitch.directions(inspiral) for name, glitch in glitches.items()}),
             priors,
             context.settings.seed,
-            regions=[region for region in lead.regions if _overlaps(region, priors)],
+            regions=[kept for region in lead.regions if (kept := _within(region, priors))],
             start=lead.start,
             threads=context.job.threads,
+            pool=None if waveform.has_one_mode else context.job.pool,
             judge_edges=False,  # Some are the search's, and `ranges` judges those of the prior.
         )
         posterior = sampler.run(goal, _unseen, ROUGH_CALLS if is_rough else None)
@@ -133,8 +139,12 @@ def _sample(model: Choices, context: Context, lead: Lead, goal: int, glitches: G
         raise InputError(str(error)) from error
 
 
-def _overlaps(region: dict[str, Range], priors: dict[str, Any]) -> bool:
-    return all(low < priors[name][1] and priors[name][0] < high for name, (low, high) in region.items())
+def _within(region: dict[str, Range], priors: dict[str, Any]) -> dict[str, Range]:
+    """Its ranges that overlap the priors'. It is empty if the chirp mass is free, and lies elsewhere."""
+    kept = {
+        name: ends for name, ends in region.items() if max(ends[0], priors[name][0]) < min(ends[1], priors[name][1])
+    }
+    return kept if "chirp_mass" in kept or priors["chirp_mass"][0] == priors["chirp_mass"][1] else {}
 
 
 def _unseen(done: int, total: int) -> None:

@@ -10,15 +10,23 @@ from ...errors import InputError, option, rounded
 from ...fitting.interface import FileMakers, Fit, Search
 from ...fitting.records import Headline
 from ...fitting.samples import SAMPLES, samples_csv
-from ...options import number_option, range_option, seconds_option, switch_option, text_option
-from ...outputs.bilby_result import BILBY_RESULT, bilby_json
+from ...options import (
+    names_option,
+    number_option,
+    one_or_two_option,
+    range_option,
+    seconds_option,
+    sky_option,
+    switch_option,
+)
+from ...outputs.bilby_result import BILBY_RESULT
 from ...outputs.rows import evidence_rows, in_words
 from ...outputs.sky_file import SKY_MAP, sky_map_fits
 from ..wavelets.model import DEGLITCHED
-from . import prior
+from . import exports, prior
 from .calibration import OPTION as CALIBRATION
 from .calibration import check_detectors
-from .choices import APPROXIMANTS, WITH_TIDES, Choices
+from .choices import APPROXIMANTS, WITH_A_BLACK_HOLE, WITH_TIDES, Choices
 from .numbers import Numbers
 
 if TYPE_CHECKING:
@@ -30,6 +38,25 @@ if TYPE_CHECKING:
 TOP = {False: 1024.0, True: 2048.0}  # Hz: the band's upper edge, without tides and with them.
 SLOW_SPIN = 0.05  # Where `tides` starts from: that of the pulsars in the Galaxy's binaries, when they merge.
 RANGES = ("chirp_mass", "mass_ratio", "max_spin", "max_lambda", "distance", "window")
+
+
+def _named(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that follow from naming approximants."""
+    from roq_network.lal_models import has_black_hole, physics_of
+
+    from .waveform import physics
+
+    first, *others = given["approximant"]
+    chosen = physics(first) | dict(given) | {"approximant": first, "other_approximants": tuple(others)}
+    if "spins" not in physics_of(first):
+        chosen.setdefault("max_spin", (0.0,))
+    if has_black_hole(first) and chosen["tides"]:
+        heavier, lighter = (0.0, *given.get("max_lambda", [Choices.max_lambda]))[-2:]
+        if heavier:
+            cure = f"give {option('max_lambda')} one number, or 0 for the first"
+            raise InputError(f"in {first} the heavier body is a black hole, which has no deformability; {cure}")
+        chosen["max_lambda"] = 0.0, lighter
+    return chosen
 
 
 @dataclass(frozen=True)
@@ -45,14 +72,35 @@ class Binary(Choices):
             "the range of the chirp mass, in solar masses in the detector's frame (default: wherever the binary is)",
             "solMass",
             (0.2, 1000),
+            may_be_equal=True,
         ),
         switch_option("precessing", "let the spins point anywhere, as they do by default unless tides are asked for"),
         switch_option("tides", "neutron stars with aligned spins, whatever the search finds"),
-        text_option("approximant", "LAL's name for the waveform (default: IMRPhenomXPHM, or a tidal one)"),
-        range_option("mass_ratio", "its range, up to 1 (to start with: 0.05 1; 0.125 1 with tides)", limits=(0.01, 1)),
-        number_option("max_spin", "of each body (default: 0.99; less to start with for neutron stars)", (1e-6, 0.999)),
-        number_option("max_lambda", "the largest tidal deformability (to start with: 5000)", (1, 1e5)),
-        range_option("distance", "its range, in Mpc (to start with: 10 15000)", "Mpc", (1e-3, 1e6)),
+        names_option(
+            "approximant", "LAL's name for the waveform (default: IMRPhenomXPHM, or a tidal one); repeat it to compare"
+        ),
+        range_option(
+            "mass_ratio", "its range, up to 1 (to start with: 0.05 1; 0.125 1 with tides)", "", (0.01, 1), True
+        ),
+        one_or_two_option(
+            "max_spin",
+            "of both bodies; or two numbers, the heavier's first (default: 0.99; less for neutron stars)",
+            (0, 0.999),
+        ),
+        one_or_two_option(
+            "max_lambda", "likewise the largest tidal deformability, 0 for a black hole (to start with: 5000)", (0, 1e5)
+        ),
+        range_option(
+            "distance",
+            "its range, in Mpc (to start with: 10 15000); equal ends fix it, as any range",
+            "Mpc",
+            (1e-3, 1e6),
+            True,
+        ),
+        sky_option("sky", "hold the right ascension and the declination fixed, in radians"),
+        number_option(
+            "reference_frequency", "at which the spins and the phase are given, in Hz (default: 20)", (1, 1000)
+        ),
         switch_option("euclidean", "take the distance uniform in Euclidean volume, not in comoving volume and time"),
         seconds_option("window", "how far the merger may lie from the trigger (to start with: 0.15)", (1e-6, 0.75)),
         switch_option("glitches", "look for a glitch even where what the binary leaves passes for noise"),
@@ -67,19 +115,38 @@ class Binary(Choices):
         chosen = dict(given)
         unset = [name for name in (*RANGES, "glitches") if name not in given]
         if "approximant" in given:
-            from .waveform import physics
-
-            chosen = physics(given["approximant"]) | chosen
+            chosen |= _named(given)
         else:
-            unset += [name for name in ("precessing", "tides") if name not in given]
+            if "max_lambda" in given:
+                chosen = {"tides": True, "precessing": "tides" not in given} | chosen
+            unset += [name for name in ("precessing", "tides") if name not in chosen]
             chosen.setdefault("tides", False)
             chosen.setdefault("precessing", not chosen["tides"])
             chosen["approximant"] = APPROXIMANTS[chosen["precessing"], chosen["tides"]]
-        if "max_lambda" in given and not (chosen["tides"] or "tides" in unset):
-            raise InputError(f"{option('max_lambda')} is for neutron stars; add {option('tides', True)}, or drop it")
+        if "max_lambda" in given and not chosen["tides"]:
+            raise InputError(f"{option('max_lambda')} is for neutron stars; take a waveform with tides, or drop it")
+        unset = [name for name in unset if name not in ("max_spin", "max_lambda") or name not in chosen]
+        for name in ("max_spin", "max_lambda"):
+            if name in chosen:
+                chosen[name], chosen[f"lighter_{name}"] = (*chosen[name], None)[:2]
         if chosen["tides"]:
-            chosen = WITH_TIDES | ({"max_spin": SLOW_SPIN} if given.get("tides") else {}) | chosen
+            stars = WITH_TIDES | ({"max_spin": SLOW_SPIN} if given.get("tides") else {})
+            with_a_black_hole = WITH_A_BLACK_HOLE | {"lighter_max_spin": stars["max_spin"]}
+            chosen = (with_a_black_hole if chosen.get("max_lambda") == 0 else stars) | chosen
         return super().from_options(chosen | {"unset": tuple(unset)}, rates)
+
+    def variants(self) -> dict[str, Self]:
+        """Each other approximant, with all that was not left to the data or to the first one's physics."""
+        if not self.other_approximants:
+            return {}
+        from .waveform import physics
+
+        options = {each.name: getattr(self, each.name) for each in self.options if each.name not in self.unset}
+        options |= {name: getattr(self, f"{name}s") for name in ("max_spin", "max_lambda") if name in options}
+        for switch, is_offered in physics(self.approximant).items():
+            if options[switch] == is_offered:
+                del options[switch]
+        return {name: self.from_options(options | {"approximant": (name,)}, ()) for name in self.other_approximants}
 
     @property
     def takes_flagged(self) -> bool:
@@ -91,7 +158,8 @@ class Binary(Choices):
 
         from .waveform import Waveform
 
-        Waveform(self)  # It refuses an approximant that lacks what is asked of it.
+        for model in (self, *self.variants().values()):
+            Waveform(model)  # It refuses an approximant that lacks what is asked of it.
 
     def layout(self, band: tuple[float, float] | None, rates: Sequence[float]) -> Layout:
         """That of the few seconds about the merger, which are drawn, and from which the PSD is estimated."""
@@ -131,6 +199,7 @@ class Binary(Choices):
         rows |= {each.name: in_words(numbers.quantiles[each.name]) for each in numbers.shown if each.is_printed}
         if numbers.sky_area_90 is not None:
             rows["90 % of the sky map"] = f"{rounded(numbers.sky_area_90)} square degrees"
+        rows |= {f"ln B of {name}": f"{other.log_bayes:.1f}" for name, other in result.others.items()}
         return rows
 
     def cells(self, result: "Result") -> Sequence[Any]:
@@ -154,20 +223,22 @@ class Binary(Choices):
 
     def file_names(self, numbers: Any | None = None) -> list[str]:
         glitches = numbers.glitches if numbers else ["*"] * self.fits_glitches
-        return [SAMPLES, BILBY_RESULT, SKY_MAP, *map(DEGLITCHED.format, glitches)]
+        psds = map(exports.PSD.format, numbers.detectors if numbers else ["[A-Z][0-9]"])
+        sky_map = [] if numbers and self.sky else [SKY_MAP]
+        return [SAMPLES, BILBY_RESULT, *sky_map, *psds, *map(DEGLITCHED.format, glitches)]
 
     def files(self, result: "Result") -> FileMakers:
         numbers: Numbers = result.fits[self.name]
-        waveform = {"waveform_approximant": self.approximant, "reference_frequency": prior.REFERENCE_FREQUENCY}
-        waveform["minimum_frequency"] = min(each.lowest for each in numbers.detectors.values())
         makers: FileMakers = {
             SAMPLES: lambda: samples_csv(numbers.samples),
-            BILBY_RESULT: lambda: bilby_json(
-                result, numbers, prior.for_bilby(self, result.gps), self.priors(), waveform=waveform
-            ),
+            BILBY_RESULT: lambda: exports.bilby_result(self, result),
         }
         if products := result.products.get(self.name):
-            makers[SKY_MAP] = lambda: sky_map_fits(products.sky_map, result, products.distances)
+            if products.sky:
+                makers[SKY_MAP] = lambda: sky_map_fits(products.sky[0], result, products.sky[1])
+            for segment in products.measurement.inspiral.segments:
+                name = exports.PSD.format(segment.detector)
+                makers[name] = partial(exports.psd_text, segment.layout.frequencies, segment.psd)
             for source in products.cleaned:
                 name = DEGLITCHED.format(source.detector)
                 makers[name] = partial(source.as_file, name, result.gps)

@@ -28,6 +28,9 @@ QUANTITIES = {
         Quantity("chi_p", "Precessing spin"),
         Quantity("lambda_tilde", "Combined tidal deformability"),
         Quantity("luminosity_distance", "Luminosity distance (Mpc)"),
+        Quantity("final_mass_source", "Remnant's mass (M☉)"),
+        Quantity("final_spin", "Remnant's spin"),
+        Quantity("radiated_energy", "Radiated energy (M☉ c²)", is_printed=False),
         Quantity("redshift", "Redshift", is_printed=False),
         Quantity("theta_jn", "Inclination (rad)", is_printed=False),
         Quantity("time_offset", "Merger at the Earth's centre, after the trigger (s)", is_printed=False),
@@ -44,6 +47,37 @@ class BinaryDetector:
     loudest_tile: float
     whitened_variance: float
     glitch: Glitch | None = None
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The strain that one detector gave: its GPS times, which include a taper at each end, and its band."""
+
+    begin: float
+    end: float
+    minimum_frequency: float
+    maximum_frequency: float
+
+
+@dataclass(frozen=True)
+class Segment:
+    """What another package needs to repeat the likelihood, under bilby's names. Outside its stretch a detector is 0."""
+
+    start_time: float
+    duration: int
+    sampling_frequency: float
+    roll_off: float
+    detectors: dict[str, Stretch]
+    waveform_band: tuple[float, float]  # The frequencies between which LAL is to be asked for the waveform.
+
+
+@dataclass(frozen=True)
+class CalibrationNode:
+    """The prior's mean and width for the error of the amplitude, and for that of the phase."""
+
+    frequency: float
+    amplitude: tuple[float, float]
+    phase: tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +103,8 @@ class Numbers:
     samples: dict[str, NDArray] = field(default_factory=dict)
     glitches: list[str] = field(default_factory=list)
     searched_chirp_mass: tuple[float, float] | None = None
+    segment: Segment | None = None
+    calibration: dict[str, list[CalibrationNode]] = field(default_factory=dict)
 
     @property
     def shown(self) -> list[Quantity]:

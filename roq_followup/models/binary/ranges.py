@@ -11,6 +11,7 @@ import roq_burst as rb
 
 from ...errors import option
 from .choices import Choices
+from .waveform import lambda_tilde
 
 Range = tuple[float, float]
 
@@ -46,12 +47,15 @@ def pressed(model: Choices, columns: Mapping[str, NDArray]) -> Iterator[Pressed]
     }
     for name, (setting, (low, high)) in limits.items():
         for side, edge in rb._pressed_edges(columns[name], low, high, "uniform"):
-            if (name, edge) != ("mass_ratio", 1):
+            if low < high and (name, edge) != ("mass_ratio", 1):
                 yield Pressed(name, setting, side, edge)
-    if model.max_spin < SPINS[-1] and np.quantile(np.abs(columns["chi_eff"]), 0.05) > SPIN_SHARE * model.max_spin:
-        yield Pressed("the spins", "max_spin", "upper", model.max_spin)
-    if model.tides and np.quantile(columns["lambda_tilde"], 0.05) > LAMBDA_SHARE * model.max_lambda:
-        yield Pressed("the deformabilities", "max_lambda", "upper", model.max_lambda)
+    q = np.median(columns["mass_ratio"])
+    heavier, lighter = model.max_spins
+    most_chi_eff = (heavier + q * lighter) / (1 + q)
+    if heavier < SPINS[-1] and np.quantile(np.abs(columns["chi_eff"]), 0.05) > SPIN_SHARE * most_chi_eff:
+        yield Pressed("the spins", "max_spin", "upper", max(heavier, lighter))
+    if model.tides and np.quantile(columns["lambda_tilde"], 0.05) > LAMBDA_SHARE * lambda_tilde(q, *model.max_lambdas):
+        yield Pressed("the deformabilities", "max_lambda", "upper", max(model.max_lambdas))
 
 
 def edge_warnings(model: Choices, columns: Mapping[str, NDArray]) -> Iterator[str]:
@@ -93,6 +97,8 @@ def holding(model: Choices, samples: NDArray, sampled: Range) -> Choices:
 
 def widened_chirp_mass(model: Choices, samples: NDArray, sampled: Range) -> Range:
     low, high = sampled
+    if low == high:
+        return sampled
     least, most = open_chirp_masses(model)
     places = np.log(samples / low) / math.log(high / low)
     factor = min(high / low, 1.5)

@@ -29,7 +29,7 @@ from .inspiral import SPARE, SUN, cut_inspiral, frequency_before, time_to_merger
 BAND = (30.0, 512.0)  # Hz. The lightest template starts at the first, which costs it a few percent of its SNR.
 RATE = 1024  # Hz, of the matched filters.
 STEPS_PER_E_FOLD = 8  # Of the chirp mass, where the merger dominates.
-TEMPLATES_PER_STEP = {False: 16, True: 6}  # Without tides and with them, when the spins are small.
+TEMPLATES_PER_STEP = {False: 16, True: 6}  # For black holes, and for neutron stars, whose spins are small.
 LEAST_TEMPLATES = 128
 GENERATIONS, PARENTS, CHILDREN = 4, 12, 32
 SHORT = 4  # s of the data that are kept, once a shared chirp has been taken out.
@@ -89,6 +89,7 @@ class Bank:
     def __init__(self, model: Choices, context: Context, searched: tuple[float, float] | None = None) -> None:
         self.model = model
         self.searched = searched or model.chirp_mass
+        self.max_spin = max(model.max_spins)
         self.workers = Workers(context.job.threads)
         self.rng = np.random.default_rng(0)
         self.waveform: Any = rn.lal_waveform("IMRPhenomXAS", dominant_mode=True)
@@ -187,7 +188,7 @@ class Bank:
         model = self.model
         count = max(math.ceil(per_step * (ends[1] - ends[0])), LEAST_TEMPLATES)
         u = (np.arange(count)[:, None] + 0.5) * [1 / count, 0.7548776662, 0.5698402910] % 1  # The R₂ sequence.
-        low, high = np.transpose([ends, np.log(model.mass_ratio), [-model.max_spin, model.max_spin]])
+        low, high = np.transpose([ends, np.log(model.mass_ratio), [-self.max_spin, self.max_spin]])
         u[:, 1] = 1 - u[:, 1] ** 2  # Most binaries have like masses and a small effective spin.
         u[:, 2] = 0.5 + np.arcsin(2 * u[:, 2] - 1) / np.pi
         templates = self._filter(low + u * (high - low), window)
@@ -195,7 +196,7 @@ class Bank:
             scores = self._scores(templates) if by_prior else templates.log_l
             parents = templates.points[np.argsort(-scores)[:PARENTS]]
             first, second, third = parents[self.rng.integers(PARENTS, size=(3, CHILDREN))]
-            jitter = self.rng.normal(0, [0.3, 0.05, 0.03 * model.max_spin], first.shape)
+            jitter = self.rng.normal(0, [0.3, 0.05, 0.03 * self.max_spin], first.shape)
             children = (first + self.rng.uniform(0, 0.8, (CHILDREN, 1)) * (second - third) + jitter).clip(low, high)
             templates = Templates(*map(np.concatenate, zip(templates, self._filter(children, window), strict=True)))
         return templates, self._scores(templates) if by_prior else templates.log_l
@@ -218,7 +219,8 @@ class Bank:
         """
         model = self.model
         ends = self._y(self.searched)
-        templates, scores = self._scan(ends, TEMPLATES_PER_STEP[model.tides], model.window, by_prior=True)
+        are_stars = model.tides and model.max_lambda > 0
+        templates, scores = self._scan(ends, TEMPLATES_PER_STEP[are_stars], model.window, by_prior=True)
         best = int(scores.argmax())
         # A template may miss a fifth of a signal's log L and still stand for a part of its posterior.
         least = max(scores[best] - 0.2 * templates.log_l[best], 2.0) - 8
@@ -246,7 +248,7 @@ class Bank:
         """About a template: all binaries of such a chirp mass, and those that are like it in all else too."""
         y, log_q, spin = point.tolist()
         masses = self.chirp_mass(y + np.array([-3, -1, 1, 3])).tolist()
-        spins = (spin - NEAR_SPIN * self.model.max_spin, spin + NEAR_SPIN * self.model.max_spin)
+        spins = (spin - NEAR_SPIN * self.max_spin, spin + NEAR_SPIN * self.max_spin)
         ratios = (math.exp(log_q - NEAR_RATIO), math.exp(log_q + NEAR_RATIO))
         near = {"chirp_mass": (masses[1], masses[2]), "mass_ratio": ratios, "chi_1": spins, "chi_2": spins}
         return [{"chirp_mass": (masses[0], masses[3])}, near]

@@ -1,5 +1,6 @@
 """From a trigger to a binary's posterior: the stages in their order, and what the user is told of them."""
 
+from dataclasses import replace
 from time import monotonic
 from typing import NamedTuple
 
@@ -31,7 +32,7 @@ class Sampled(NamedTuple):
 
 def sample(model: Choices, context: Context) -> Sampled:
     goal = max(context.settings.effective_samples, LEAST_SAMPLES)
-    if not Waveform(model).has_one_mode:
+    if not (Waveform(model, context.job.layout).has_one_mode or context.job.pool):
         start_processes(context.job.threads, _prepare_process)
     context.say("Stage 1 of 3: searching, and fitting aligned spins")
     sampler = GlitchSampler(model, context)
@@ -69,12 +70,18 @@ def _first_fit(beginning: Beginning, context: Context) -> Measurement:
     """With all the physics that is asked for, beside the glitches, and with few samples."""
     model, quick, glitches = beginning.located.model, beginning.located.quick, beginning.glitches
     is_hopeless = _is_hopeless(beginning)
-    if is_hopeless and "precessing" in model.unset:
-        model = quick.model
+    is_slow = bool(Waveform(model, context.job.layout).grid)
+    if is_hopeless and ("precessing" in model.unset or is_slow):
+        model, is_slow = quick.model, False
+    lead = Lead(ranges.padded_chirp_mass(model, quick.chirp_mass), start=quick.posterior)
+    if is_slow and (default := model.with_default_waveform()) != quick.model:
+        context.say(f"Stage 2 of 3: sampling {default.approximant}, to start from")
+        guide = measure(default, context, lead, FIRST_SAMPLES, glitches)
+        model = replace(guide.model, approximant=model.approximant)
+        lead = Lead(guide.chirp_mass, start=guide.posterior)
     context.say(f"Stage 2 of 3: sampling {model.approximant}")
     if model == quick.model and (is_hopeless or not glitches):
         return quick
-    lead = Lead(ranges.padded_chirp_mass(model, quick.chirp_mass), start=quick.posterior)
     return measure(model, context, lead, SAMPLES_PER_ROUND if glitches else FIRST_SAMPLES, glitches)
 
 

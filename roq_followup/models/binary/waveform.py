@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,18 +10,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 import roq_network as rn
+from roq_network.lal_grid import Grid
 from roq_network.lal_models import physics_of
 
+from ...data.layout import MIN_DURATION, SEISMIC_WALL, Layout
 from ...errors import InputError, option
 from . import prior
-from .choices import Choices
-from .inspiral import SUN
+from .choices import REFERENCE_FREQUENCY, Choices
+from .inspiral import SUN, frequency_before
 
 _SAMPLED_FOR = {"a_1": "size_1", "a_2": "size_2", "tilt_1": "chi_1", "tilt_2": "chi_2", "phi_jl": "late_phi_jl"}
 _SWITCHES = {"precession": "precessing", "tides": "tides"}
 
 _LATE = 60.0  # Hz, about which a light binary's precession is measured...
 _FASTEST = 0.3  # ...unless the orbit is by then faster than this, in units of c.
+_BRIEF = 1.0  # s. A waveform in the time domain starts early enough for its mode m = 4, if it is then no longer.
+# The highest frequency that it holds, in units of the inverse of its total mass. The EOB models insist on more.
+_RINGDOWN, _EOB_RINGDOWN = 0.15, 0.4
+_ANY_LAYOUT = Layout(MIN_DURATION, SEISMIC_WALL, 1024.0)  # For a waveform that only gives its columns.
 _GAUSS_LEGENDRE = np.polynomial.legendre.leggauss(3)
 
 
@@ -33,6 +40,21 @@ def physics(approximant: str) -> dict[str, bool]:
     return {switch: kind in kinds for kind, switch in _SWITCHES.items()}
 
 
+def _grid(model: Choices, layout: Layout, chirp_mass: float) -> Grid:
+    """For an approximant that LAL gives only on an even grid, and binaries of this chirp mass or more."""
+    lowest = min(max(frequency_before(chirp_mass, _BRIEF), layout.low / 2), layout.low, model.reference_frequency)
+    if "spins at its start" in physics_of(model.approximant):
+        lowest = model.reference_frequency
+        if lowest > layout.low:
+            cure = f"set {option('reference_frequency', layout.low)}"
+            raise InputError(f"{model.approximant} defines the spins at the frequency that it starts from; {cure}")
+    ringdown = (_EOB_RINGDOWN if "EOB" in model.approximant else _RINGDOWN) / (SUN * chirp_mass * 2**1.2)
+    highest = 2.0 ** math.ceil(math.log2(max(layout.high, ringdown)))
+    return Grid(
+        1 / layout.duration, math.floor(lowest * 10) / 10 if lowest < model.reference_frequency else lowest, highest
+    )
+
+
 class Waveform:
     """A model for `roq_network`. With one mode it leaves out the inclination, which is then integrated over.
 
@@ -40,27 +62,35 @@ class Waveform:
     fix a sum of the two χ, which is a plane in these and a funnel in a and the tilt. For an isotropic spin of uniform
     size, ln a is uniform from ln |χ| up, so the two priors are independent.
 
-    The precession's phase φ_JL at 20 Hz winds round as the masses change. So it is sampled about where the data
-    measure it, as `late_phi_jl`. The two differ by a function of the other parameters, and both are uniform.
+    The precession's phase φ_JL at a low frequency winds round as the masses change. So it is sampled about where the
+    data measure it, as `late_phi_jl`. The two differ by a function of the other parameters, and both are uniform.
     """
 
-    def __init__(self, model: Choices) -> None:
+    def __init__(self, model: Choices, layout: Layout = _ANY_LAYOUT, least_chirp_mass: float | None = None) -> None:
         has = physics(model.approximant)
         for kind, switch in _SWITCHES.items():
             if getattr(model, switch) and not has[switch]:
                 raise InputError(
                     f"{model.approximant} has no {kind}; change {option('approximant')}, or drop {option(switch)}"
                 )
-        self.has_one_mode = not model.precessing and "higher modes" not in physics_of(model.approximant)
-        self.max_spin = model.max_spin
+        kinds = physics_of(model.approximant)
+        if "spins" not in kinds and any(model.max_spins):
+            raise InputError(
+                f"{model.approximant} has no spins; change {option('approximant')}, or drop {option('max_spin')}"
+            )
+        self.grid = _grid(model, layout, least_chirp_mass or model.chirp_mass[0]) if "grid" in kinds else None
+        self.has_one_mode = not (model.precessing or self.grid or "higher modes" in kinds)
+        self.max_spins = model.max_spins
+        self.reference_frequency = model.reference_frequency
         self.precessing = model.precessing
         self.__name__ = model.approximant
         self.lal: Any = rn.lal_waveform(
             model.approximant,
-            prior.REFERENCE_FREQUENCY,
+            model.reference_frequency,
             dominant_mode=self.has_one_mode,
             precessing=model.precessing,
             tides=model.tides,
+            grid=self.grid,
         )
         self.names = [_SAMPLED_FOR.get(name, name) for name in list(inspect.signature(self.lal).parameters)[1:]]
         self.__signature__ = inspect.Signature(
@@ -90,15 +120,11 @@ class Waveform:
     def _physical(self, sampled: Mapping[str, NDArray]) -> dict[str, NDArray]:
         columns = dict(sampled)
         if self.precessing:
-            columns["a_1"], columns["tilt_1"] = self._spin(columns["chi_1"], columns.pop("size_1"))
-            columns["a_2"], columns["tilt_2"] = self._spin(columns["chi_2"], columns.pop("size_2"))
-            columns["phi_jl"] = (columns.pop("late_phi_jl") - precession_until_late(columns)) % (2 * np.pi)
+            for n, most in enumerate(self.max_spins, 1):
+                columns[f"a_{n}"], columns[f"tilt_{n}"] = _spin(columns[f"chi_{n}"], columns.pop(f"size_{n}"), most)
+            turned = precession_until_late(columns, self.reference_frequency)
+            columns["phi_jl"] = (columns.pop("late_phi_jl") - turned) % (2 * np.pi)
         return columns
-
-    def _spin(self, chi: Any, size: Any) -> tuple[Any, Any]:
-        """Its size and its tilt."""
-        a = (abs(chi) + 1e-12) ** (1 - size) * (self.max_spin + 1e-12) ** size
-        return a, np.arccos(chi / a)
 
     def columns(self, sampled: Mapping[str, NDArray], start: float, gps: float) -> dict[str, NDArray]:
         """Under bilby's names. The sampler's tc counts from `start`."""
@@ -111,8 +137,8 @@ class Waveform:
         if self.precessing:  # Other packages take chi_1 for a sign that the spins are aligned.
             columns["spin_1z"], columns["spin_2z"] = columns.pop("chi_1"), columns.pop("chi_2")
         if "lambda_1" in columns:
-            weighted = (1 + 12 * q) * columns["lambda_1"] + (q + 12) * q**4 * columns["lambda_2"]
-            columns["lambda_tilde"] = 16 / 13 * weighted / (1 + q) ** 5
+            columns["lambda_tilde"] = lambda_tilde(q, columns["lambda_1"], columns["lambda_2"])
+            columns["delta_lambda_tilde"] = _delta_lambda_tilde(q, columns["lambda_1"], columns["lambda_2"])
         columns["mass_1"] = columns["chirp_mass"] * (1 + q) ** 0.2 / q**0.6
         columns["mass_2"] = q * columns["mass_1"]
         columns["total_mass"] = columns["mass_1"] + columns["mass_2"]
@@ -125,15 +151,35 @@ class Waveform:
         return columns
 
 
-def precession_until_late(columns: Mapping[str, NDArray]) -> NDArray:
+def _spin(chi: NDArray, size: NDArray, most: float) -> tuple[NDArray, NDArray]:
+    """Its size and its tilt."""
+    if not most:
+        return np.zeros(chi.size), np.zeros(chi.size)
+    a = (abs(chi) + 1e-12) ** (1 - size) * (most + 1e-12) ** size
+    return np.minimum(a, most), np.arccos(chi / a)
+
+
+def lambda_tilde(q: NDArray, heavier: Any, lighter: Any) -> NDArray:
+    return 16 / 13 * ((1 + 12 * q) * heavier + (q + 12) * q**4 * lighter) / (1 + q) ** 5
+
+
+def _delta_lambda_tilde(q: NDArray, heavier: NDArray, lighter: NDArray) -> NDArray:
+    """Wade et al. (2014), Eq. (6). bilby finds both deformabilities from this and the combined one."""
+    eta = q / (1 + q) ** 2
+    of_sum = (1 - q) / (1 + q) * (1319 - 13272 * eta + 8944 * eta**2)
+    of_difference = 1319 - 15910 * eta + 32850 * eta**2 + 3380 * eta**3
+    return (of_sum * (heavier + lighter) + of_difference * (heavier - lighter)) / (2 * 1319)
+
+
+def precession_until_late(columns: Mapping[str, NDArray], reference: float = REFERENCE_FREQUENCY) -> NDArray:
     """The angle through which the orbit precesses after the reference frequency, roughly (Apostolatos et al. 1994).
 
     In units of the total mass, Ω = (2 + 3q/2) J v⁶ for J = |L + S| and L = η / v, and dv/dt = (32/5) η v⁹ (1 + ...).
     """
     q = columns["mass_ratio"]
     eta = q / (1 + q) ** 2
-    first = np.cbrt(np.pi * SUN * columns["chirp_mass"] / eta**0.6 * prior.REFERENCE_FREQUENCY)
-    last = np.maximum(np.minimum(first * np.cbrt(_LATE / prior.REFERENCE_FREQUENCY), _FASTEST), first)
+    first = np.cbrt(np.pi * SUN * columns["chirp_mass"] / eta**0.6 * reference)
+    last = np.maximum(np.minimum(first * np.cbrt(_LATE / reference), _FASTEST), first)
     places, weights = _GAUSS_LEGENDRE
     v = first + (last - first) * (places[:, None] + 1) / 2
     along = (columns["chi_1"] + q**2 * columns["chi_2"]) / (1 + q) ** 2

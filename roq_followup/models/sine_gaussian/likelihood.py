@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 import roq_burst as rb
 from roq_network.sky import baseline_axes, from_equatorial, sites, to_equatorial
-from roq_network.tables import join_tables
 
 from ...fitting.weights import WeightedSegment
 from . import polarisation
@@ -46,7 +45,7 @@ class MarginalLikelihood:
         axes = baseline_axes(self.positions)
         twin_axes = axes * [[1], [-1], [1]] if timed else -axes
         state = State(
-            *join_tables([part.of_data for part in parts]),
+            *rb.join_tables([part.of_data.tables for part in parts]),
             tensors=tensors,
             positions=self.positions,
             sky_axes=np.array([axes, twin_axes]),

@@ -145,6 +145,6 @@ class SineGaussian(Model):
         return {
             SAMPLES: lambda: samples_csv(numbers.samples),
             BILBY_RESULT: lambda: bilby_json(
-                result, numbers, prior.for_bilby(self), self.priors(), renamed=prior.RENAMED
+                result, numbers, numbers.samples, prior.for_bilby(self), self.priors(), renamed=prior.RENAMED
             ),
         }

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 import roq_burst as rb
-from roq_network.tables import join_tables
 
 from ...data.conditioning import Segment
 from ...data.layout import MAX_DELAY
@@ -75,5 +74,5 @@ def tables(rule: rb.Rule, weighted: Sequence[WeightedSegment]) -> Tables:
     each = [rb.part_nodes(weighted[0].of_data.tables, part) for part in range(len(rule.parts))]
     nodes = np.array([np.pad(some, (0, max(map(len, each)) - len(some)), mode="edge") for some in each])
     counts = np.array([(LOCAL_NODES, len(some)) for some in each])
-    joined, _ = join_tables([like for one in weighted for like in (one.of_data, one.of_ones) if like])
+    joined, _ = rb.join_tables([like.tables for one in weighted for like in (one.of_data, one.of_ones) if like])
     return Tables(joined, nodes, np.minimum(counts, counts[:, 1:]))

@@ -38,6 +38,10 @@ BOTH = Binary(precessing=True, tides=True, approximant="IMRPhenomXP_NRTidalv2", 
 RATE = 1024.0
 
 
+def chosen(options):
+    return Settings.from_options([Binary], options).models[0]
+
+
 def sampled_priors(model):
     entries = prior.for_sampling(model, model.chirp_mass, has_one_mode=False)
     return {name: Prior.of(name, entry, decades=name == "luminosity_distance") for name, entry in entries.items()}
@@ -153,15 +157,15 @@ def test_the_columns_describe_the_waveform_that_was_fitted():
     ],
 )
 def test_the_physics_follows_from_the_options(given, approximant, precessing, tides, has_one_mode):
-    model = Binary.from_options(given, [4096.0])
+    model = chosen(given)
     assert (model.approximant, model.precessing, model.tides) == (approximant, precessing, tides)
     assert Waveform(model).has_one_mode == has_one_mode
 
 
 def test_only_the_default_waveform_gives_way_to_that_of_neutron_stars():
-    stars = Binary.from_options({"distance": (5.0, 300.0)}, [4096.0]).as_neutron_stars()
+    stars = chosen({"distance": (5.0, 300.0)}).as_neutron_stars()
     assert (stars.approximant, stars.max_spin, stars.distance) == ("IMRPhenomXP_NRTidalv2", 0.4, (5.0, 300.0))
-    named = Binary.from_options({"approximant": "IMRPhenomXPHM"}, [4096.0])
+    named = chosen({"approximant": "IMRPhenomXPHM"})
     assert named.as_neutron_stars() == named
 
 
@@ -330,10 +334,10 @@ def test_only_an_end_of_the_prior_that_is_not_physical_draws_a_warning():
     ],
 )
 def test_a_range_that_is_pressed_on_is_widened_unless_the_user_set_it(pressing, setting, wider):
-    model, columns = Binary.from_options({"tides": True}, [4096.0]), inside_the_prior(**pressing)
+    model, columns = chosen({"tides": True}), inside_the_prior(**pressing)
     assert ranges.widened(model, inside_the_prior()) == model
     assert ranges.widened(model, columns) == replace(model, **{setting: wider})
-    held = Binary.from_options({"tides": True, setting: getattr(model, setting)}, [4096.0])
+    held = chosen({"tides": True, setting: getattr(model, setting)})
     assert ranges.widened(held, columns) == held
     assert any(setting in message for message in ranges.edge_warnings(held, columns))
 

@@ -30,7 +30,7 @@ COSINE, SINE = range(2)
 class State(NamedTuple):
     """What the kernels read. It reaches them as a plain tuple, which Numba passes faster and can cache."""
 
-    tables: tuple  # From `roq_network.join_tables`, as is the number of parts.
+    tables: tuple  # From `roq_burst.join_tables`, as is the number of parts.
     parts: int
     tensors: NDArray
     positions: NDArray
