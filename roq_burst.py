@@ -1879,8 +1879,8 @@ def build_rule(
     basis : Rows to use in place of the greedy basis for h. Their error is recorded, and not held to `tol`.
     training, validation : The number of points at first, and of fresh ones in each test. A test also has
         the corners, and a fifth as many points again on the edges. Parts share these, and each gets a tenth or more.
-    max_nodes : The size at which to give up. By default that is 1,500, and a rule that will be both slow to build and too
-        large to pay is refused at once.
+    max_nodes : The size at which to give up. By default that is 1,500, and a rule that will be both slow to build and
+        too large to pay is refused at once.
     accuracy, snr : In place of `tol`: the error in log L that you can accept for a signal of this SNR.
     local_nodes : Split the range until no part needs more than so many nodes for <s|h>.
     max_parts : The number of parts at which to give up.

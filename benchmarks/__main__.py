@@ -9,12 +9,25 @@ from pathlib import Path
 from typing import NamedTuple
 
 import roq_burst as rb
-from benchmarks import binary, cold, followup, growth, local, network, offline, online, page, posteriors, sums
+from benchmarks import (
+    binary,
+    binary_published,
+    cold,
+    followup,
+    growth,
+    local,
+    network,
+    offline,
+    online,
+    page,
+    posteriors,
+    sums,
+)
 from benchmarks.timing import ratio_table
 from roq_paper.store import write
 
 DOCS = online.ROOT / "docs"
-NEED_STRAIN = ("followup", "network", "binary", "cogwheel")
+NEED_STRAIN = ("followup", "network", "binary", "published", "cogwheel")
 
 
 class Section(NamedTuple):
@@ -42,6 +55,7 @@ SECTIONS = {
     "followup": Section("Real strain", _followup, ("bilby",)),
     "network": Section("One call for a binary", network.section, ("bilby", "lalsuite")),
     "binary": Section("From strain to report", binary.times_section, ("lalsuite",)),
+    "published": Section("As for a paper", binary_published.section, ("lalsuite", "bilby")),
     "cogwheel": Section("Compared with cogwheel", binary.cogwheel_section, ("lalsuite",)),
     "growth": Section("Growth", _growth),
     "local": Section("Wide ranges", lambda _: local.section()),

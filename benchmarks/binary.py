@@ -132,10 +132,10 @@ def intervals(result: Result, names: Iterable[str], digits: int = 3) -> list[str
     return [interval(np.quantile(result.samples[name], [0.05, 0.5, 0.95]).tolist(), digits) for name in names]
 
 
-def in_4ogc(event: str, data: Path) -> list[str]:
+def in_4ogc(event: str, data: Path, names: Iterable[str] = CATALOGUED) -> list[str]:
     with (data / "reference" / "4ogc_remnants.csv").open(encoding="utf-8") as stream:
         rows = {row["parameter"]: row for row in csv.DictReader(stream) if row["event"].startswith(event)}
-    numbers = [[float(rows[name][key]) for key in ("minus", "median", "plus")] for name in CATALOGUED]
+    numbers = [[float(rows[name][key]) for key in ("minus", "median", "plus")] for name in names]
     return [interval([median - minus, median, median + plus]) for minus, median, plus in numbers]
 
 

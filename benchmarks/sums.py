@@ -108,9 +108,9 @@ def section() -> str:
         print(row, file=sys.stderr)
         rows.append(row)
     return f"""\
-Each is one run of an example in a new process with nothing compiled, to {GOAL:,} effective samples or more. Ours includes the
-rule's build. nautilus has 1,000 live points and dynesty its defaults. Both get the same marginal likelihood on all bins in
-NumPy, with the example's compiled model. Every sampler uses one core, and a peer is stopped after {PATIENCE} s.
+Each is one run of an example in a new process with nothing compiled, to {GOAL:,} effective samples or more.
+Ours includes the rule's build. nautilus has 1,000 live points and dynesty its defaults. Both get the same marginal
+likelihood on all bins in NumPy, with the example's compiled model. A peer is stopped after {PATIENCE} s.
 
 {table(["problem", "ours", "ln Z", *PEERS], rows)}"""
 

@@ -176,7 +176,9 @@ class EventLikelihood(Likelihood):
             return waveforms
 
         draws = {order: functools.partial(draw, model) for order, model in self._harmonics.items()}
-        rule = build_event_rule(draws, self._f, self._bin_weights.sum(axis=0), tolerance)
+        rule = build_event_rule(
+            draws, self._f, self._bin_weights.sum(axis=0), tolerance, model_calls.is_on_grid(self._model)
+        )
         models = [self._harmonics[order] for order in rule.harmonics]
         model = model_calls.Harmonics(models, rule.starts) if len(self._harmonics) > 1 else self._model
         trained = copy.copy(self)  # It has nothing cached.

@@ -77,15 +77,21 @@ class EventRule(NamedTuple):
         return sum(each.error for each in self.harmonics.values())
 
 
-def build_event_rule(draws: Mapping[int, Draw], f: NDArray, bin_weights: NDArray, tolerance: float) -> EventRule:
-    """The rule for the waveforms that each harmonic's draw gives, under the sum of the detectors' 4 df / S."""
+def build_event_rule(
+    draws: Mapping[int, Draw], f: NDArray, bin_weights: NDArray, tolerance: float, is_on_grid: bool = False
+) -> EventRule:
+    """The rule for the waveforms that each harmonic's draw gives, under the sum of the detectors' 4 df / S.
+
+    A model that `is_on_grid` costs the same at any number of nodes. Every coarse point is then a node, and no waveform
+    is spent on training.
+    """
     used = np.flatnonzero(bin_weights)
     band = slice(used[0], used[-1] + 1)
     shares = _power_shares(draws, f[band], bin_weights[band])
     harmonics = {}
     for order, share in shares.items():
         own = min(tolerance / (len(shares) * share), max(_LOOSEST, tolerance))
-        found = _interpolant(draws[order], f, band, bin_weights, own)
+        found = _interpolant(draws[order], f, band, bin_weights, own, is_on_grid)
         harmonics[order] = found._replace(envelope=math.sqrt(share) * found.envelope, error=share * found.error)
     return EventRule(harmonics, tolerance)
 
@@ -101,24 +107,33 @@ def _power_shares(draws: Mapping[int, Draw], f: NDArray, bin_weights: NDArray) -
     return {m: powers[m] / total for m in strongest_first if powers[m] > _NO_POWER * total}
 
 
-def _interpolant(draw: Draw, f: NDArray, band: slice, bin_weights: NDArray, tolerance: float) -> Interpolant:
+def _made_once(waveforms: Waveforms, f: NDArray) -> Waveforms:
+    rows = waveforms(f)
+    return lambda some: rows[:, np.searchsorted(f, some)]
+
+
+def _interpolant(
+    draw: Draw, f: NDArray, band: slice, bin_weights: NDArray, tolerance: float, is_on_grid: bool
+) -> Interpolant:
     f, bin_weights = f[band], bin_weights[band]
     pilots = draw(_PILOTS)
     phase = _typical_phase(pilots, f, bin_weights)
+    pilots = _made_once(pilots, f) if is_on_grid else pilots
     grid = _coarse_grid(pilots, f, phase, bin_weights, tolerance)
     weights = summed_about(grid, bin_weights)
     weights = np.maximum(weights, 1e-12 * weights.max())
     factors = np.sqrt(weights) * np.exp(-1j * phase[grid])
 
-    def unit_rows(count: int) -> NDArray:
-        rows = draw(count)(f[grid]) * factors
+    def unit_rows(waveforms: Waveforms) -> NDArray:
+        rows = waveforms(f[grid]) * factors
         norms = np.linalg.norm(rows, axis=1)
         rb._require(norms.any(), "the model is zero wherever the detectors have a finite PSD")
         return rows[norms > 0] / norms[norms > 0, None]
 
-    training = unit_rows(_FIRST_TRAINING)
-    while True:
-        fresh = unit_rows(len(training))
+    training = unit_rows(pilots if is_on_grid else draw(_FIRST_TRAINING))
+    interpolant, error = rb.Interpolant(np.arange(grid.size), np.eye(grid.size if is_on_grid else 0)), tolerance
+    while not is_on_grid:
+        fresh = unit_rows(draw(len(training)))
         interpolant, error = _smallest_interpolant(training, fresh, tolerance)
         if error <= tolerance or len(training) >= min(_MOST_TRAINING, _MOST_ELEMENTS / 2 / grid.size):
             break

@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 import roq_burst as rb
 from roq_burst import _require
 
-from . import coverage
+from . import coverage, model_calls
 from .draws import Draws, Weighted, effective_size
 from .event import ROUGH_TOLERANCE, EventLikelihood
 from .likelihood import Likelihood
@@ -32,6 +32,7 @@ from .marginal import Integrals, Marginal
 from .population import Population, resampled
 from .posterior import Posterior, is_too_large
 from .proposals import Box, Fitted, Folded, Mirror, Mixture, Proposal
+from .sky import from_equatorial
 
 _POINTS_PER_DIMENSION = 25  # Effective ones, that a proposal is fitted to while β is below 1.
 _BATCH_PER_DIMENSION = 150
@@ -50,6 +51,8 @@ _ROUGH_ERROR = 2.0  # In β log L, from which the rough rule is trained anew whe
 _CHECKED_EVERY = 3  # Batches of the pilot. That check is on all bins, and can cost more than a batch.
 _WARM = 0.2  # The β from which the draws of the sky are tuned.
 _STALLED = 3  # Batches of the pilot in which β has not risen.
+_GOOD_START = 0.03  # The efficiency from which another model's posterior takes the place of a dear model's pilot.
+_BELOW_PEAK = 15.0  # The highest marginal log L lies about so far below the highest log L.
 _CHAINS_PER_DIMENSION = 100
 _RENEWED = 0.6  # Fresh draws' worth that each chain gets at one β...
 _MOST_SWEEPS = 12  # ...within so many sweeps.
@@ -144,10 +147,11 @@ class ImportanceSampler:
         _require(is_list, "regions must be a list of dictionaries, such as [{'chirp_mass': (5, 6)}]")
         self._regions = [self._box(region) for region in regions]
         self._start = None if start is None else self._mixture_about(start)
+        self._lent = self._as_own(start) if start and model_calls.is_on_grid(like._model) else None
+        self._peak = start.samples["log_likelihood"].max() - _BELOW_PEAK if start and self._lent else -math.inf
         self._batch_size = max(_BATCH_PER_DIMENSION * size, _LEAST_BATCH)
         self._least_points = _POINTS_PER_DIMENSION * max(size, 3)
         self._calls = 0
-        self._peak = -math.inf  # The highest log L so far.
         self._pilot = Draws()
         self._guide: Weighted | None = None  # What is known of the posterior, apart from the streams.
         self._streams = Draws(), Draws()
@@ -199,15 +203,27 @@ class ImportanceSampler:
 
     def _mixture_about(self, start: Posterior) -> Fitted:
         _require(isinstance(start, Posterior), "start must be a result of importance_sample or sample")
-        marginal, columns = self._marginal, start.explored or start.samples
+        u = self._quantiles_of(start.explored or start.samples)
+        u = u[_is_inside(u)]
+        _require(len(u) > _POINTS_PER_DIMENSION, "start lies outside the prior")
+        return self._fitted(Weighted(u, np.ones(len(u)), np.empty(0)), self._rng)
+
+    def _as_own(self, start: Posterior) -> Weighted:
+        samples = start.samples
+        u = self._quantiles_of(samples)
+        directions = from_equatorial(samples["ra"], samples["dec"], self._marginal.like.start, samples["tc"])
+        picks = np.repeat(directions[:, None], _PICKS, axis=1)
+        return Weighted(*(column[_is_inside(u)] for column in (u, np.full(len(u), 1 / _ROWS_PER_SAMPLE), picks)))
+
+    def _quantiles_of(self, columns: Mapping[str, NDArray]) -> NDArray:
+        """The parameters that they lack are drawn from the prior."""
+        marginal = self._marginal
         shared = [name for name in marginal.free if name in columns and np.ptp(columns[name]) > 0]
         _require(shared, f"start has sampled none of {marginal.free}")
         u = self._rng.random((len(columns[shared[0]]), len(marginal.free)))
         for name in shared:
             u[:, marginal.free.index(name)] = marginal.priors[name].masses_below(columns[name])
-        u = u[((u > 0) & (u < 1 - 1e-12)).all(axis=1)]
-        _require(len(u) > _POINTS_PER_DIMENSION, "start lies outside the prior")
-        return self._fitted(Weighted(u, np.ones(len(u)), np.empty(0)), self._rng)
+        return u
 
     def _proposal(self, mixture: Fitted, count: int) -> Proposal:
         defensive = math.ceil(_PRIOR_SHARE * count / (1 + len(self._regions)))
@@ -242,6 +258,12 @@ class ImportanceSampler:
     def _find_posterior(self, most_calls: float) -> None:
         """Raise β to 1, and refine the rule."""
         pilot = self._pilot
+        if self._lent:
+            self._refine(self._lent)
+            self._add_to_pilot(self._proposal(self._fitted(self._lent, self._rng), _LEAST_BATCH), 0.0)
+            if effective_size(pilot.capped_weights()) > _GOOD_START * len(pilot):
+                self._guide = Weighted.joined(self._lent, pilot.weighted())
+                return
         self._add_to_pilot(self._first_proposal(), 0.0)
         _require((pilot.log_l > -1e100).any(), "the likelihood is zero at every draw of the prior")
         betas = [-1.0] * _STALLED
@@ -335,7 +357,7 @@ class ImportanceSampler:
         like = self._marginal.like
         if isinstance(like, EventLikelihood):
             mixture = self._fitted(known, self._rng)
-            snr = math.sqrt(2 * max(self._peak + 15, 40))  # The marginal is about 15 below the peak.
+            snr = math.sqrt(2 * max(self._peak + _BELOW_PEAK, 40))
             # log L errs by about the SNR times the waveform's error, and at the worst sample by a few times that.
             self._tolerance = tolerance or (like.accuracy / (4 * snr)) ** 2
             for _ in range(_MOST_REFINEMENTS):
@@ -397,7 +419,10 @@ class ImportanceSampler:
                 return False
             drawn = len(self._streams[0])
             wanted = (goal / size - 1) * drawn
-            self._add_to_streams(int(max(min(wanted, drawn / 2), drawn / 10, self._batch_size / 2)))
+            count = max(min(wanted, drawn / 2), drawn / 10, self._batch_size / 2)
+            self._add_to_streams(
+                self._batch_size // 4 if self._lent else int(count)
+            )  # A dear model must not overshoot.
 
     def _sample(self, goal: int, most_calls: float, report: Callable[[float], None]) -> None:
         if self._chains is None:
@@ -458,6 +483,10 @@ class _Counter:
     def __call__(self, size: float) -> None:
         self.done = max(self.done, min(int(size), self.goal))
         self.report(self.done, self.goal)
+
+
+def _is_inside(u: NDArray) -> NDArray:
+    return ((u > 0) & (u < 1 - 1e-12)).all(axis=1)
 
 
 def _mirror_of(marginal: Marginal) -> Mirror | None:

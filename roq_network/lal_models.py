@@ -35,6 +35,10 @@ _BELOW_CUT_OFF = 0.05
 _EARLY_INSPIRAL = 1e-4
 _WITH_HARMONICS = ("IMRPhenomXPHM", "IMRPhenomXHM")  # These are a sum of terms in exp(i m phase)...
 _HARMONICS = {2: ((2, 2), (3, 2)), 3: ((3, 3),), 4: ((4, 4),), 1: ((2, 1),)}  # ...which have these modes (l, m).
+NSBH_END = (
+    8192.0  # Hz. IMRPhenomNSBH's time moves with its last frequency however high, so others must end it here too.
+)
+LATEST_REFERENCE = 0.025  # In units of 1 / M. A binary may have merged by then, and LAL then fails in the time domain.
 _HEAVIEST_STAR = 3.0  # In solar masses, for the waveforms of a neutron star with a black hole.
 _TRIAL_GRID = lal_grid.Grid(0.5, 50.0, 8192.0)
 _JUST_BELOW = 1 - 1e-6 * np.array([3, 2, 1])
@@ -69,7 +73,8 @@ def lal_waveform(
     tides : An approximant with tides takes lambda_1 and lambda_2 too, after the spins. False leaves them out.
     grid : For an approximant that LAL cannot give at chosen frequencies, such as "IMRPhenomTPHM" and all others in the
         time domain: the data's spacing, the frequency to start from and the highest one, in Hz. Each waveform is made
-        on all those bins, and read at the nodes.
+        on all those bins, and read at the nodes. It is zero if LAL fails on a binary that merges before the reference
+        frequency.
     """
     _require(rb._numbers(reference_frequency, "reference_frequency") > 0, "reference_frequency must be positive")
     physics = physics_of(approximant)
@@ -290,6 +295,8 @@ class _Binary:
             source = (*masses, *spins, 1e6 * lal.PC_SI, inclination, point["phase"])
             return lal_grid.polarisations(f, self.number, source, self.reference_frequency, extras, grid)
         except RuntimeError as error:
+            if self.reference_frequency * (heavier + lighter) * lal.MTSUN_SI > LATEST_REFERENCE:
+                return np.zeros((2, f.size), complex)
             raise ValueError(f"LAL refuses {_in_words(point)}: {error}") from error
 
     def _ends(self, start: float, total_mass: float) -> tuple[float, float]:
@@ -302,7 +309,7 @@ class _Binary:
         lowest = min(start, (_EARLY_INSPIRAL if self.is_tidal else _BELOW_CUT_OFF) / total_mass)
         if "Pv2_NRTidal" in self.__name__:  # These write beyond their arrays if a frequency lies beyond the cut-off.
             return lowest, (1 - 1e-9) * _PHENOM_P_CUT_OFF / total_mass
-        return lowest, _HIGHEST
+        return lowest, NSBH_END if has_black_hole(self.__name__) else _HIGHEST
 
     def _check(self, point: dict[str, float]) -> None:
         spins = (point["a_1"], point["a_2"]) if self.precessing else (point["chi_1"], point["chi_2"])

@@ -26,6 +26,11 @@ def parameters_of(model: Any) -> dict[str, inspect.Parameter]:
     return {p.name: p for p in after_f if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
 
 
+def is_on_grid(model: Any) -> bool:
+    """Whether it makes every bin, whichever it is asked for. Such a model is dear, however few the nodes."""
+    return bool(getattr(model.function, "grid", None))
+
+
 class Harmonics:
     """Several models as one, of which each takes the frequencies from one of `starts` to the next."""
 

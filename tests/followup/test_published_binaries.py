@@ -183,6 +183,8 @@ def test_bilby_and_pesummary_reuse_a_calibrated_precessing_run(tmp_path):
 
     columns = {name: stored.posterior[name].to_numpy() for name in stored.search_parameter_keys}
     np.testing.assert_allclose(stored.priors.ln_prob(columns, axis=0), stored.posterior["log_prior"], atol=1e-3)
+    whole = stored.posterior
+    stored.posterior = whole[[*columns, "log_likelihood", "log_prior"]].copy()  # bilby wants a prior for every column.
     nearer = stored.priors.copy()
     nearer["luminosity_distance"] = bilby.core.prior.LogUniform(10, 15000)
     weights = np.exp(bilby.core.result.get_weights_for_reweighting(stored, new_prior=nearer)[0])
@@ -190,7 +192,7 @@ def test_bilby_and_pesummary_reuse_a_calibrated_precessing_run(tmp_path):
     assert np.polyfit(np.log(distance), np.log(weights), 1)[0] == pytest.approx(-2.4, abs=0.3)
     assert 0 < len(bilby.core.result.reweight(stored, new_prior=nearer).posterior) < len(distance)
 
-    stored.outdir = str(tmp_path)
+    stored.posterior, stored.outdir = whole, str(tmp_path)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(bilby.gw.result, "safe_save_figure", lambda fig, filename, **_: fig.savefig(filename, dpi=20))
         stored.plot_calibration_posterior()
@@ -260,6 +262,7 @@ def test_a_second_waveform_in_the_time_domain_has_a_whole_result_and_runs_on_a_p
     strain = simulated(SOURCE | {"chirp_mass": 50.0, "luminosity_distance": 2500.0})
     with Pool(1) as pool:
         result = measure_binary(strain, GPS, approximant=["IMRPhenomXAS", "IMRPhenomT"], pool=pool, **QUICK)
+    assert result.warnings == []
     result.save(tmp_path)
     loaded = Result.load(tmp_path)
     other = loaded.others["IMRPhenomT"]

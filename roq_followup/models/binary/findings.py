@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from roq_network.lal_models import NSBH_END, has_black_hole
+
 from ...data.conditioning import check_whitening
 from ...fitting.interface import Fit, Judgement
 from ...fitting.job import Context
@@ -157,6 +159,8 @@ def _segment(measurement: Measurement, context: Context, least_mass: float) -> S
     band = layout.low, layout.high
     if grid := measurement.waveform.grid:
         band = grid.lowest, grid.highest
+    elif has_black_hole(measurement.model.approximant):
+        band = layout.low, NSBH_END
     elif measurement.model.tides:
         band = layout.low, max(layout.high, 2.0 ** math.ceil(math.log2(LATEST_MERGER / (SUN * least_mass))))
     rate = min(source.rate for source in context.job.sources)

@@ -117,7 +117,7 @@ def padded_chirp_mass(model: Choices, sampled: Range) -> Range:
 
 
 def narrowed_chirp_mass(samples: NDArray, sampled: Range) -> Range:
-    """Without the binaries that are far lighter than any sample, whose inspiral is what the strain is too short for."""
+    """Without the binaries that are far lighter than any sample, whose waveforms are the longest."""
     low, high = sampled
     least, median = np.quantile(samples, [0, 0.5]).tolist()
     as_far_again = least**2 / median

@@ -169,7 +169,7 @@ class Bank:
             numbers, which = np.unique(self._nearest_chirps(tasks[n], starts.min(axis=1)), return_inverse=True)
             chirps = np.array([self._chirp(number, f) for number in numbers])
             h = (rows[:, 0].conj() * chirps[which] * scale**0.5).astype(np.complex64)
-            h = h[:, None] * (f >= starts[..., None])
+            h = h[:, None] * ((f >= starts[..., None]) & (self.short_weights > 0))  # Short data leak beyond a band.
             norms = np.einsum("ndf,df->nd", h.real**2 + h.imag**2, self.short_weights / scale) + 1e-300
             data = np.array([self.dechirped(number) for number in numbers.tolist()])
             z = fft.ifft(h * data[which], size, norm="forward")[..., places]

@@ -1,17 +1,24 @@
 """From a trigger to a binary's posterior: the stages in their order, and what the user is told of them."""
 
+import math
 from dataclasses import replace
 from time import monotonic
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
+from roq_network.lal_models import LATEST_REFERENCE
 from roq_network.workers import start_processes
 
+from ...errors import InputError, option
 from ...fitting.job import Context, Say
 from ...judge.verdict import SIGNAL
 from . import ranges
 from .choices import Choices
 from .glitch import Glitches
 from .glitches import SAMPLES_PER_ROUND, Beginning, GlitchSampler
+from .inspiral import SUN
 from .locating import HOPELESS, Located, locate
 from .measurement import Lead, Measurement, measure
 from .waveform import Waveform
@@ -74,15 +81,27 @@ def _first_fit(beginning: Beginning, context: Context) -> Measurement:
     if is_hopeless and ("precessing" in model.unset or is_slow):
         model, is_slow = quick.model, False
     lead = Lead(ranges.padded_chirp_mass(model, quick.chirp_mass), start=quick.posterior)
-    if is_slow and (default := model.with_default_waveform()) != quick.model:
+    if is_slow:
+        default = model.with_default_waveform()
         context.say(f"Stage 2 of 3: sampling {default.approximant}, to start from")
-        guide = measure(default, context, lead, FIRST_SAMPLES, glitches)
+        guide = measure(default, context, lead, max(context.settings.effective_samples, FIRST_SAMPLES), glitches)
+        columns = guide.columns(context.gps)
+        _check_reference(model, columns["total_mass"])
         model = replace(guide.model, approximant=model.approximant)
-        lead = Lead(guide.chirp_mass, start=guide.posterior)
+        lead = Lead(ranges.narrowed_chirp_mass(columns["chirp_mass"], guide.chirp_mass), start=guide.posterior)
     context.say(f"Stage 2 of 3: sampling {model.approximant}")
     if model == quick.model and (is_hopeless or not glitches):
         return quick
     return measure(model, context, lead, SAMPLES_PER_ROUND if glitches else FIRST_SAMPLES, glitches)
+
+
+def _check_reference(model: Choices, total_masses: NDArray) -> None:
+    latest = LATEST_REFERENCE / (SUN * np.quantile(total_masses, 0.995))
+    if model.reference_frequency > latest:
+        raise InputError(
+            f"so heavy a binary may have merged by {model.reference_frequency:g} Hz, where {model.approximant} is to "
+            f"define its spins; set {option('reference_frequency', math.floor(0.8 * latest))}"
+        )
 
 
 def _prepare_process() -> None:

@@ -26,7 +26,7 @@ _LATE = 60.0  # Hz, about which a light binary's precession is measured...
 _FASTEST = 0.3  # ...unless the orbit is by then faster than this, in units of c.
 _BRIEF = 1.0  # s. A waveform in the time domain starts early enough for its mode m = 4, if it is then no longer.
 # The highest frequency that it holds, in units of the inverse of its total mass. The EOB models insist on more.
-_RINGDOWN, _EOB_RINGDOWN = 0.15, 0.4
+_RINGDOWN, _EOB_RINGDOWN = 0.2, 0.4
 _ANY_LAYOUT = Layout(MIN_DURATION, SEISMIC_WALL, 1024.0)  # For a waveform that only gives its columns.
 _GAUSS_LEGENDRE = np.polynomial.legendre.leggauss(3)
 
@@ -49,10 +49,9 @@ def _grid(model: Choices, layout: Layout, chirp_mass: float) -> Grid:
             cure = f"set {option('reference_frequency', layout.low)}"
             raise InputError(f"{model.approximant} defines the spins at the frequency that it starts from; {cure}")
     ringdown = (_EOB_RINGDOWN if "EOB" in model.approximant else _RINGDOWN) / (SUN * chirp_mass * 2**1.2)
-    highest = 2.0 ** math.ceil(math.log2(max(layout.high, ringdown)))
-    return Grid(
-        1 / layout.duration, math.floor(lowest * 10) / 10 if lowest < model.reference_frequency else lowest, highest
-    )
+    bins = 2 ** math.ceil(math.log2(ringdown * layout.duration))  # LAL would round up to this.
+    rounded = math.floor(lowest * 10) / 10 if lowest < model.reference_frequency else lowest
+    return Grid(1 / layout.duration, rounded, max(bins / layout.duration, 4 * layout.low))
 
 
 class Waveform:

@@ -245,6 +245,13 @@ def test_a_light_template_finds_the_snr_of_a_matched_filter_on_all_bins():
     assert found.times[0] == pytest.approx(truth["time_offset"], abs=0.04)
 
 
+def test_a_template_that_ends_below_one_detectors_band_has_no_snr_there():
+    context = context_of(EXAMPLE)
+    context = Context(replace(context.job, lowest=api.per_detector({"H1": 28})), GPS)
+    found = Bank(context.settings.models[0], context, (5, 500)).find()
+    assert found.best_chirp_mass == pytest.approx(25, rel=0.2) and 50 < found.log_l < 500
+
+
 def test_a_loud_glitch_long_before_the_trigger_is_no_light_binary():
     context = context_of(None, before=28, chirp_mass=(2, 2.5))
     source = context.job.sources[1]
