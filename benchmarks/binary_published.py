@@ -1,4 +1,4 @@
-"""Real events as a paper would measure them: with a counterpart, a second waveform, and published PSDs and envelopes."""
+"""Real events as a paper measures them: with a counterpart, a second waveform, and published PSDs and envelopes."""
 
 import runpy
 import tempfile
@@ -50,7 +50,8 @@ def black_holes(data: Path) -> list[str]:
     run = runs["GW150914"]
     return [
         table(["median and 90 %", "time", *(f"`{name}`" for name in columns.values())], rows),
-        f"IMRPhenomTPHM's {run.result.effective_samples:,.0f} effective samples took {run.result.fits['binary'].calls:,} "
+        f"IMRPhenomTPHM's {run.result.effective_samples:,.0f} effective samples took "
+        f"{run.result.fits['binary'].calls:,} "
         f"waveforms, and its ln B is {run.result.log_bayes:.1f}. bilby, from the output folder and the strain, has the "
         f"same log L to {from_bilbys(run, strain_of('GW150914', data)):.3f}.",
     ]
