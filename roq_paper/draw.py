@@ -122,7 +122,8 @@ def eim_iterations(data: Data) -> Figure:
     bottom.plot(new, error.max(), **star, label=f"$F_{{{j}}}$ = {new:.3g} Hz")
     bottom.set(title=f"Iteration {j}: a node where the interpolant errs most", ylabel="value, for unit norm")
     bottom.set_xlabel(_FREQUENCY)
-    bottom.legend(loc="best")
+    bottom.legend(loc="upper center", ncols=2)
+    bottom.set_ylim(top=2.2 * error.max())  # Room for it.
     return figure
 
 
@@ -269,11 +270,9 @@ def speed_up(data: Data) -> Figure:
                 steps = case["steps"][: len(case[name]["mean"])]
                 axes.fill_between(steps, case[name]["least"], case[name]["most"], color=line["color"], alpha=0.2, lw=0)
                 axes.loglog(steps, case[name]["mean"], **line)
-                last = steps[-1], case[name]["mean"][-1]
-                look = {"color": line["color"], "fontsize": "small", "va": "center"}
-                axes.annotate(
-                    f"{last[1]:.{1 if last[1] < 100 else 0}f}", last, (4, 0), textcoords="offset points", **look
-                )
+                if (last := case[name]["mean"][-1]) > 2:  # The lower ones lie on top of each other.
+                    look = {"color": line["color"], "fontsize": "small", "va": "center"}
+                    axes.annotate(f"{last:.3g}", (steps[-1], last), (4, 0), textcoords="offset points", **look)
         axes.axhline(claimed, color=_GREY, linestyle=":", label="the paper's value")
         title = f"{case['duration']} s at {case['rate']} Hz:\n{case['bins']:,} bins, {case['nodes']} nodes"
         axes.set(xlabel=_STEPS, title=title, xlim=(None, 4 * case["steps"][-1]))

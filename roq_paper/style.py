@@ -55,7 +55,7 @@ def _make_room(figure: Figure) -> None:
     for axes in figure.axes:
         title = axes.title
         middle = (axes.bbox.x0 + axes.bbox.x1) / 2
-        share = 2 * min(middle, figure.bbox.width - middle) / max(title.get_window_extent().width, 1)
+        share = 2 * min(middle, 0.99 * figure.bbox.width - middle) / max(title.get_window_extent().width, 1)
         if share < 1:
             title.set_text(textwrap.fill(title.get_text(), int(0.9 * share * len(title.get_text()))))
             figure.set_figheight(figure.get_figheight() + 1.2 * title.get_fontproperties().get_size_in_points() / 72)

@@ -5,6 +5,8 @@ import graphlib
 import re
 from pathlib import Path
 
+import pytest
+
 import roq_burst as rb
 from roq_network.kernels import compiling
 
@@ -73,10 +75,20 @@ def test_an_edit_of_the_module_or_of_a_kernels_folder_gives_it_a_new_cache_entry
     assert compiling.kernel()(lambda: 0).py_func.__qualname__.endswith(compiling.source_digest(Path(__file__).parent))
 
 
-def test_the_binarys_files_import_one_way():
-    imports = {
-        path.stem: {name[2] for name in relative_imports(path) if name[:2] == ("models", "binary")}
-        for path in (FOLLOWUP / "models" / "binary").glob("*.py")
-    }
-    order = list(graphlib.TopologicalSorter(imports).static_order())
-    assert order.index("choices") < order.index("measurement") < order.index("model")
+def runtime_imports(path, package):
+    """The modules of the package that a file imports, at its top or inside a function, other than for annotations."""
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    unrun = [n for top in tree.body if isinstance(top, ast.If) and "TYPE_" in ast.unparse(top.test) for n in top.body]
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.level and node not in unrun:
+            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            candidates = [base, *(base / alias.name for alias in node.names)]
+            yield from (each.with_suffix(".py") for each in candidates if each.with_suffix(".py") in package)
+
+
+@pytest.mark.parametrize("name", ["roq_followup", "roq_network", "roq_paper"])
+def test_imports_run_one_way_inside_each_package(name):
+    package = set((ROOT / name).rglob("*.py"))
+    imports = {path: set(runtime_imports(path, package)) for path in package}
+    assert sum(map(len, imports.values())) > len(package)
+    graphlib.TopologicalSorter(imports).prepare()  # It raises an error that names any circle.

@@ -2,9 +2,7 @@
 
 import math
 import re
-import statistics
 from collections import Counter
-from collections.abc import Callable, Sequence
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
 from typing import NamedTuple
@@ -24,13 +22,10 @@ from .text import (
 EARLIEST_GPS = 5e8  # 1995: of a trigger table's other columns, only nanoseconds are this large.
 LATEST_GPS = 2**31  # 2048: LAL keeps the seconds in 32 bits.
 LARGEST_FILE = 2**24  # characters: a million triggers. More is some other kind of file.
-_FOOTER_ROWS = 8  # Totals and averages stand among the last rows, if not in the first.
-_FINEST_TIME = 1e-5  # s: a spreadsheet keeps five decimals of a GPS time.
 PLAINLY = "and write each in full, like 1126259462.42, with no thousands separators"
 # A file that has a network's events also has each detector's part in them, so those come first.
 _XML_TABLES = ("multi_burst", "coinc_inspiral", "sngl_burst", "sngl_inspiral", "sim_burst", "sim_inspiral")
 _STATISTIC = r"(grand |sub)?totals?|sum|mean|median|average|avg"
-_SUMMARY_WORD = re.compile(rf"(?i)\b({_STATISTIC})\b")
 _SUMMARY_LABEL = re.compile(rf"(?i)({_STATISTIC})( (of .*|gps|times?))? ?(\(.*\))? ?[:=.]?")
 TIME_WORD = re.compile(r"(?i)gps|time|\bt_?[0c]\b|sec")
 
@@ -104,39 +99,15 @@ def read_text_table(path: Path) -> TriggerTable:
         if number > (header_line or start - 1) and is_row(line):
             row = Row(f"line {number}", without_comment(line), split_cells(line, separator))
             (rows if number >= start else doubtful).append(row)
-    summaries = _summaries(rows)
+    summaries = [] if all(map(_is_summary, rows)) else list(filter(_is_summary, rows))  # It may name a method.
     places = {row.place for row in summaries}
     is_delimited = separator is not None and any(separator.join(names[:2]) in line for line in above.values())
     return TriggerTable(names, [row for row in rows if row.place not in places], doubtful, summaries, is_delimited)
 
 
-def _summaries(rows: list[Row]) -> list[Row]:
-    """The rows that are labelled as a total or an average and nothing else, or that have the value of one."""
-    plain = [row for row in rows if not _SUMMARY_WORD.search(row.text)]
-    if not plain:  # The word is then part of the data, such as the name of a method.
-        return []
-    found = []
-    for index, row in enumerate(rows):
-        if _SUMMARY_WORD.search(row.text):
-            is_labelled = _SUMMARY_LABEL.fullmatch(next(filter(None, row.cells), ""))
-            is_at_end = index == 0 or index >= len(rows) - _FOOTER_ROWS
-            if is_labelled or (is_at_end and _has_value(row, plain, (sum, statistics.fmean, statistics.median))):
-                found.append(row)
-    # A few early GPS times add up to a later one. An unlabelled mean could be a trigger, but a sum is no accident.
-    if len(plain) > 2 and _has_value(plain[-1], plain[:-1], (sum,)):
-        found.append(plain[-1])
-    return found
-
-
-def _has_value(row: Row, others: list[Row], functions: Sequence[Callable[[list[float]], float]]) -> bool:
-    """Whether a time in the row is one of the functions of its column in the others, to the digits that it has."""
-    for column, cell in enumerate(row.cells):
-        if is_gps(cell) and (value := as_time(cell)):
-            times = [float(as_time(other.cell(column)) or 0) for other in others if is_gps(other.cell(column))]
-            rounding = max(10.0 ** int(value.as_tuple().exponent), _FINEST_TIME)
-            if len(times) > 1 and any(abs(function(times) - float(value)) <= rounding for function in functions):
-                return True
-    return False
+def _is_summary(row: Row) -> bool:
+    """Whether it is labelled as a total or an average, and nothing else."""
+    return bool(_SUMMARY_LABEL.fullmatch(next(filter(None, row.cells), "")))
 
 
 def _read_lines(path: Path) -> dict[int, str]:

@@ -83,7 +83,7 @@ def read_triggers(path: Path, time_column: str | None = None, say: Callable[[str
         say(f"warning: {path}: {warning}")
     for row in table.summaries:
         if any(map(is_gps, row.cells)):
-            say(f"warning: {path}, {row.place}: {row.text[:60]!r} is taken for a total or an average, and left out")
+            say(f"warning: {path}, {row.place}: {row.text[:60]!r} is labelled as a total or an average, and left out")
     return Triggers(list(dict.fromkeys(times)), unreadable)
 
 

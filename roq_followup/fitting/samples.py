@@ -1,14 +1,14 @@
 """samples.csv: a row for each sample of a posterior."""
 
+import csv
+import io
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..data.files import damaged
-from ..data.tables import read_table
-from ..errors import InputError
+from ..data.files import damaged, open_bytes
 from .records import FORMAT_VERSION, Interval
 
 SAMPLES = "samples.csv"
@@ -26,11 +26,11 @@ def read_samples(folder: Path, quantiles: Mapping[str, Interval], version: int) 
     """The samples. Without result.json's `quantiles` and format `version`, rows are lost or are another run's."""
     path = folder / SAMPLES
     try:
-        table = read_table(path, one_column=False)
-        columns = dict(zip(table.names, table.rows(0, table.size).T, strict=True))
-    except InputError as error:
-        if not path.is_file():
-            raise
+        with open_bytes(path) as stream, io.TextIOWrapper(stream, "utf-8-sig") as text:
+            names = next(csv.reader(text), [])
+            table = np.loadtxt(text, delimiter=",", ndmin=2)
+        columns = dict(zip(names, table.T, strict=True))
+    except ValueError as error:
         raise damaged(path, "it is not a whole table of numbers") from error
     versions = columns.pop("format_version", None)
     if versions is None or np.any(versions != version):
@@ -38,5 +38,5 @@ def read_samples(folder: Path, quantiles: Mapping[str, Interval], version: int) 
     for name, interval in quantiles.items():
         allowed = _DIGITS_KEPT * (interval.high - interval.low)
         if name not in columns or not np.allclose(Interval.of(columns[name]), interval, rtol=0, atol=allowed):
-            raise damaged(path, f"its {table.size} rows do not give the quantiles of {name} that result.json has")
+            raise damaged(path, f"its {len(table)} rows do not give the quantiles of {name} that result.json has")
     return columns

@@ -182,7 +182,7 @@ def no_work(monkeypatch):
         ("--max-spin 1.5", "--max-spin must lie within"),
         ("--distance 0 1000", "--distance needs"),
         ("--window 5", "--window must lie within"),
-        ("--max-lambda 3000 --approximant IMRPhenomXAS", "add --tides"),
+        ("--max-lambda 3000 --approximant IMRPhenomXAS", "take a waveform with tides"),
         ("--approximant Unheard", "change --approximant"),
         ("--approximant IMRPhenomD --precessing", "has no precession"),
         ("--approximant IMRPhenomXAS --tides", "has no tides"),

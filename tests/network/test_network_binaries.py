@@ -170,7 +170,7 @@ def test_the_adapter_takes_any_frequencies(approximant, capfd):
 
 def test_the_adapters_refusals():
     for name in ("IMRPhenomXYZ", "SpinTaylorT4", "NumApproximants", 3):
-        with pytest.raises(ValueError, match="not one of LAL's frequency-domain"):
+        with pytest.raises(ValueError, match="not one of LAL's approximants"):
             rn.lal_waveform(name)
     with pytest.raises(ValueError, match="has higher modes"):
         rn.lal_waveform("IMRPhenomXHM", dominant_mode=True)

@@ -22,7 +22,7 @@ from ...options import (
 from ...outputs.bilby_result import BILBY_RESULT
 from ...outputs.rows import evidence_rows, in_words
 from ...outputs.sky_file import SKY_MAP, sky_map_fits
-from ..wavelets.model import DEGLITCHED
+from ..wavelets.choices import DEGLITCHED
 from . import exports, prior
 from .calibration import OPTION as CALIBRATION
 from .calibration import check_detectors

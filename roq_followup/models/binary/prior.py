@@ -15,7 +15,6 @@ from .choices import Choices
 # Planck 2015, as the catalogues have it.
 HUBBLE_CONSTANT = 67.9  # km / s / Mpc
 MATTER = 0.3065
-_LIGHT = 299_792.458  # km / s
 _POINTS = 2000  # Of a density that bilby is given as a table. An even number leaves out a spin of 0.
 
 
@@ -27,11 +26,13 @@ class _Cosmos(NamedTuple):
 
 @functools.cache
 def _cosmos() -> _Cosmos:
-    """In a flat universe, d_L = (1 + z) d_C with d_C = (c / H₀) ∫ dz / E(z), and dN ∝ d_C² dd_C / (1 + z)."""
-    z = np.append(0.0, np.geomspace(1e-8, 200, 6000))
-    slope = _LIGHT / HUBBLE_CONSTANT / np.sqrt(MATTER * (1 + z) ** 3 + 1 - MATTER)
-    comoving = np.append(0.0, np.cumsum((slope[1:] + slope[:-1]) / 2 * np.diff(z)))
-    return _Cosmos((1 + z) * comoving, z, comoving**2 * slope / (1 + z) / (comoving + (1 + z) * slope))
+    """dN ∝ dV_C / (1 + z). Tables are quicker than astropy's own inverse, and it takes a while to import."""
+    from astropy.cosmology import FlatLambdaCDM
+
+    cosmology = FlatLambdaCDM(H0=HUBBLE_CONSTANT, Om0=MATTER)
+    z = np.append(0.0, np.geomspace(1e-6, 200, 6000))
+    distance = cosmology.luminosity_distance(z).value
+    return _Cosmos(distance, z, cosmology.differential_comoving_volume(z).value / (1 + z) / np.gradient(distance, z))
 
 
 def redshift(distance: NDArray) -> NDArray:

@@ -23,7 +23,7 @@ from ..binary.figures import extent_of
 from ..wavelets.comparison import DRAWS
 from ..wavelets.lent import lent_sampler, narrowed
 from ..wavelets.posterior import WaveletPosterior
-from .model import Numbers
+from .numbers import Numbers
 
 
 class Products(NamedTuple):

@@ -10,28 +10,13 @@ from ...fitting.interface import Fit, Model, Search
 from ...options import switch_option
 from ..wavelets.kernels.constants import MAX_DETECTORS
 from ..wavelets.model import Wavelets
+from .numbers import Numbers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ...fitting.job import Context
     from ...result import Result
-
-
-@dataclass(frozen=True)
-class Numbers:
-    """The fields' names are keys of result.json.
-
-    `snr_90` is the 90 % upper limit on the network SNR of a coherent signal in the residual, and `log_bayes` is for
-    that signal. `background` has the same limit at other times, and `p_value` is the share of all that are as high.
-    `overlap` is that of the best binary with the wavelets' mean for the data.
-    """
-
-    snr_90: float
-    log_bayes: float
-    overlap: float
-    p_value: float | None
-    background: list[float]
 
 
 @dataclass(frozen=True)

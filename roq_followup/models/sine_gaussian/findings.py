@@ -14,15 +14,15 @@ from ...fitting.posterior import Posterior, reconstruct
 from ...judge import verdict
 from ...judge.features import missed_features
 from . import prior
+from .choices import Choices
 from .comparison import Comparison, compare, trial, without_suspects
-from .model import SineGaussian
 from .numbers import SHAPE, SUMMARISED, DetectorSummary, FitSummary, Numbers, Subnetwork
 from .sampler import Sampler
 
 MAX_EDGE_SHARE = 0.1  # The share of the posterior at an edge that shows that the range cuts the posterior off.
 
 
-def fit(model: SineGaussian, context: Context) -> Fit:
+def fit(model: Choices, context: Context) -> Fit:
     sampler = Sampler(model, context)
     context.say("Sampling")
     segments = context.segments
@@ -87,7 +87,7 @@ def _fit_with_other_psds(sampler: Sampler, fit: Posterior) -> dict[str, FitSumma
     return summaries
 
 
-def _warnings(model: SineGaussian, comparison: Comparison, numbers: Numbers, decides: bool) -> Iterator[str]:
+def _warnings(model: Choices, comparison: Comparison, numbers: Numbers, decides: bool) -> Iterator[str]:
     yield from _convergence_warnings(comparison)
     if numbers.quadrature_error > verdict.MAX_QUADRATURE_ERROR:
         yield (
@@ -124,7 +124,7 @@ def _glitch_warnings(comparison: Comparison) -> Iterator[str]:
         )
 
 
-def _edge_warnings(model: SineGaussian, signal: Posterior) -> Iterator[str]:
+def _edge_warnings(model: Choices, signal: Posterior) -> Iterator[str]:
     for name, place in prior.places(model, signal.samples).items():
         shares = {"lower": np.mean(place < verdict.EDGE_WIDTH), "upper": np.mean(place > 1 - verdict.EDGE_WIDTH)}
         for side, share in shares.items():

@@ -12,8 +12,8 @@ from roq_network.sky import baseline_axes, from_equatorial, sites, to_equatorial
 
 from ...fitting.weights import WeightedSegment
 from . import polarisation
+from .choices import Choices
 from .kernels.marginal import F0, NORM, OVERLAP, PATTERN, SCALE, Q, State, locate_all, log_marginal, project_all
-from .model import SineGaussian
 
 
 class _AsSeen(NamedTuple):
@@ -38,7 +38,7 @@ class MarginalLikelihood:
     names = ("f0", "q", "arrival", "along", "azimuth", "scale", "side")
     kernel = staticmethod(log_marginal)
 
-    def __init__(self, parts: Sequence[WeightedSegment], model: SineGaussian, gps: float, timed: bool = True) -> None:
+    def __init__(self, parts: Sequence[WeightedSegment], model: Choices, gps: float, timed: bool = True) -> None:
         self.segments = [part.segment for part in parts]
         self.gps = gps
         tensors, self.positions = sites([segment.detector for segment in self.segments])

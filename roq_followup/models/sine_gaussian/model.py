@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 from ...data.layout import (
-    ENVELOPE_WIDTHS,
-    MAX_DELAY,
     MAX_DURATION,
     MIN_DURATION,
     SEISMIC_WALL,
@@ -16,7 +14,7 @@ from ...data.layout import (
     Layout,
 )
 from ...errors import InputError, option
-from ...fitting.interface import FileMakers, Fit, Model, Search
+from ...fitting.interface import FileMakers, Fit
 from ...fitting.records import Headline
 from ...fitting.samples import SAMPLES, samples_csv
 from ...options import range_option
@@ -25,6 +23,7 @@ from ...outputs.rows import evidence_rows, in_words
 from ..ranges import BAND_CLEARANCE, RANGE_OPTIONS, fitted_to_rates, highest_f0
 from . import numbers as stored
 from . import prior
+from .choices import Choices
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,12 +38,7 @@ HRSS = range_option(
 
 
 @dataclass(frozen=True)
-class SineGaussian(Model):
-    f0: tuple[float, float] = (32.0, 512.0)
-    q: tuple[float, float] = (2.0, 30.0)
-    hrss: tuple[float, float] = (1e-23, 1e-19)
-    window: float = 0.1
-
+class SineGaussian(Choices):
     name = "sine_gaussian"
     title = "one sine-Gaussian"
     numbers = stored.Numbers
@@ -61,10 +55,6 @@ class SineGaussian(Model):
     @classmethod
     def from_options(cls, given: Mapping[str, Any], rates: Sequence[float]) -> Self:
         return super().from_options({"f0": fitted_to_rates(cls.f0, rates), **given}, rates)
-
-    def search(self) -> Search:
-        longest = ENVELOPE_WIDTHS * self.q[1] / (2 * math.pi * self.f0[0])
-        return Search(self.f0, self.window, reach=self.window + MAX_DELAY + longest)
 
     def layout(self, band: tuple[float, float] | None, rates: Sequence[float]) -> Layout:
         """The shortest segment whose untapered part holds every template, so that none wraps round."""

@@ -1,22 +1,19 @@
 """The sine-Gaussian's parameters and their prior."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...outputs.bilby_result import Prior, between
-
-if TYPE_CHECKING:
-    from .model import SineGaussian
+from .choices import Choices
 
 PARAMETERS = ("f0", "q", "hrss", "phase", "ellipticity", "psi", "ra", "dec", "time_offset")
 RENAMED = {"q": "Q"}  # PESummary takes q for a mass ratio. So bilby's file has only Q, and samples.csv has both.
 _ELLIPTICITY_POINTS = 201
 
 
-def in_words(model: "SineGaussian") -> dict[str, str]:
+def in_words(model: Choices) -> dict[str, str]:
     return {
         "f0": "log-uniform, {:g} to {:g} Hz".format(*model.f0),
         "Q": "log-uniform, {:g} to {:g}".format(*model.q),
@@ -27,7 +24,7 @@ def in_words(model: "SineGaussian") -> dict[str, str]:
     }
 
 
-def for_bilby(model: "SineGaussian") -> dict[str, Prior]:
+def for_bilby(model: Choices) -> dict[str, Prior]:
     """hrss gets hard ends: bilby tabulates a density on an even grid, which cannot span decades."""
     ellipticity = np.linspace(-1, 1, _ELLIPTICITY_POINTS)
     density = (1 - ellipticity**2) / (1 + ellipticity**2) ** 2  # Half the derivative of 2ε / (1 + ε²).
@@ -44,7 +41,7 @@ def for_bilby(model: "SineGaussian") -> dict[str, Prior]:
     }
 
 
-def places(model: "SineGaussian", samples: Mapping[str, NDArray]) -> dict[str, NDArray]:
+def places(model: Choices, samples: Mapping[str, NDArray]) -> dict[str, NDArray]:
     """For each option that sets a range, where in it each sample lies, from 0 to 1."""
     ranges = {"f0": model.f0, "q": model.q, "hrss": model.hrss}
     found = {name: np.log(samples[name] / low) / np.log(high / low) for name, (low, high) in ranges.items()}

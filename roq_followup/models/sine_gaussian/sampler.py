@@ -18,9 +18,9 @@ from ...fitting.convergence import CHAINS, QUICK_CHAINS, Goal
 from ...fitting.job import Context
 from ...fitting.posterior import Posterior
 from ...fitting.weights import WeightedSegment, roq_weights
+from .choices import Choices
 from .kernels.marginal import F0, Q
 from .likelihood import MarginalLikelihood
-from .model import SineGaussian
 from .prior import PARAMETERS
 
 TOLERANCE = 1e-12  # Of the quadrature rule.
@@ -40,7 +40,7 @@ MIN_TIMING_SNR = 3.0  # From here on, a detector's arrival time says something a
 class Sampler:
     """Fits the model to any of a trigger's segments."""
 
-    def __init__(self, model: SineGaussian, context: Context) -> None:
+    def __init__(self, model: Choices, context: Context) -> None:
         self.model = model
         self.context = context
         layout = context.job.layout
@@ -129,7 +129,7 @@ class Sampler:
             )
 
 
-def _check_size(model: SineGaussian, layout: Layout) -> None:
+def _check_size(model: Choices, layout: Layout) -> None:
     (low, high), (_, top) = model.f0, model.q
     highest = MAX_RULE_WORK / (layout.bins.size * math.log(high / low))
     if top > highest:

@@ -12,8 +12,8 @@ from ...data.conditioning import Segment
 from ...fitting.interface import FileMakers
 from ...outputs.hdf5 import marked_file
 from ...outputs.sky_file import SKY_MAP, sky_map_fits
+from .choices import RECONSTRUCTION, WAVELET_SAMPLES
 from .kernels.constants import SIGNAL_OWNER
-from .model import RECONSTRUCTION, WAVELET_SAMPLES
 
 if TYPE_CHECKING:
     from ...result import Result

@@ -16,9 +16,9 @@ from ...judge.features import missed_features
 from ...judge.verdict import SIGNAL_VERDICTS
 from ...outputs.sky_map import MAX_SAMPLES, SkyMap, make_sky_map
 from . import checks, description, subtraction
+from .choices import DEGLITCHED, SUBTRACTED, Choices
 from .comparison import WaveletComparison, WaveletFitter
 from .hypotheses import Hypothesis
-from .model import DEGLITCHED, SUBTRACTED, Wavelets
 from .numbers import EvidenceRow, WaveletDetector, WaveletSummary
 from .posterior import WaveletSampler
 from .prior import WaveletPrior
@@ -64,7 +64,7 @@ def glitch_draws(comparison: WaveletComparison, detector: str) -> NDArray:
     return comparison.signal.glitch_draws[detector]
 
 
-def fit(model: Wavelets, context: Context) -> Fit:
+def fit(model: Choices, context: Context) -> Fit:
     fitter = WaveletFitter(WaveletSampler(model.prior, context), context.settings.seed)
     context.say("Sampling the wavelets")
     comparison = fitter.compare(context.segments, context.settings.effective_samples)
@@ -78,7 +78,7 @@ def fit(model: Wavelets, context: Context) -> Fit:
     return Fit(findings.summary, list(dict.fromkeys(doubts)), findings, judgement)
 
 
-def _clean_strain(model: Wavelets, context: Context, findings: Findings) -> Iterator[str]:
+def _clean_strain(model: Choices, context: Context, findings: Findings) -> Iterator[str]:
     """Fill in `findings.cleaned`, and warn of what it has lost or kept."""
     comparison = findings.comparison
     verdict = comparison.decision.verdict

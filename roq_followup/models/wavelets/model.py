@@ -4,16 +4,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
-from ...data.layout import MAX_DELAY, SEISMIC_WALL
+from ...data.layout import MAX_DELAY
 from ...errors import InputError, option, rounded
-from ...fitting.interface import FileMakers, Fit, Model, Search
+from ...fitting.interface import FileMakers, Fit, Search
 from ...options import count_option, detectors_option, switch_option
 from ...outputs.rows import evidence_rows
 from ...outputs.sky_file import SKY_MAP
 from ..ranges import RANGE_OPTIONS, fitted_to_rates
+from .choices import DEGLITCHED, RECONSTRUCTION, SUBTRACTED, WAVELET_SAMPLES, Choices
 from .kernels.constants import MAX_DETECTORS, MAX_WAVELETS
 from .numbers import WaveletSummary
-from .prior import WaveletPrior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,24 +22,11 @@ if TYPE_CHECKING:
     from ...fitting.job import Context
     from ...result import Result
 
-RECONSTRUCTION = "reconstruction.h5"
-WAVELET_SAMPLES = "wavelet_samples.h5"
-SUBTRACTED = "subtracted_{}.hdf5"
-DEGLITCHED = "deglitched_{}.hdf5"
 HIGHEST_BOTTOM = 32.0  # Hz. A band that starts later raises the default range of f0 to this, and no further.
 
 
 @dataclass(frozen=True)
-class Wavelets(Model):
-    """`wavelets` is their largest count. Their ranges are wider than the sine-Gaussian's, unless the user gives one."""
-
-    wavelets: int = 60
-    subtract: tuple[str, ...] = ()
-    deglitch: bool = False
-    wavelet_f0: tuple[float, float] = (SEISMIC_WALL, 512.0)
-    wavelet_q: tuple[float, float] = (1.5, 30.0)
-    wavelet_window: float = 0.5
-
+class Wavelets(Choices):
     name = "wavelets"
     title = "wavelets"
     numbers = WaveletSummary
@@ -72,10 +59,6 @@ class Wavelets(Model):
     def _taking_away(self) -> str | None:
         """An option that asks for strain less a fit."""
         return next((option(name) for name in ("subtract", "deglitch") if getattr(self, name)), None)
-
-    @property
-    def prior(self) -> WaveletPrior:
-        return WaveletPrior(self.wavelet_f0, self.wavelet_q, self.wavelet_window + MAX_DELAY, self.wavelets)
 
     def check(self, detectors: Sequence[str]) -> None:
         for name in self.subtract:

@@ -114,12 +114,14 @@ def test_other_columns_are_not_added_and_a_doubt_is_told(text, warns, tmp_path, 
     assert ("column 2 is not added" in capsys.readouterr().out) == warns
 
 
-@pytest.mark.parametrize(
-    "row", ["Total (2 events),1937309116.8", "Median,968654558.4", "the mean of both,968654558.4", ",1937309116.8"]
-)
+@pytest.mark.parametrize("row", ["Total (2 events),1937309116.8", "Median,968654558.4"])
 def test_a_total_or_an_average_is_left_out_with_a_warning(row, tmp_path, capsys):
     assert read(tmp_path, f"name,gps\na,968654557.9\nb,968654558.9\n{row}\n") == ([968654557.9, 968654558.9], [])
     assert "line 4" in capsys.readouterr().out
+
+
+def test_a_time_that_is_the_sum_of_the_others_is_a_trigger(tmp_path):
+    assert read(tmp_path, "gps\n600000000.5\n700000000.0\n1300000000.5\n") == ([600000000.5, 7e8, 1300000000.5], [])
 
 
 @pytest.mark.parametrize(

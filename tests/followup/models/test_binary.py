@@ -56,9 +56,11 @@ def draws_of(model, count):
 # ---- The priors
 
 
-def test_the_redshift_is_astropys():
+def test_the_redshift_is_lals():
     z = np.geomspace(1e-4, 20, 40)
-    np.testing.assert_allclose(prior.redshift(COSMOLOGY.luminosity_distance(z).value), z, rtol=2e-5)
+    planck = lal.CreateCosmologicalParameters(0.679, 0.3065, 0.6935, -1, 0, 0)
+    distances = np.array([lal.LuminosityDistance(planck, each) for each in z])
+    np.testing.assert_allclose(prior.redshift(distances), z, rtol=2e-5)
 
 
 def test_sources_are_uniform_in_comoving_volume_and_source_time():

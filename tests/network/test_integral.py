@@ -1,0 +1,67 @@
+"""The integral over the extrinsic parameters, against a plain sum with LAL's patterns, to a few parts in 1,000."""
+
+import numpy as np
+import pytest
+from network_cases import PSD, SKY, START, TC_RANGE, F, inclined, observe, project
+from scipy import special
+
+import roq_network as rn
+from roq_network.marginal import Marginal
+
+DETECTORS = ["H1", "V1"]
+PACKET = np.exp(-(((F - 130) / 30) ** 2)) + 0j
+
+
+def alike(f, f0):
+    """Its plus and cross overlap by 0.9, so their cross term is most of <h|h>."""
+    plus = np.exp(-(((f - f0) / 30) ** 2)) + 0j
+    return plus, plus * (0.9 + 0.44j)
+
+
+def one_polarisation(f, f0):
+    return alike(f, f0)[0]
+
+
+def log_mean_by_kernel(model, data, prior, **options):
+    prior = prior | {"f0": 130, "ra": SKY[0], "dec": SKY[1]}
+    like = rn.EventLikelihood(model, F, prior, data, PSD, START, TC_RANGE, **options)
+    marginal = Marginal.of(like, prior, None, threads=1)
+    log_l = marginal.integrate(np.full((30_000, 1), 130.0), np.random.default_rng(0)).log_l
+    return special.logsumexp(log_l, b=1 / log_l.size)
+
+
+def log_mean_by_sum(data, rows, factors, amplitude, times):
+    """Over these times and these factors, shaped (psi or more, 2), on the two rows that are seen at psi = 0."""
+    log_l = 0
+    for name, s in data.items():
+        h = np.array([project(name, *row, *SKY[:2], 0.0, SKY[3], amplitude) for row in rows])
+        s_h = (4 * s.conj() * h / PSD[name]) @ np.exp(-2j * np.pi * np.outer(F, times - SKY[3]))
+        h_h = np.einsum("nj,jk,nk->n", factors, (4 * h / PSD[name]) @ h.conj().T, factors.conj())
+        log_l = log_l + (factors @ s_h).real - h_h.real[:, None] / 2
+    return special.logsumexp(log_l, b=1 / log_l.size)
+
+
+def turned(plus, cross, psi):
+    """The polarisations that a detector at psi = 0 would see alike."""
+    return np.cos(2 * psi) * plus - np.sin(2 * psi) * cross, np.sin(2 * psi) * plus + np.cos(2 * psi) * cross
+
+
+def test_the_cross_term_of_two_polarisations_that_overlap():
+    data = observe(DETECTORS, alike(F, 130.0), 1.0)
+    psi = np.arange(1000) * np.pi / 1000
+    factors = np.column_stack(turned(1, 0.9 + 0.44j, psi))
+    expected = log_mean_by_sum(data, [(PACKET, 0), (0, PACKET)], factors, 1.0, np.array([SKY[3]]))
+    assert expected > 10
+    assert log_mean_by_kernel(alike, data, {"amplitude": 1.0, "tc": SKY[3]}) == pytest.approx(expected, abs=0.02)
+
+
+def test_the_states_that_the_roulette_spares_stand_for_those_that_it_drops():
+    data = observe(DETECTORS, inclined(PACKET, 1.2), 1.5)
+    psi, cosine = (each.ravel() for each in np.meshgrid(np.arange(100) * np.pi / 100, np.arange(-99, 100, 2) / 100))
+    factors = np.column_stack(turned(*inclined(1, np.arccos(cosine)), psi))
+    times = 0.499 + (np.arange(200) + 0.5) * 1e-5
+    expected = log_mean_by_sum(data, [(PACKET, 0), (0, PACKET)], factors, 1.5, times)
+    ours = log_mean_by_kernel(
+        one_polarisation, data, {"amplitude": 1.5, "tc": (0.499, 0.501)}, polarisation="inclination"
+    )
+    assert expected > 10 and ours == pytest.approx(expected, abs=0.005)
