@@ -1307,7 +1307,9 @@ class _Model:
     def __call__(self, f: _Array, point: _Array, needed: Any = True) -> _Array:
         """The waveform, checked. Where it is not `needed` it may be anything."""
         h = np.asarray(self.call(f.copy(), point.copy()))  # A model may write to its arguments.
-        if h.shape != (*self.shape, f.size) or h.dtype.kind not in "iufc":
+        if h.ndim > 1 and h.shape[-1] == f.size and not self.shape:
+            fault = f"shape {h.shape}: a sum, which is for build_rule and SumLikelihood,"
+        elif h.shape != (*self.shape, f.size) or h.dtype.kind not in "iufc":
             fault = f"shape {h.shape} and type {h.dtype} for {f.size} frequencies"
         elif not np.isfinite(h).all(where=needed):
             fault = f"NaN or infinity, first at {f[np.nonzero(~np.isfinite(h) & needed)[-1].min()]:g} Hz,"
@@ -1941,13 +1943,13 @@ _WAYS_OUT = (
 def _refuse_unless_it_pays(job: "_Job", box: _Array) -> None:
     """Count the dimensions that ever more waveforms span, until that stops growing with their number.
 
-    With those for |h|^2, a rule has about two and a half times as many nodes.
+    With those for |h|^2, a rule has about three times as many nodes, and each costs more than a bin does.
     """
-    most = np.clip(job.f.size // 10, _FEW_NODES, _MAX_NODES)
+    most = np.clip(job.f.size // 16, _FEW_NODES, _MAX_NODES)
     bins = _sparse_bins(job.f.size, 2048)
     rng = np.random.default_rng(0)
     count = dimensions = 64
-    while dimensions > 0.6 * count:
+    while dimensions > 0.45 * count and count < 2048:
         count *= 2
         rows = _sparse_rows(job.model, job.f, bins, False, _draw(rng, box, count, on_edge=0.05))
         dimensions = int(np.sum(np.linalg.eigvalsh(rows @ rows.conj().T) > max(job.goal.tol, 1e-12)))
@@ -3420,10 +3422,10 @@ class _CompiledLikelihood:
         return _not_a_number(self.names, theta)
 
     def __call__(self, theta: ArrayLike) -> Any:
-        """log L against noise alone, for one point (k,) or for several (n, k), in the order of `names`."""
+        """log L against noise alone, for one point (k,) or for several (n, k), in the order of `names` or by name."""
         points = np.ascontiguousarray(theta)
         if points.dtype != float:
-            points = _numbers(points, "theta")
+            points = _points(theta, self.names, "theta")
         if points.shape == (len(self.names),):
             value = self._single(points, self.state)
             if value < math.inf:
@@ -3984,7 +3986,8 @@ class SumLikelihood(_CompiledLikelihood):
     data, psd : As for `ROQLikelihood`, with a row for each channel. One PSD may serve them all.
     tc_range : In seconds after the segment's first sample.
     delays : ``{k: (low, high)}`` gives component k, counted from 0, the parameter `delay_k`, in seconds. Components
-        that share a delay have a tuple for their key, and the first of them names it.
+        that share a delay have a tuple for their key, and the first of them names it. By default they are those
+        that `bounds` has.
     accuracy, bounds : As for `ROQLikelihood`. The channels share the accuracy, and by default each has 0.01 or more.
 
     Attributes
@@ -4013,7 +4016,10 @@ class SumLikelihood(_CompiledLikelihood):
         _require(accuracy is None or accuracy > 0, f"accuracy must be positive, not {accuracy}")
         self._model = model = rule._model
         self._f = rule._grid
-        self._delays, self._groups = _delayed_groups({} if delays is None else delays, model.components)
+        if delays is None:
+            names = {k: f"delay_{k}" for k in range(model.components) if f"delay_{k}" not in model.names}
+            delays = {k: bounds[name] for k, name in names.items() if bounds and name in bounds}
+        self._delays, self._groups = _delayed_groups(delays, model.components)
         for name in (*self._delays, "scale"):
             _require(name not in model.names, f"{name} is applied by the library; rename the model's parameter")
         bounds = {name: entry for name, entry in (bounds or {}).items() if name not in (*self._delays, "scale")}
@@ -4082,7 +4088,7 @@ class SumLikelihood(_CompiledLikelihood):
 
     def on_all_bins(self, theta: ArrayLike) -> float:
         """log L at one point, without the quadrature."""
-        point = _point(theta, self.names)
+        point = _point(_points(theta, self.names, "theta"), self.names)
         rows = point[-1] * self._white_rows(point)
         b = rows @ self._white_data.view(float).ravel()
         precision = np.eye(len(rows)) + rows @ rows.T
@@ -4122,7 +4128,8 @@ class SumLikelihood(_CompiledLikelihood):
         """The sum on all bins at one point, with these a_k. It has a row for each channel, if the model has."""
         a = _numbers(amplitudes, "amplitudes")
         _require(a.shape == (self._model.components,), f"amplitudes must be {self._model.components} numbers")
-        return (a @ self._components(_point(theta, self.names), self._f)).reshape(*self._model.shape[:-1], -1)
+        point = _point(_points(theta, self.names, "theta"), self.names)
+        return (a @ self._components(point, self._f)).reshape(*self._model.shape[:-1], -1)
 
     def search(
         self,
@@ -4267,10 +4274,13 @@ def _by_channel(channels: int, data: Any, psd: Any) -> tuple[Sequence[Any], Sequ
 
 
 def _points(values: "ArrayLike | Chain", names: Sequence[str], label: str) -> _Array:
-    """One point (k,) or several (n, k). A chain gives all its samples, with the parameters that it held fixed."""
+    """One point (k,) or several (n, k). They may be given by name, or as a chain, with those that it held fixed."""
     if isinstance(values, Chain):
         _require(set(values) == set(names), f"the chain's parameters are not {names}")
         return np.column_stack([values[name] for name in names])
+    if isinstance(values, Mapping):
+        _require(set(values) == set(names), f"{label} must have {names}")
+        values = np.transpose([values[name] for name in names])
     points = _numbers(values, label)
     fits = points.ndim in (1, 2) and points.shape[-1] == len(names)
     _require(fits, f"{label} has shape {points.shape}, but its last axis must hold {names}")
@@ -4289,7 +4299,7 @@ def _not_a_number(names: Sequence[str], theta: _Array, what: str = "the likeliho
 
 
 def _time_range(f: _Array, tc_range: Any) -> tuple[float, float]:
-    low, high = _interval(tc_range, "tc_range", may_be_a_point=True)
+    low, high = _interval(_ends(tc_range) if _is_distribution(tc_range) else tc_range, "tc_range", may_be_a_point=True)
     duration = _duration(f)
     too_long = f"tc_range spans {high - low:g} s, which is longer than the {duration:g} s segment"
     _require(high - low <= duration * (1 + 1e-12), too_long)
@@ -5121,7 +5131,9 @@ def _check_ranges(
     for name, (low, high) in ranges.items():
         least, most = bounds.get(name, (low, high))
         wider = f"the prior of {name}, ({low:g}, {high:g}), is wider than the likelihood's range"
-        cure = "widen tc_range" if name == "tc" else "widen the rule's bounds"
+        cure = "widen " + {"tc": "tc_range", **dict.fromkeys(getattr(like, "_delays", ()), "delays=")}.get(
+            name, "the rule's bounds"
+        )
         _require(least <= low and high <= most, f"{wider} ({least:g}, {most:g}); narrow it, or {cure}")
 
 
@@ -5181,7 +5193,11 @@ def _compiled_function(function: _Function, names: tuple[str, ...] = ()) -> Any:
         return np.float64(function(theta.copy()))
 
     def in_python(theta: _Array) -> float:
-        return float(function(**dict(zip(names, theta.tolist(), strict=True))) if names else function(theta.copy()))
+        value = function(**dict(zip(names, theta.tolist(), strict=True))) if names else function(theta.copy())
+        try:
+            return float(value)
+        except TypeError:
+            raise ValueError(f"a log-likelihood or a log prior must return one number, not {value!r:.60}") from None
 
     def through_python(theta: _Array) -> float:
         with numba.objmode(value="float64"):
@@ -5201,7 +5217,9 @@ class _PlainLikelihood:
         self.names = tuple(prior)
         self.label = getattr(function, "__name__", type(function).__name__)
         signature = inspect.signature(function)
-        is_by_name = set(self.names) <= set(signature.parameters)
+        is_by_name = not set(self.names).isdisjoint(
+            signature.parameters
+        )  # One misspelt name must not make it an array.
         try:
             signature.bind(**prior) if is_by_name else signature.bind(self.names)
         except TypeError as error:
@@ -6049,7 +6067,7 @@ class Chain:
         for name, x, ess, rhat in zip(self.names, columns, *_convergence(columns), strict=True):
             found += _convergence_warnings(name, ess, rhat)
             for side, edge in _pressed_edges(x, *self.settings["prior"][name]):
-                cure = "unless that edge is physical, widen the prior and the rule"
+                cure = "unless that edge is physical, widen the prior, and any rule"
                 found.append(f"{name} presses on the {side} edge of its range, {edge:g}; {cure}")
         wanted = self.settings.get("effective_samples")
         if wanted and self.ess.min() < wanted:

@@ -25,7 +25,7 @@ def observe() -> NDArray:
 
 def measure() -> tuple[rb.SumLikelihood, rb.Chain]:
     rule = rb.build_rule(burst_and_echo, F, PRIOR)
-    like = rb.SumLikelihood(rule, observe(), PSD, delays={1: PRIOR["delay_1"]}, bounds=PRIOR)
+    like = rb.SumLikelihood(rule, observe(), PSD, bounds=PRIOR)
     return like, rb.metropolis(like, PRIOR, effective_samples=1000, seed=1)
 
 

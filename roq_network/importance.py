@@ -486,7 +486,7 @@ class _Counter:
 
 
 def _is_inside(u: NDArray) -> NDArray:
-    return ((u > 0) & (u < 1 - 1e-12)).all(axis=1)
+    return np.asarray(((u > 0) & (u < 1 - 1e-12)).all(axis=1))
 
 
 def _mirror_of(marginal: Marginal) -> Mirror | None:

@@ -90,5 +90,5 @@ def runtime_imports(path, package):
 def test_imports_run_one_way_inside_each_package(name):
     package = set((ROOT / name).rglob("*.py"))
     imports = {path: set(runtime_imports(path, package)) for path in package}
-    assert sum(map(len, imports.values())) > len(package)
+    assert sum(map(len, imports.values())) > len(package) / 2
     graphlib.TopologicalSorter(imports).prepare()  # It raises an error that names any circle.

@@ -59,6 +59,8 @@ def test_one_prior_serves_the_rule_the_likelihood_and_the_sampler():
     ("function", "entry", "message"),
     [
         (by_name, (0, 1), r"must take \('x',\) by name, or one array"),
+        (lambda x, y: 0.0, (0, 1), "missing a required argument: 'y'"),
+        (lambda x: None, (0, 1), "must return one number"),
         (as_array, stats.norm, "with its parameters"),
         (as_array, stats.poisson(3), "continuous"),
         (as_array, stats.norm(0, -1), "NaN"),
@@ -68,3 +70,8 @@ def test_one_prior_serves_the_rule_the_likelihood_and_the_sampler():
 def test_a_wrong_function_or_distribution_names_its_cause(function, entry, message):
     with pytest.raises(ValueError, match=message):
         rb.metropolis(function, {"x": entry}, 10)
+
+
+def test_a_misspelt_name_does_not_turn_an_argument_into_the_array():
+    with pytest.raises(ValueError, match="unexpected keyword argument 'B'"):
+        rb.metropolis(lambda a, b=3.0: -np.sum((a - b) ** 2), {"a": (0, 5), "B": (0, 5)}, 10)

@@ -110,6 +110,13 @@ def test_the_amplitudes_have_the_closed_forms_mean_and_covariance():
     assert like.signal([110, 6, 0.004, 0.95, 40], [2, -1]) == pytest.approx(expected, abs=1e-12)
 
 
+def test_a_prior_gives_the_delays_and_a_point_may_be_given_by_name():
+    like = rb.SumLikelihood(rule_of(echo), echo_data(), PSD[0], bounds={"delay_1": (0, 0.5), "tc": TIMES, "scale": 9})
+    point = {"scale": 200, "tc": 0.95, "delay_1": 0.3, "q": 6, "f0": 110}
+    assert like(point) == echo_like()([110, 6, 0.3, 0.95, 200]) == pytest.approx(like.on_all_bins(point), abs=0.01)
+    assert like.signal(point, like.amplitudes(point, 0)).shape == F.shape
+
+
 def test_the_search_finds_both_times_and_keeps_within_a_narrower_range():
     *_, delay, tc, scale = echo_like().search([110, 6])
     assert (delay, tc) == pytest.approx((0.3, 0.95), abs=5e-4)
@@ -168,6 +175,7 @@ def test_a_rule_that_will_not_pay_is_refused_after_few_waveforms_and_a_delay_nee
 
 REFUSALS = {
     "returns one waveform": lambda: rb.SumLikelihood(rule_of(rb.sine_gaussian_q), F),
+    "a sum, which is for": lambda: rb.FullLikelihood(echo, F, F).search([110, 6]),
     "use SumLikelihood": lambda: rb.ROQLikelihood(rule_of(echo), F),
     r"data has 1 row.*2 channel": lambda: rb.SumLikelihood(rule_of(two_channels), F),
     r"psd has 2 row.*1 channel": lambda: rb.SumLikelihood(rule_of(echo), F, PSD),

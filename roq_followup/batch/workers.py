@@ -9,7 +9,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import as_completed
+from concurrent.futures import Future, as_completed
 from contextlib import contextmanager
 from functools import partial
 from multiprocessing import resource_tracker
@@ -59,7 +59,7 @@ def on_processes(task: Task, times: Sequence[float], count: int) -> Attempts:
     pool = pebble.ProcessPool(min(count, len(times)), initializer=_follow_parent, context=context)  # type: ignore[arg-type]
     try:
         with _deaf_to_ctrl_c():
-            futures = {pool.schedule(_attempt, [task, gps]): gps for gps in times}
+            futures: dict[Future, float] = {pool.schedule(_attempt, [task, gps]): gps for gps in times}
         for future in as_completed(futures):
             gps = futures.pop(future)
             try:

@@ -26,4 +26,4 @@ def digits(interval: Interval) -> list[str]:
 
 def in_words(interval: Interval) -> str:
     low, median, high = digits(interval)
-    return f"{median} (90 %: {low} to {high})"
+    return f"{median} (held)" if interval.low == interval.high else f"{median} (90 %: {low} to {high})"

@@ -50,7 +50,7 @@ def settings(*words):
 def test_each_body_has_its_own_limits_and_files_may_follow_them():
     model, files = settings("--max-spin", "0.9", "0.05", "H1.h5", "--max-lambda", "0", "3000", "L1.h5")
     assert (model.max_spins, model.max_lambdas, files) == ((0.9, 0.05), (0, 3000), ["H1.h5", "L1.h5"])
-    assert model.approximant == "IMRPhenomXP_NRTidalv2" and model.chirp_mass[1] > 5
+    assert model.approximant == "IMRPhenomNSBH" and model.chirp_mass[1] > 5
     model, files = settings("--max-spin", "0.5", "H1.h5", "--sky", "3.44616", "-0.408084")
     assert (model.max_spins, model.sky, files) == ((0.5, 0.5), (3.44616, -0.408084), ["H1.h5"])
 
@@ -251,6 +251,15 @@ def test_a_counterpart_and_equal_ends_fix_their_parameters(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_wrong_counterpart_is_named_and_makes_no_glitch():
+    strain, options = simulated(), {"approximant": "IMRPhenomXAS", "effective_samples": 100}
+    result = measure_binary(strain, GPS, sky=(4.0, -0.2), **options)
+    assert result.glitches == [] and "The data speak against sky=" in result.warnings[0]
+    with pytest.raises(InputError, match="give that in Mpc"):
+        measure_binary(strain, GPS, distance=(1.2, 1.2), **options)
+
+
+@pytest.mark.slow
 def test_a_second_waveform_in_the_time_domain_has_a_whole_result_and_runs_on_a_pool(tmp_path):
     class Pool(ThreadPoolExecutor):
         tasks = 0
@@ -268,6 +277,7 @@ def test_a_second_waveform_in_the_time_domain_has_a_whole_result_and_runs_on_a_p
     other = loaded.others["IMRPhenomT"]
     assert pool.tasks > 10 and (loaded.approximant, other.approximant) == ("IMRPhenomXAS", "IMRPhenomT")
     assert other.log_bayes == pytest.approx(loaded.log_bayes, abs=1.5) and other.log_bayes != loaded.log_bayes
+    assert other.fits["binary"].segment.detectors == loaded.fits["binary"].segment.detectors
     assert in_bilby(tmp_path / "IMRPhenomT", strain)[2] < 0.1
     assert "Other waveforms" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert len(loaded.figures()["waveforms"].legends[0].texts) == 2

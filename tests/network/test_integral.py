@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from network_cases import PSD, SKY, START, TC_RANGE, F, inclined, observe, project
+from network_cases import PSD, SIZES, SKY, START, TC_RANGE, F, inclined, observe, project
 from scipy import special
 
+import roq_burst as rb
 import roq_network as rn
 from roq_network.marginal import Marginal
 
@@ -22,22 +23,23 @@ def one_polarisation(f, f0):
     return alike(f, f0)[0]
 
 
-def log_mean_by_kernel(model, data, prior, **options):
-    prior = prior | {"f0": 130, "ra": SKY[0], "dec": SKY[1]}
-    like = rn.EventLikelihood(model, F, prior, data, PSD, START, TC_RANGE, **options)
+def log_mean_by_kernel(model, data, amplitude, **options):
+    prior = {"f0": 130, "ra": SKY[0], "dec": SKY[1], "tc": SKY[3], "amplitude": amplitude}
+    rule = (rb if options else rn).build_rule(model, F, {"f0": (120, 140)}, **SIZES)
+    like = rn.NetworkLikelihood(rule, data, PSD, START, TC_RANGE, **options)
     marginal = Marginal.of(like, prior, None, threads=1)
-    log_l = marginal.integrate(np.full((30_000, 1), 130.0), np.random.default_rng(0)).log_l
+    marginal._set(states=512)
+    log_l = marginal.integrate(np.full((10_000, 1), 130.0), np.random.default_rng(0)).log_l
     return special.logsumexp(log_l, b=1 / log_l.size)
 
 
-def log_mean_by_sum(data, rows, factors, amplitude, times):
-    """Over these times and these factors, shaped (psi or more, 2), on the two rows that are seen at psi = 0."""
+def log_mean_by_sum(data, factors, amplitude):
+    """Over these rows of factors on the packet, as the plus and as the cross that are seen at psi = 0."""
     log_l = 0
     for name, s in data.items():
-        h = np.array([project(name, *row, *SKY[:2], 0.0, SKY[3], amplitude) for row in rows])
-        s_h = (4 * s.conj() * h / PSD[name]) @ np.exp(-2j * np.pi * np.outer(F, times - SKY[3]))
+        h = np.array([project(name, *pair, *SKY[:2], 0.0, SKY[3], amplitude) for pair in ((PACKET, 0), (0, PACKET))])
         h_h = np.einsum("nj,jk,nk->n", factors, (4 * h / PSD[name]) @ h.conj().T, factors.conj())
-        log_l = log_l + (factors @ s_h).real - h_h.real[:, None] / 2
+        log_l = log_l + (factors @ h @ (4 * s.conj() / PSD[name])).real - h_h.real / 2
     return special.logsumexp(log_l, b=1 / log_l.size)
 
 
@@ -50,18 +52,15 @@ def test_the_cross_term_of_two_polarisations_that_overlap():
     data = observe(DETECTORS, alike(F, 130.0), 1.0)
     psi = np.arange(1000) * np.pi / 1000
     factors = np.column_stack(turned(1, 0.9 + 0.44j, psi))
-    expected = log_mean_by_sum(data, [(PACKET, 0), (0, PACKET)], factors, 1.0, np.array([SKY[3]]))
+    expected = log_mean_by_sum(data, factors, 1.0)
     assert expected > 10
-    assert log_mean_by_kernel(alike, data, {"amplitude": 1.0, "tc": SKY[3]}) == pytest.approx(expected, abs=0.02)
+    assert log_mean_by_kernel(alike, data, 1.0) == pytest.approx(expected, abs=0.002)
 
 
 def test_the_states_that_the_roulette_spares_stand_for_those_that_it_drops():
     data = observe(DETECTORS, inclined(PACKET, 1.2), 1.5)
     psi, cosine = (each.ravel() for each in np.meshgrid(np.arange(100) * np.pi / 100, np.arange(-99, 100, 2) / 100))
     factors = np.column_stack(turned(*inclined(1, np.arccos(cosine)), psi))
-    times = 0.499 + (np.arange(200) + 0.5) * 1e-5
-    expected = log_mean_by_sum(data, [(PACKET, 0), (0, PACKET)], factors, 1.5, times)
-    ours = log_mean_by_kernel(
-        one_polarisation, data, {"amplitude": 1.5, "tc": (0.499, 0.501)}, polarisation="inclination"
-    )
-    assert expected > 10 and ours == pytest.approx(expected, abs=0.005)
+    expected = log_mean_by_sum(data, factors, 1.5)
+    ours = log_mean_by_kernel(one_polarisation, data, 1.5, polarisation="inclination")
+    assert expected > 10 and ours == pytest.approx(expected, abs=0.002)

@@ -14,6 +14,7 @@ from ...errors import option, rounded
 from ...fitting.job import Context
 from ...judge.residual import FALSE_ALARM
 from ...judge.scan import Tile, Times, echo, loudest_tile
+from ...judge.verdict import SIGNAL
 from .choices import Choices
 from .inspiral import LONGEST, SPARE, Inspiral, time_to_merger
 from .search import Found, Rival
@@ -82,6 +83,8 @@ def _better_template(model: Choices, gps: float, rival: Rival, log_l: float) -> 
     cures = []
     if not model.chirp_mass[0] <= rival.chirp_mass <= model.chirp_mass[1]:
         cures.append(f"Widen {option('chirp_mass')}.")
+    if model.counterpart:
+        cures.append(f"Check {' and '.join(map(option, model.counterpart))}.")
     if abs(rival.time) > model.window:
         cures.append(f"Use {option('gps', round(gps + rival.time, 2))}.")
     yield (
@@ -134,6 +137,12 @@ def lone_warnings(snrs: Mapping[str, float]) -> Iterator[str]:
     if _in_the_others(snrs) < HEARD - 1:
         loudest = max(snrs, key=snrs.__getitem__)
         yield f"Only {loudest} hears it, so nothing but its shape tells it from a glitch."
+
+
+def counterpart_warnings(model: Choices, log_odds: float) -> Iterator[str]:
+    if log_odds < -SIGNAL:
+        flags = " and ".join(map(option, model.counterpart))
+        yield f"The data speak against {flags}: with aligned spins, ln B is higher by {-log_odds:.0f} without."
 
 
 def search_warnings(found: Found, log_l: float) -> Iterator[str]:

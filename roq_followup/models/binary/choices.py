@@ -15,6 +15,9 @@ APPROXIMANTS = {
 }
 WITH_TIDES = {"chirp_mass": (0.9, 2.2), "mass_ratio": (0.125, 1.0), "max_spin": 0.4, "distance": (1.0, 1000.0)}
 WITH_A_BLACK_HOLE = {"chirp_mass": (1.2, 8.0), "mass_ratio": (0.05, 1.0), "max_spin": 0.99, "distance": (1.0, 3000.0)}
+# NRTidalv2 ends a signal where two stars would touch, which is far too early beside a black hole.
+BLACK_HOLE_APPROXIMANT = "IMRPhenomNSBH"
+ANY_DISTANCE = (1.0, 15000.0)
 REFERENCE_FREQUENCY = 20.0  # Hz, at which the spins and the phase are given by default.
 
 
@@ -64,6 +67,17 @@ class Choices(Model):
     def aligned(self) -> Self:
         """The quick model, with aligned spins and the dominant mode."""
         return replace(self, precessing=False, approximant=APPROXIMANTS[False, self.tides])
+
+    def without_counterpart(self) -> Self:
+        """With the sky free, and the distance too if it is known to a factor of 2."""
+        nearest, farthest = self.distance
+        return replace(self, sky=None, distance=ANY_DISTANCE if farthest < 2 * nearest else self.distance)
+
+    @property
+    def counterpart(self) -> list[str]:
+        """The names of the settings that stand for one."""
+        free = self.without_counterpart()
+        return [name for name in ("sky", "distance") if getattr(self, name) != getattr(free, name)]
 
     def with_default_waveform(self) -> Self:
         return replace(self, approximant=APPROXIMANTS[self.precessing, self.tides])

@@ -28,7 +28,12 @@ CORNER = {
     "luminosity_distance": "distance (Mpc)",
     "theta_jn": "inclination",
 }
-COMPARED = CORNER | {"final_mass_source": "remnant's mass (M☉)", "final_spin": "remnant's spin"}
+COMPARED = CORNER | {
+    "chirp_mass_source": "source's chirp mass (M☉)",
+    "chi_eff": r"$\chi_\mathrm{eff}$",
+    "chi_p": r"$\chi_p$",
+}
+COMPARED |= {"final_mass_source": "remnant's mass (M☉)", "final_spin": "remnant's spin"}
 LONGEST_VIEW = 0.45  # s before the merger.
 SPECTROGRAM_Q = (6.0, 24.0)  # For the shortest signals, and the longest.
 
@@ -68,7 +73,7 @@ def _laid_over(results: Sequence["Result"]) -> Figure:
         for n, each in enumerate(results):
             if name in each.samples:
                 shares = np.histogram(each.samples[name], edges)[0] / len(each.samples[name])
-                label = f"{each.approximant}: ln B = {each.log_bayes:.1f} ± {each.log_bayes_error:.1f}"
+                label = f"{each.approximant}: ln B = {each.log_bayes:.2f} ± {each.log_bayes_error:.2f}"
                 colour, line = COLOURS[n % len(COLOURS)], ("-", "--", ":")[n % 3]
                 lines[label] = axes.stairs(shares, edges, color=colour, linestyle=line, linewidth=1.5)
         axes.locator_params("x", nbins=4)

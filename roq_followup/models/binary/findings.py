@@ -52,7 +52,7 @@ def fit(model: Choices, context: Context) -> Fit:
     context = deglitched(context, glitches)
     inspiral, band = measurement.inspiral, context.job.layout
     if glitches:
-        inspiral = cut_inspiral(context, measurement.chirp_mass[0], model.window, band.low, band.high)
+        inspiral = cut_inspiral(context, inspiral.chirp_mass, model.window, band.low, band.high)
         rival = Bank(model, context, measurement.chirp_mass).rival(measurement.chirp_mass)
     nodes = calibration.nodes_of(posterior.likelihood.calibration)
     columns = _with_derived(measurement, context.gps, calibration.normal_priors(nodes))
@@ -64,8 +64,9 @@ def fit(model: Choices, context: Context) -> Fit:
 
     fits = measurement.signals(row)
     left = checks.leftover(model, context, inspiral, fits, rival, best | {"log_likelihood": log_l}, is_found)
-    warnings = list(checks.band_warnings(context, inspiral, measurement.chirp_mass[0]))
+    warnings = list(checks.band_warnings(context, inspiral, inspiral.chirp_mass))
     doubts = [f"{text[0].upper()}{text[1:]}." for text in posterior.warnings]
+    first_warnings = [*checks.counterpart_warnings(model, located.counterpart_log_odds), *left.warnings]
     if is_found:
         doubts += ranges.edge_warnings(model, columns)
         doubts += [] if left.warnings else checks.search_warnings(located.found, log_l)
@@ -122,7 +123,7 @@ def fit(model: Choices, context: Context) -> Fit:
     not_found = "glitch" if glitches else "noise"
     verdict = "binary" if is_found else not_found
     judgement = Judgement(
-        verdict, reconstruction, first_warnings=left.warnings, layout=inspiral.layout, centre=inspiral.centre
+        verdict, reconstruction, first_warnings=first_warnings, layout=inspiral.layout, centre=inspiral.centre
     )
     cleaned: list[Any] = [source for source in context.job.sources if source.detector in glitches]
     products = Products(measurement, reconstruction, sky, views, cleaned)

@@ -34,12 +34,14 @@ def frequency_before(chirp_mass: Any, time: Any) -> Any:
 class Inspiral:
     """Each detector's long segment. Their time zero is their centre, `centre` seconds after the trigger.
 
-    `room` has the seconds before the earliest merger that each one holds beyond its taper.
+    `room` has the seconds before the earliest merger that each one holds beyond its taper. They were cut for this
+    `chirp_mass`.
     """
 
     segments: Sequence[Segment]
     centre: float
     room: dict[str, float]
+    chirp_mass: float
 
     @property
     def layout(self) -> Layout:
@@ -107,7 +109,7 @@ def cut_inspiral(context: Context, chirp_mass: float, window: float, lowest: flo
         lengthened(source, short, gps + centre, layout, gps - before[source.detector], job.curves.get(source.detector))
         for source, short in zip(job.sources, shorts, strict=True)
     ]
-    return Inspiral(segments, centre, room)
+    return Inspiral(segments, centre, room, chirp_mass)
 
 
 def _for_inspiral(short: Segment, chirp_mass: float) -> Segment:

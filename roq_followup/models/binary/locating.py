@@ -25,13 +25,17 @@ WINDOW_MARGIN = 0.1  # s
 
 
 class Located(NamedTuple):
-    """The `model` has the physics and the ranges that the data call for. The `quick` fit is of its aligned form."""
+    """The `model` has the physics and the ranges that the data call for. The `quick` fit is of its aligned form.
+
+    `counterpart_log_odds` is what holding the sky or the distance has added to that fit's ln B.
+    """
 
     model: Choices
     found: Found
     quick: Measurement
     rival: Rival
     searched: tuple[float, float]
+    counterpart_log_odds: float = 0.0
 
 
 def locate(model: Choices, context: Context, cleaned: Context, glitches: Glitches) -> Located:
@@ -56,6 +60,18 @@ def locate(model: Choices, context: Context, cleaned: Context, glitches: Glitche
         if wider.window > model.window:
             return locate(wider, context, cleaned, glitches)
     return located
+
+
+def with_counterpart(located: Located, given: Choices, context: Context, glitches: Glitches) -> Located:
+    """A binary is located without its counterpart. Under a wrong one, it would leave what passes for a glitch."""
+    held = {name: getattr(given, name) for name in given.counterpart}
+    if not held:
+        return located
+    free, model = located.quick, replace(located.model, **held)
+    lead = Lead(free.chirp_mass, start=free.posterior)
+    quick = measure(replace(free.model, **held), context, lead, QUICK_SAMPLES, glitches, located.model != free.model)
+    model = replace(quick.model, precessing=model.precessing, approximant=model.approximant)
+    return located._replace(model=model, quick=quick, counterpart_log_odds=quick.log_bayes - free.log_bayes)
 
 
 def _fitted(model: Choices, context: Context, bank: Bank, found: Found, glitches: Glitches) -> Located:

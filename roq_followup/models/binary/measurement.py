@@ -72,11 +72,15 @@ class Measurement:
 
 
 class Lead(NamedTuple):
-    """Where to look: the chirp masses to sample, and either the search's peaks or a simpler model's posterior."""
+    """Where to look: the chirp masses to sample, and either the search's peaks or a simpler model's posterior.
+
+    With `cut_for`, the segment is that of this chirp mass. Evidences compare best on one segment.
+    """
 
     chirp_mass: Range
     regions: Sequence[dict[str, Range]] = ()
     start: rn.Posterior | None = None
+    cut_for: float | None = None
 
 
 def measure(
@@ -105,7 +109,7 @@ def measure(
 
 def _sample(model: Choices, context: Context, lead: Lead, goal: int, glitches: Glitches, is_rough: bool) -> Measurement:
     layout = context.job.layout
-    inspiral = cut_inspiral(context, lead.chirp_mass[0], model.window, layout.low, layout.high)
+    inspiral = cut_inspiral(context, lead.cut_for or lead.chirp_mass[0], model.window, layout.low, layout.high)
     waveform = Waveform(model, inspiral.layout, lead.chirp_mass[0])
     priors = prior.for_sampling(model, lead.chirp_mass, waveform.has_one_mode)
     try:

@@ -26,7 +26,7 @@ from ..wavelets.choices import DEGLITCHED
 from . import exports, prior
 from .calibration import OPTION as CALIBRATION
 from .calibration import check_detectors
-from .choices import APPROXIMANTS, WITH_A_BLACK_HOLE, WITH_TIDES, Choices
+from .choices import APPROXIMANTS, BLACK_HOLE_APPROXIMANT, WITH_A_BLACK_HOLE, WITH_TIDES, Choices
 from .numbers import Numbers
 
 if TYPE_CHECKING:
@@ -80,7 +80,11 @@ class Binary(Choices):
             "approximant", "LAL's name for the waveform (default: IMRPhenomXPHM, or a tidal one); repeat it to compare"
         ),
         range_option(
-            "mass_ratio", "its range, up to 1 (to start with: 0.05 1; 0.125 1 with tides)", "", (0.01, 1), True
+            "mass_ratio",
+            "the range of the lighter mass over the heavier (to start with: 0.05 1; 0.125 1 with tides)",
+            "",
+            (0.01, 1),
+            True,
         ),
         one_or_two_option(
             "max_spin",
@@ -116,6 +120,11 @@ class Binary(Choices):
         unset = [name for name in (*RANGES, "glitches") if name not in given]
         if "approximant" in given:
             chosen |= _named(given)
+        elif given.get("max_lambda", ())[:1] == (0,) and any(given["max_lambda"]):
+            if given.get("precessing"):
+                cure = f"drop {option('precessing', True)}, or {option('max_lambda')}"
+                raise InputError(f"LAL has no precessing waveform for a neutron star with a black hole; {cure}")
+            chosen |= _named({"approximant": (BLACK_HOLE_APPROXIMANT,), **given})
         else:
             if "max_lambda" in given:
                 chosen = {"tides": True, "precessing": "tides" not in given} | chosen

@@ -165,6 +165,6 @@ def in_words(model: Choices) -> dict[str, str]:
         "Time": f"uniform at the Earth's centre, within {model.window:g} s of the trigger",
     }
     if model.tides:
-        words["Tides"] = f"each deformability uniform from 0 to {_limits(model.max_lambdas)}"
+        words["Tides"] = f"each deformability uniform up to {_limits(model.max_lambdas)}"
     words["Waveform"] = f"{model.approximant}, with the spins and the phase at {model.reference_frequency:g} Hz"
     return words

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from roq_network.lal_models import LATEST_REFERENCE
 from roq_network.workers import start_processes
 
-from ...errors import InputError, option
+from ...errors import InputError, option, rounded
 from ...fitting.job import Context, Say
 from ...judge.verdict import SIGNAL
 from . import ranges
@@ -19,12 +19,14 @@ from .choices import Choices
 from .glitch import Glitches
 from .glitches import SAMPLES_PER_ROUND, Beginning, GlitchSampler
 from .inspiral import SUN
-from .locating import HOPELESS, Located, locate
+from .locating import HOPELESS, Located, locate, with_counterpart
 from .measurement import Lead, Measurement, measure
+from .search import DECISIVE
 from .waveform import Waveform
 
 LEAST_SAMPLES = 30  # Fewer make no sky map, and are no quicker.
 FIRST_SAMPLES = 200  # Effective ones, from which the ranges are judged.
+FAR_OFF = 5.0  # A counterpart's distance that is off by this factor is a mistake.
 QUIET_SECONDS = 10.0  # Between two lines about one stage.
 
 
@@ -42,14 +44,17 @@ def sample(model: Choices, context: Context) -> Sampled:
     if not (Waveform(model, context.job.layout).has_one_mode or context.job.pool):
         start_processes(context.job.threads, _prepare_process)
     context.say("Stage 1 of 3: searching, and fitting aligned spins")
-    sampler = GlitchSampler(model, context)
-    beginning = sampler.begin() if model.fits_glitches else Beginning(locate(model, context, context, {}), {})
+    free = model.without_counterpart()
+    sampler = GlitchSampler(free, context)
+    found = sampler.begin() if model.fits_glitches else Beginning(locate(free, context, context, {}), {})
+    beginning = _held(found, model, context)
     measurement = _first_fit(beginning, context)
     glitches = beginning.glitches
-    if model.fits_glitches and measurement is not beginning.located.quick and not _is_hopeless(beginning):
+    is_doubtful = _is_hopeless(beginning) or beginning.located.counterpart_log_odds < -SIGNAL
+    if model.fits_glitches and measurement is not beginning.located.quick and not is_doubtful:
         glitches = sampler.confirmed(measurement)
         if glitches.keys() != sampler.loud.keys() and not sampler.has_compared:
-            beginning = sampler.compare_starts(beginning.located)
+            beginning = _held(sampler.compare_starts(found.located), model, context)
             measurement = _first_fit(beginning, context)
             glitches = beginning.glitches if _is_hopeless(beginning) else sampler.confirmed(measurement)
         if glitches.keys() != beginning.glitches.keys():
@@ -69,6 +74,17 @@ def sample(model: Choices, context: Context) -> Sampled:
     return Sampled(beginning.located, measurement, glitches, beginning.log_bayes)
 
 
+def _held(found: Beginning, model: Choices, context: Context) -> Beginning:
+    if "distance" in model.counterpart and found.located.quick.log_bayes > DECISIVE:
+        nearest, farthest = np.quantile(found.located.quick.posterior.samples["luminosity_distance"], [0.01, 0.99])
+        if model.distance[1] < nearest / FAR_OFF or model.distance[0] > farthest * FAR_OFF:
+            raise InputError(
+                f"the binary lies at {rounded(nearest)} to {rounded(farthest)} Mpc, far from {option('distance')}; "
+                "give that in Mpc, or drop it"
+            )
+    return found._replace(located=with_counterpart(found.located, model, context, found.glitches))
+
+
 def _is_hopeless(beginning: Beginning) -> bool:
     return beginning.log_bayes < SIGNAL or beginning.located.quick.log_bayes < HOPELESS
 
@@ -80,7 +96,7 @@ def _first_fit(beginning: Beginning, context: Context) -> Measurement:
     is_slow = bool(Waveform(model, context.job.layout).grid)
     if is_hopeless and ("precessing" in model.unset or is_slow):
         model, is_slow = quick.model, False
-    lead = Lead(ranges.padded_chirp_mass(model, quick.chirp_mass), start=quick.posterior)
+    lead = Lead(ranges.padded_chirp_mass(model, quick.chirp_mass), (), quick.posterior, quick.inspiral.chirp_mass)
     if is_slow:
         default = model.with_default_waveform()
         context.say(f"Stage 2 of 3: sampling {default.approximant}, to start from")
@@ -88,7 +104,8 @@ def _first_fit(beginning: Beginning, context: Context) -> Measurement:
         columns = guide.columns(context.gps)
         _check_reference(model, columns["total_mass"])
         model = replace(guide.model, approximant=model.approximant)
-        lead = Lead(ranges.narrowed_chirp_mass(columns["chirp_mass"], guide.chirp_mass), start=guide.posterior)
+        narrowed = ranges.narrowed_chirp_mass(columns["chirp_mass"], guide.chirp_mass)
+        lead = Lead(narrowed, (), guide.posterior, guide.inspiral.chirp_mass)
     context.say(f"Stage 2 of 3: sampling {model.approximant}")
     if model == quick.model and (is_hopeless or not glitches):
         return quick

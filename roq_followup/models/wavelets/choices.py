@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ...data.layout import MAX_DELAY, SEISMIC_WALL
-from ...fitting.interface import Model
+from ...fitting.interface import Model, Search
 from .prior import WaveletPrior
 
 RECONSTRUCTION = "reconstruction.h5"
@@ -26,3 +26,6 @@ class Choices(Model):
     @property
     def prior(self) -> WaveletPrior:
         return WaveletPrior(self.wavelet_f0, self.wavelet_q, self.wavelet_window + MAX_DELAY, self.wavelets)
+
+    def search(self) -> Search:
+        return Search(self.wavelet_f0, self.wavelet_window, reach=self.prior.window)

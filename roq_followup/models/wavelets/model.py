@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from ...data.layout import MAX_DELAY
 from ...errors import InputError, option, rounded
-from ...fitting.interface import FileMakers, Fit, Search
+from ...fitting.interface import FileMakers, Fit
 from ...options import count_option, detectors_option, switch_option
 from ...outputs.rows import evidence_rows
 from ...outputs.sky_file import SKY_MAP
@@ -96,9 +96,6 @@ class Wavelets(Choices):
                     f"window is widened to {wider.wavelet_window:.2f} s to take it in."
                 ]
         return self, []
-
-    def search(self) -> Search:
-        return Search(self.wavelet_f0, self.wavelet_window, reach=self.prior.window)
 
     def priors(self) -> dict[str, str]:
         return self.prior.in_words()
