@@ -4280,7 +4280,8 @@ def _points(values: "ArrayLike | Chain", names: Sequence[str], label: str) -> _A
         return np.column_stack([values[name] for name in names])
     if isinstance(values, Mapping):
         _require(set(values) == set(names), f"{label} must have {names}")
-        values = np.transpose([values[name] for name in names])
+        by_name: Mapping[Any, Any] = values
+        values = np.transpose([by_name[name] for name in names])
     points = _numbers(values, label)
     fits = points.ndim in (1, 2) and points.shape[-1] == len(names)
     _require(fits, f"{label} has shape {points.shape}, but its last axis must hold {names}")

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from .data.strain_source import StrainSource
     from .fitting.job import Job
 
-EXTRA = ("h5py", "lal", "astropy", "astropy_healpix", "jinja2", "filelock", "platformdirs", "pebble")
+EXTRA = ("h5py", "lal", "astropy", "astropy_healpix", "jinja2", "filelock", "platformdirs")
 _INPUT_OPTIONS = ("lowest", "psd", "asd", "start", "rate", "channel", "allow_flagged", "cache")
 
 

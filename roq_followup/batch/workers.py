@@ -8,14 +8,11 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import Future, as_completed
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Sequence
+from contextlib import suppress
 from functools import partial
-from multiprocessing import resource_tracker
+from multiprocessing import connection, resource_tracker
 from typing import Any, NamedTuple
-
-import pebble
 
 from ..errors import InputError, option
 
@@ -53,48 +50,84 @@ def in_turn(task: Task, times: Sequence[float]) -> Attempts:
         yield _attempt(task, gps)
 
 
-def on_processes(task: Task, times: Sequence[float], count: int) -> Attempts:
-    """The standard library's pools do not serve: after one worker's death they fail every task, or wait for ever."""
-    context = multiprocessing.get_context("spawn")  # A fork would copy the locks of this process's threads.
-    pool = pebble.ProcessPool(min(count, len(times)), initializer=_follow_parent, context=context)  # type: ignore[arg-type]
-    try:
-        with _deaf_to_ctrl_c():
-            futures: dict[Future, float] = {pool.schedule(_attempt, [task, gps]): gps for gps in times}
-        for future in as_completed(futures):
-            gps = futures.pop(future)
-            try:
-                attempt = future.result()
-            except pebble.ProcessExpired as death:
-                cause = f"signal {-death.exitcode}" if death.exitcode < 0 else f"exit code {death.exitcode}"
-                cure = "run the batch again, with fewer workers if memory ran out"
-                attempt = Attempt(gps, None, f"its worker process ended with {cause}; {cure}")
-            yield attempt
-    finally:
-        pool.stop()
-        pool.join()
+class _Worker:
+    """A process that takes one trigger at a time, so that its death costs only that one.
+
+    The standard library's pools do not serve: after a death they fail every task or wait for ever.
+    """
+
+    def __init__(self) -> None:
+        context = multiprocessing.get_context("spawn")  # A fork would copy the locks of this process's threads.
+        self.pipe, far_end = context.Pipe()
+        self._process = context.Process(target=_serve, args=(far_end,), daemon=True)
+        # A terminal sends Ctrl-C to the workers too. They inherit this mask, and leave it to their parent.
+        resource_tracker.ensure_running()  # It would lift the mask, if it started with the worker.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        try:
+            self._process.start()
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        far_end.close()
+        self.stopped = False
+
+    def give(self, task: Task, gps: float) -> None:
+        self._gps = gps
+        with suppress(ConnectionError):  # It has died, which `collect` reports.
+            self.pipe.send((task, gps))
+
+    def collect(self) -> Attempt:
+        try:
+            return self.pipe.recv()
+        except (EOFError, OSError):
+            self.stop()
+        code = self._process.exitcode or 0
+        cause = f"signal {-code}" if code < 0 else f"exit code {code}"
+        cure = "run the batch again, with fewer workers if memory ran out"
+        return Attempt(self._gps, None, f"its worker process ended with {cause}; {cure}")
+
+    def stop(self) -> None:
+        self._process.kill()
+        self._process.join()
+        self.pipe.close()
+        self.stopped = True
 
 
-@contextmanager
-def _deaf_to_ctrl_c() -> Iterator[None]:
-    """A terminal sends Ctrl-C to the workers too. Those that start here inherit this mask, and leave it to us."""
-    resource_tracker.ensure_running()  # It would lift the mask, if it started with a worker.
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+def _serve(pipe: connection.Connection) -> None:
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    with suppress(EOFError, ConnectionError):
+        while True:
+            pipe.send(_attempt(*pipe.recv()))
 
 
-def _follow_parent() -> None:
+def _exit_with_parent() -> None:
     """A parent that is killed outright cannot stop its workers."""
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)
 
-    def exit_with_it() -> None:
-        parent = multiprocessing.parent_process()
-        assert parent is not None
-        parent.join()
-        os._exit(1)
 
-    threading.Thread(target=exit_with_it, daemon=True).start()
+def on_processes(task: Task, times: Sequence[float], count: int) -> Attempts:
+    waiting = list(reversed(times))
+    workers: list[_Worker] = []
+    try:
+        for _ in times[:count]:
+            workers.append(_Worker())
+        for worker in workers:
+            worker.give(task, waiting.pop())
+        while workers:
+            ready = connection.wait([worker.pipe for worker in workers])
+            place = next(n for n, worker in enumerate(workers) if worker.pipe in ready)
+            yield workers[place].collect()
+            if not waiting:
+                workers.pop(place).stop()
+                continue
+            if workers[place].stopped:
+                workers[place] = _Worker()
+            workers[place].give(task, waiting.pop())
+    finally:
+        for worker in workers:
+            worker.stop()
 
 
 def dask_client(address: str) -> Any:
