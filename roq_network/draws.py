@@ -8,7 +8,7 @@ import scipy.special
 from numpy.typing import NDArray
 
 from .marginal import Integrals
-from .proposals import Proposal
+from .proposals import Proposal, deviates
 
 _NEGLIGIBLE = 30.0  # A draw whose weight is so far below the heaviest in its logarithm is not weighed anew.
 
@@ -27,6 +27,14 @@ class Weighted(NamedTuple):
     def worth(self, size: float) -> "Weighted":
         """As so many effective points, if they are more."""
         return self._replace(weights=self.weights * min(size / self.weights.sum(), 1))
+
+    def ends(self, share: float) -> list["Weighted"]:
+        """This share of the density at either end of its thinnest ridge, by the coordinate that the others fix best."""
+        z = deviates(self.u, np.zeros(1))
+        covariance = np.atleast_2d(np.cov(z.T, aweights=self.weights, bias=True)) + 1e-14 * np.eye(z.shape[1])
+        along = z[:, np.argmax(covariance.diagonal() * np.linalg.inv(covariance).diagonal())]
+        low, high = np.quantile(along, [share, 1 - share], weights=self.weights, method="inverted_cdf")
+        return [Weighted(*(column[is_beyond] for column in self)) for is_beyond in (along < low, along > high)]
 
     def some(self, count: int, rng: np.random.Generator) -> NDArray:
         return self.u[rng.choice(len(self.u), count, p=self.weights / self.weights.sum())]

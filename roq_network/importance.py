@@ -39,6 +39,8 @@ _BATCH_PER_DIMENSION = 150
 _LEAST_BATCH = 500
 _PRIOR_SHARE = 0.04  # Of every proposal, so that no weight is more than 25 times the likelihood.
 _BETAS = np.geomspace(1, 1e-8, 81)
+_END = 0.1  # Of the posterior lies in each end of its ridge...
+_END_SHARE = 0.2  # ...which gets so many of the draws.
 _EXPLORED_BETAS = (0.3, 0.1)  # Of the draws that a run hands on to another model's, beside its posterior's...
 _EXPLORED = 1000  # ...and their number at each.
 _PICKS = 4  # Draws of the extrinsic parameters that are kept for each waveform.
@@ -229,6 +231,19 @@ class ImportanceSampler:
         defensive = math.ceil(_PRIOR_SHARE * count / (1 + len(self._regions)))
         return Proposal([(mixture, count), *((box, defensive) for box in (self._prior, *self._regions))])
 
+    def _with_ends(self, whole: Fitted, points: Weighted, count: int, rng: np.random.Generator) -> Proposal:
+        """A mixture of the `whole` follows the bulk, and loses an end of the ridge that narrows. So each has its own.
+
+        An end has few effective points. A power of their weights evens them, until they are enough for a fit.
+        """
+        ends = []
+        for end in points.ends(_END):
+            if len(end.u) >= self._least_points:
+                power = next((p for p in _BETAS if effective_size(end.weights**p) >= self._least_points / 2), 0.0)
+                ends.append((self._fitted(end._replace(weights=end.weights**power), rng), int(_END_SHARE * count)))
+        bulk = self._proposal(whole, count - sum(own for _, own in ends))
+        return Proposal(bulk.parts + ends)
+
     def _fitted(self, points: Weighted, rng: np.random.Generator) -> Fitted:
         if self._mirror:
             return Folded.fitted(points.u, points.weights, self._periodic, rng, self._mirror)
@@ -276,7 +291,7 @@ class ImportanceSampler:
             points = pilot.weighted(beta)
             mixture = self._fitted(points, self._rng)
             self._keep_up(points, mixture, beta, checks_rule=len(betas) % _CHECKED_EVERY == 0)
-            self._add_to_pilot(self._proposal(mixture, self._batch_size), beta)
+            self._add_to_pilot(self._with_ends(mixture, points, self._batch_size, self._rng), beta)
         else:
             self._guide = pilot.weighted()
         self._refine(self._guide)
@@ -393,8 +408,12 @@ class ImportanceSampler:
         """So many draws to each."""
         streams, in_threads = self._streams, self._marginal.workers.in_threads
         rngs = self._rng.spawn(2)
-        mixtures = in_threads(lambda n: self._fitted(self._known(streams[1 - n]), rngs[n]), range(2))
-        proposals = [self._proposal(mixture, count) for mixture in mixtures]
+
+        def proposal(n: int) -> Proposal:
+            known = self._known(streams[1 - n])
+            return self._with_ends(self._fitted(known, rngs[n]), known, count, rngs[n])
+
+        proposals = in_threads(proposal, range(2))
         u = [proposal.draw(self._rng) for proposal in proposals]
         integrals = [self._integrate(each) for each in u]
         in_threads(lambda n: streams[n].add(proposals[n], u[n], integrals[n]), range(2))
