@@ -37,7 +37,7 @@ from .sky import from_equatorial
 _POINTS_PER_DIMENSION = 25  # Effective ones, that a proposal is fitted to while β is below 1.
 _BATCH_PER_DIMENSION = 150
 _LEAST_BATCH = 500
-_PRIOR_SHARE = 0.04  # Of every proposal, so that no weight is more than 25 times the likelihood.
+_PRIOR_SHARE = 0.04  # Beside the draws of a mixture for the whole posterior. It bounds the weights.
 _BETAS = np.geomspace(1, 1e-8, 81)
 _END = 0.1  # Of the posterior lies in each end of its ridge...
 _END_SHARE = 0.2  # ...which gets so many of the draws.

@@ -394,6 +394,13 @@ def test_gw150914_is_not_passed_as_a_lighter_binary(gw150914):
 
 
 @pytest.mark.slow
+def test_gw190814_keeps_the_narrow_end_of_its_ridge(shared_data):
+    """Metropolis puts 5 % above a mass ratio of 0.174. The evidences of three separate ranges put 6 % above 0.16."""
+    result = measure_binary((shared_data / "strain" / "GW190814").glob("*5"), 1249852257.0, effective_samples=300)
+    assert 0.03 < np.mean(result.samples["mass_ratio"] > 0.16) < 0.13
+
+
+@pytest.mark.slow
 def test_gw190620_is_a_binary_although_one_detector_hears_it_and_has_a_loud_glitch_18_s_before(shared_data):
     files = (shared_data / "catalogue").glob("GW190620*.h5")
     result = measure_binary(files, 1245035079.3, effective_samples=100, approximant="IMRPhenomXAS")

@@ -15,6 +15,7 @@ from scipy import special, stats
 import roq_burst as rb
 import roq_network as rn
 from roq_network import importance
+from roq_network.draws import Weighted
 from roq_network.proposals import Box, Folded, Mirror, Mixture, Proposal
 from roq_network.shear import Shear
 
@@ -362,6 +363,15 @@ def test_a_step_leaves_a_folded_mixture_as_it_is(size):
     assert (u != first).all()
     for ours, theirs in zip((*u.T, mixture.log_density(u)), (*fresh.T, mixture.log_density(fresh)), strict=True):
         assert stats.ks_2samp(ours, theirs).statistic < 0.02
+
+
+def test_the_ends_of_a_density_are_those_of_its_thinnest_ridge():
+    broad, along, across = np.random.default_rng(0).standard_normal((3, 4000))
+    z = np.column_stack([broad, 0.1 * along, 0.1 * along + 0.001 * across])
+    weights = np.exp(along / 2)  # They move the mean along the ridge to 0.5.
+    low, high = Weighted(special.ndtr(z), weights, along).ends(0.1)
+    assert low.directions.max() == pytest.approx(stats.norm.ppf(0.1, 0.5), abs=0.1)
+    assert high.directions.min() == pytest.approx(stats.norm.ppf(0.9, 0.5), abs=0.1)
 
 
 def test_a_shear_straightens_a_bent_ridge_and_keeps_volumes():
