@@ -67,16 +67,20 @@ def log_evidence(name: str, sampler: str) -> float:
     if sampler == "ours":
         return float(example.measure()[1].log_evidence)
     size = sum(isinstance(entry, tuple) for entry in example.PRIOR.values())
-    log_l = in_numpy(example)
+    at_point = in_numpy(example)
+
+    def log_l(u: NDArray) -> float:
+        return at_point(from_cube(example.PRIOR, u))
+
     if sampler == "nautilus":
         import nautilus
 
-        run = nautilus.Sampler(lambda u: from_cube(example.PRIOR, u), log_l, size, n_live=1000, seed=1)
+        run = nautilus.Sampler(np.copy, log_l, size, n_live=1000, seed=1)
         run.run(n_eff=GOAL)
         return float(run.log_z)
     import dynesty
 
-    nested = dynesty.NestedSampler(log_l, lambda u: from_cube(example.PRIOR, u), size, rstate=np.random.default_rng(1))
+    nested = dynesty.NestedSampler(log_l, np.copy, size, rstate=np.random.default_rng(1))
     nested.run_nested(print_progress=False)
     return float(nested.results.logz[-1])
 
