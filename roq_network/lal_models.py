@@ -28,6 +28,8 @@ _MOST_LAMBDA = 1e6  # Far beyond any star's.
 _LEAST_V3_RATIO = 0.05  # Below it NRTidalv3 may put the merger before any frequency.
 _TIDAL_NAMES = ("NRTidal", "NSBH", "TaylorF2")
 _TABULATED_NAMES = ("_ROM", "_surrogate", "Sur")  # These read data files, which LALSuite's wheels do not hold.
+# LAL 8.0 ends the whole process with these, on an ordinary binary or for want of a data file.
+_CRASHING = ("PhenSpinTaylor", "PhenSpinTaylorRD", "SpinTaylorT4Fourier", "SpinTaylorT5Fourier", "TEOBResum_ROM")
 _HIGHEST = 2.0**20  # Hz: above every approximant's cut-off.
 # Three frequencies, in units of the inverse of the total mass.
 _PHENOM_P_CUT_OFF = 0.2
@@ -383,4 +385,5 @@ def _approximant_number(name: str) -> int:
     known = known and any(is_implemented(number) for is_implemented in domains)
     if not (known and number is not None and lalsimulation.GetStringFromApproximant(number) == name):
         raise ValueError(f"{name!r} is not one of LAL's approximants, such as 'IMRPhenomXAS'")
+    _require(name not in _CRASHING, f"LAL's {name} crashes Python; choose another, such as IMRPhenomTPHM")
     return number

@@ -182,6 +182,11 @@ def test_a_model_that_tabulates_its_angles_gets_only_the_frequencies_asked_for(a
     assert distance(ours, [each.data.data for each in pair]) < 2e-4  # LAL's table moves with the lowest frequency.
 
 
+def test_an_approximant_that_would_crash_lal_is_refused():
+    with pytest.raises(ValueError, match="SpinTaylorT4Fourier crashes"):
+        rn.lal_waveform("SpinTaylorT4Fourier")
+
+
 def test_missing_data_files_are_named_as_the_cause(tmp_path):
     code = "import roq_network as rn; rn.lal_waveform('SEOBNRv4_ROM')"
     environment = os.environ | {"LAL_DATA_PATH": str(tmp_path)}
