@@ -30,6 +30,7 @@ _TIDAL_NAMES = ("NRTidal", "NSBH", "TaylorF2")
 _TABULATED_NAMES = ("_ROM", "_surrogate", "Sur")  # These read data files, which LALSuite's wheels do not hold.
 # LAL 8.0 ends the whole process with these, on an ordinary binary or for want of a data file.
 _CRASHING = ("PhenSpinTaylor", "PhenSpinTaylorRD", "SpinTaylorT4Fourier", "SpinTaylorT5Fourier", "TEOBResum_ROM")
+_HANGING = ("TaylorT1", "EccentricTD")  # It does not return from these, on the binary that `physics_of` tries.
 _HIGHEST = 2.0**20  # Hz: above every approximant's cut-off.
 # Three frequencies, in units of the inverse of the total mass.
 _PHENOM_P_CUT_OFF = 0.2
@@ -385,5 +386,5 @@ def _approximant_number(name: str) -> int:
     known = known and any(is_implemented(number) for is_implemented in domains)
     if not (known and number is not None and lalsimulation.GetStringFromApproximant(number) == name):
         raise ValueError(f"{name!r} is not one of LAL's approximants, such as 'IMRPhenomXAS'")
-    _require(name not in _CRASHING, f"LAL's {name} crashes Python; choose another, such as IMRPhenomTPHM")
+    _require(name not in _CRASHING + _HANGING, f"LAL's {name} crashes or hangs; choose another, such as IMRPhenomTPHM")
     return number
