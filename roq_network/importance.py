@@ -487,6 +487,8 @@ class ImportanceSampler:
         evidence = rb.Evidence(log_z, math.sqrt(max(np.sum(weights**2) - 1 / len(weights), 0)))
         checked = min(marginal.like._checked_samples, max(goal // 20, _LEAST_CHECKED))
         errors = marginal.like._errors_at(samples, checked, marginal.workers)
+        if is_too_large(errors) and checked < marginal.like._checked_samples:  # Few would understate the largest.
+            errors = marginal.like._errors_at(samples, workers=marginal.workers)
         sizes = dict.fromkeys(marginal.measured, size)
         return marginal.posterior(samples, evidence, sizes, errors, doubts, calls=self._calls), errors
 

@@ -169,9 +169,11 @@ def test_the_adapter_takes_any_frequencies(approximant, capfd):
 
 
 def test_the_adapters_refusals():
-    for name in ("IMRPhenomXYZ", "SpinTaylorT4", "NumApproximants", 3):
+    for name in ("IMRPhenomXYZ", "NumApproximants", 3):
         with pytest.raises(ValueError, match="not one of LAL's approximants"):
             rn.lal_waveform(name)
+    with pytest.raises(ValueError, match="only on an even grid"):
+        rn.lal_waveform("SpinTaylorT4")
     with pytest.raises(ValueError, match="has higher modes"):
         rn.lal_waveform("IMRPhenomXHM", dominant_mode=True)
     with pytest.raises(ValueError, match="mass_ratio is at most 1"):
