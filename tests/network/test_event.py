@@ -111,7 +111,9 @@ def test_a_rule_that_cannot_be_refined_draws_a_warning(monkeypatch):
     monkeypatch.setattr(event_rule, "_MOST_TRAINING", 150)
     with pytest.warns(rb.ChainWarning, match="log L is off by up to"):
         posterior = run()
-    assert 0.1 < np.abs(errors_of(posterior)).max() == pytest.approx(posterior.likelihood_error, rel=0.5)
+    checked = rows_of(posterior, 300)[::3]  # Such errors have a heavy tail, so other rows would have another largest.
+    errors = [row["log_likelihood"] - on_all_bins(signals(row)) for row in checked]
+    assert 0.1 < np.abs(errors).max() == pytest.approx(posterior.likelihood_error, rel=1e-3)
 
 
 @pytest.mark.slow
