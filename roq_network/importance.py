@@ -436,12 +436,15 @@ class ImportanceSampler:
             is_slow = (shortfall - 1) * len(weights) > _CALLS_PER_SAMPLE * goal
             if is_slow and len(weights) > _PATIENCE * self._batch_size and self._marginal.free:
                 return False
-            drawn = len(self._streams[0])
-            wanted = (goal / size - 1) * drawn
-            count = max(min(wanted, drawn / 2), drawn / 10, self._batch_size / 2)
-            self._add_to_streams(
-                self._batch_size // 4 if self._lent else int(count)
-            )  # A dear model must not overshoot.
+            self._add_to_streams(self._next_count(goal / size))
+
+    def _next_count(self, shortfall: float) -> int:
+        """Of draws for each stream, when the effective samples fall short by this factor."""
+        if self._lent:  # A dear model must not overshoot.
+            return self._batch_size // 4
+        drawn = len(self._streams[0])
+        wanted = (shortfall - 1) * drawn
+        return int(max(min(wanted, drawn / 2), drawn / 10, self._batch_size / 2))
 
     def _sample(self, goal: int, most_calls: float, report: Callable[[float], None]) -> None:
         if self._chains is None:
