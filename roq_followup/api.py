@@ -5,7 +5,7 @@ Numba, LAL and Matplotlib take seconds to load. They are imported only once the 
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -116,8 +116,8 @@ def measure_binary(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]],
     Parameters
     ----------
     strain, gps
-        As for `follow_up`. The strain should hold the whole inspiral from 20 Hz, and some 15 s more for the PSD. If it
-        holds less, the lowest frequency is raised, with a warning.
+        As for `follow_up`. The strain should hold the whole inspiral from the band's lower edge, which may take hours,
+        and some 15 s more for the PSD. If it holds less, the lowest frequency is raised, with a warning.
     **options
         Those below, which are named like the command's flags. `band`, `lowest`, `effective_samples`, `seed`, `psd`,
         `asd`, `fit_psd`, `start`, `rate`, `channel`, `allow_flagged` and `cache` are as for `follow_up`.
@@ -159,6 +159,11 @@ def measure_binary(strain: Mapping[str, Any] | Iterable[str | os.PathLike[str]],
         By default a glitch is fitted where the data call for one. True also looks for faint ones, and False fits none.
     calibration : mapping of detectors to paths, optional
         Published envelopes of the calibration's error, to marginalise over.
+    site : mapping of detectors to paths, optional
+        For a detector that LAL does not know: a file in bilby's .interferometer format, or "CE40" or "CE20" for one of
+        Cosmic Explorer's usual sites. Strain under those two names needs none.
+    fixed_patterns : bool, default False
+        Hold the Earth still and take the arms to be short, for strain that was simulated so.
     residual : bool, default False
         Fit wavelets to what the best binary leaves.
     background : int, default 0
@@ -193,7 +198,7 @@ def _analyse(
         raise InputError(f"{option('cache')} needs a path, but got {type(cache).__name__}")
     if isinstance(strain, Iterator):  # Such as a glob's, which can be gone through only once.
         strain = list(strain)
-    sources = open_sources(strain, options, settings.takes_flagged)
+    sources = open_sources(strain, options, settings.takes_flagged, settings.sited)
     settings = Settings.from_options(kinds, options, [source.rate for source in sources])
     private = Private.of(paths_in([strain, options]), [cache], None)
     given = "".join(f", {name}={private.hide(_in_brief(value))}" for name, value in options.items())
@@ -217,7 +222,9 @@ def checked_time(gps: object) -> float:
     return time
 
 
-def open_sources(strain: Any, options: Mapping[str, Any], takes_flagged: bool = False) -> list["StrainSource"]:
+def open_sources(
+    strain: Any, options: Mapping[str, Any], takes_flagged: bool = False, sited: Collection[str] = ()
+) -> list["StrainSource"]:
     """A call's strain, with the keywords that say how to read it."""
     from .data.strain import open_argument
 
@@ -227,6 +234,7 @@ def open_sources(strain: Any, options: Mapping[str, Any], takes_flagged: bool = 
         rates=per_detector(options.get("rate")),
         channels=per_detector(options.get("channel")),
         allow_flagged=checked_switch("allow_flagged", options.get("allow_flagged")) or takes_flagged,
+        sited=sited,
     )
 
 

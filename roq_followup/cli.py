@@ -9,7 +9,7 @@ import shlex
 import signal
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -19,7 +19,7 @@ from roq_output.console import forgiving_console
 from roq_output.folder import new_subfolder
 
 from . import api, demo, models
-from .data.files import PerDetector
+from .data.files import PerDetector, aimed
 from .data.triggers import read_triggers
 from .errors import InputError, spelled
 from .fitting.settings import Settings, options_of
@@ -102,13 +102,8 @@ def as_flag(name: str, value: object = None, detector: str | None = None) -> str
     return f"{flag} {detector}:{value}" if detector else f"{flag} {value}"
 
 
-def per_detector(texts: Sequence[str]) -> list[PerDetector]:
-    """A flag's values, each with the detector that it starts with, as in H1:4096 or H1=4096."""
-    values = []
-    for text in texts:
-        match = re.fullmatch(r"([A-Za-z]\d)[:=](.*)", text, re.DOTALL)
-        values.append(PerDetector(match[1].upper(), match[2]) if match else PerDetector(None, text))
-    return values
+def per_detector(texts: Sequence[str], sited: Collection[str] = ()) -> list[PerDetector]:
+    return [aimed(text, sited) for text in texts]
 
 
 def _with_pairs_joined(command: Command, words: Sequence[str]) -> list[str]:
@@ -210,9 +205,10 @@ def _check(command: Command, args: argparse.Namespace) -> None:
         raise InputError("--workers needs a positive number")
 
 
-def _private(args: argparse.Namespace) -> Private:
-    aimed = [*args.psds, *args.asds, *(vars(args).get("calibration") or [])]
-    files = api.paths_in([args.files, args.triggers, [each.value for each in per_detector(aimed)]])
+def _private(args: argparse.Namespace, sited: Collection[str]) -> Private:
+    texts = [*args.psds, *args.asds, *(vars(args).get("calibration") or [])]
+    site_files = [re.split("[:=]", text, maxsplit=1)[-1] for text in vars(args).get("site") or []]
+    files = api.paths_in([args.files, args.triggers, [each.value for each in per_detector(texts, sited)], site_files])
     return Private.of(files, [args.out, args.cache], args.scheduler)
 
 
@@ -240,6 +236,7 @@ def _run(command: Command, args: argparse.Namespace, words: Sequence[str]) -> in
     gps = demo.GPS if args.demo and args.gps is None else args.gps
     if not triggers:
         folder.check_result(args.out, settings, gps)
+    sited = settings.sited
     injection = None
     sources: list
     if args.demo:
@@ -250,18 +247,19 @@ def _run(command: Command, args: argparse.Namespace, words: Sequence[str]) -> in
         sources = open_strain(
             args.files,
             detectors=args.detectors,
-            starts=per_detector(args.starts),
-            rates=per_detector(args.rates),
+            starts=per_detector(args.starts, sited),
+            rates=per_detector(args.rates, sited),
             channels=args.channels,
             allow_flagged=args.allow_flagged or settings.takes_flagged,
+            sited=sited,
         )
     for source in sources:
         print(source.describe())
     settings = Settings.from_options(kinds, vars(args), [source.rate for source in sources])
-    psds, asds = per_detector(args.psds), per_detector(args.asds)
-    private = _private(args)
+    psds, asds = per_detector(args.psds, sited), per_detector(args.asds, sited)
+    private = _private(args, sited)
     as_typed = shlex.join([command.program, *map(private.hide, words)])
-    job = api.make_job(sources, settings, psds, asds, args.cache, as_typed, injection, per_detector(args.lowest))
+    job = api.make_job(sources, settings, psds, asds, args.cache, as_typed, injection, per_detector(args.lowest, sited))
 
     from .analysis import analyse
     from .batch import run_batch

@@ -16,6 +16,7 @@ The names here are the interface. The modules are private, and need the roq_burs
 
 from .event import EventLikelihood
 from .importance import ImportanceSampler, importance_sample
+from .interferometers import Site, read_sites
 from .lal_models import lal_waveform
 from .metropolis import sample
 from .network_likelihood import NetworkLikelihood
@@ -28,9 +29,11 @@ __all__ = [
     "NetworkLikelihood",
     "Posterior",
     "Rule",
+    "Site",
     "build_rule",
     "importance_sample",
     "lal_waveform",
     "load_rule",
+    "read_sites",
     "sample",
 ]

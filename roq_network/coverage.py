@@ -30,7 +30,7 @@ def metrics(marginal: Marginal, u: NDArray) -> NDArray:
     like, size = marginal.like, u.shape[1]
     places = log_spaced(like._f.size, like._f, _BINS)
     f = like._f[places]
-    roots = np.sqrt(summed_about(places, np.sum([each.bin_weights for each in like._spectra.values()], axis=0)))
+    roots = np.sqrt(summed_about(places, like._summed_weights))
     steps = np.where(u < 0.5, _STEP, -_STEP)
     moved = u[:, None] + np.vstack([np.zeros(size), np.eye(size)]) * steps[:, None]
     call = functools.partial(model_calls.rows_of_many, like._model, f)

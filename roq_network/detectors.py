@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 import roq_burst as rb
 from roq_burst import _require
 
+from .interferometers import COSMIC_EXPLORER, Site, arm_directions, check_site, corner_of
 from .sky import Sites, import_lal, sites
 
 _GPS_TIMES = (1e8, 2**31 - 1e4)  # From 1983, before any interferometer's data, to 2048, where LAL's clock ends.
@@ -39,27 +40,66 @@ def gps_time(start: Any, data: Mapping[str, Any]) -> float:
 
 
 def all_sites(names: Sequence[str], given: Mapping[str, Any]) -> Sites:
-    """The detectors' constants: those that are given, and LAL's for the rest."""
-    _require(isinstance(given, Mapping), "detectors must map names to (tensor, position)")
+    """The detectors' constants: those that are given, and Cosmic Explorer's or LAL's for the rest."""
+    _require(isinstance(given, Mapping), "detectors must map each name to a Site, or to (tensor, position)")
     for name in given:
         _require(name in names, f"detectors has {name!r}, for which there is no data")
     tensors, positions = np.empty((len(names), 3, 3)), np.empty((len(names), 3))
     for d, name in enumerate(names):
-        tensors[d], positions[d] = _own_site(name, given[name]) if name in given else _named_site(name)
+        entry = _entry_of(name, given)
+        if isinstance(entry, Site):
+            check_site(entry, name)
+            x, y = arm_directions(entry)
+            entry = (np.outer(x, x) - np.outer(y, y)) / 2, corner_of(entry)
+        tensors[d], positions[d] = _named_site(name) if entry is None else _own_site(name, entry)
     return Sites(tensors, positions)
+
+
+def all_arms(names: Sequence[str], given: Mapping[str, Any]) -> NDArray:
+    """Each detector's two arms as vectors in light seconds. One that is given by its tensor has arms of no length."""
+    arms = np.zeros((len(names), 2, 3))
+    for d, name in enumerate(names):
+        site = _entry_of(name, given) or _lals_site(name)
+        if isinstance(site, Site):
+            arms[d] = 1e3 * site.length / import_lal().C_SI * arm_directions(site)
+    return arms
+
+
+def _entry_of(name: str, given: Mapping[str, Any]) -> Any:
+    entry = given.get(name, COSMIC_EXPLORER.get(name))
+    if isinstance(entry, str):
+        cure = f"choose from {', '.join(COSMIC_EXPLORER)}, or read a file with read_sites"
+        _require(entry in COSMIC_EXPLORER, f"detectors[{name!r}] is {entry!r}; {cure}")
+        return COSMIC_EXPLORER[entry]
+    return entry
+
+
+def _lals_site(name: str) -> Site:
+    """LAL counts azimuths east of north, and gives each arm's midpoint."""
+    known = import_lal().cached_detector_by_prefix[name].frDetector
+    return Site(
+        latitude=math.degrees(known.vertexLatitudeRadians),
+        longitude=math.degrees(known.vertexLongitudeRadians),
+        elevation=known.vertexElevation,
+        length=(known.xArmMidpoint + known.yArmMidpoint) / 1e3,
+        xarm_azimuth=90 - math.degrees(known.xArmAzimuthRadians),
+        yarm_azimuth=90 - math.degrees(known.yArmAzimuthRadians),
+        xarm_tilt=known.xArmAltitudeRadians,
+        yarm_tilt=known.yArmAltitudeRadians,
+    )
 
 
 def _named_site(name: str) -> tuple[NDArray, NDArray]:
     try:
         (tensor,), (position,) = sites([name])
     except ValueError as error:
-        raise ValueError(f"{error}; or pass detectors={{{name!r}: (tensor, position)}}") from error
+        raise ValueError(f"{error}; or pass detectors={{{name!r}: site}}, or name it CE40 or CE20") from error
     return tensor, position
 
 
 def _own_site(name: str, entry: Any) -> tuple[NDArray, NDArray]:
     """An interferometer with the arms x and y has the tensor (x x − y y) / 2, and a bar along x has x x."""
-    form = f"detectors[{name!r}] must be (tensor, position), with the shapes (3, 3) and (3,)"
+    form = f"detectors[{name!r}] must be a Site, or (tensor, position) with the shapes (3, 3) and (3,)"
     _require(isinstance(entry, Sequence) and len(entry) == 2, form)
     tensor, metres = (rb._numbers(values, f"detectors[{name!r}]") for values in entry)
     _require(tensor.shape == (3, 3) and metres.shape == (3,), form)

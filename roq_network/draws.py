@@ -1,16 +1,42 @@
 """Draws of several proposals in turn, each weighed against all of those together (Veach and Guibas 1995)."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 from numpy.typing import NDArray
 
-from .marginal import Integrals
 from .proposals import Proposal, deviates
 
 _NEGLIGIBLE = 30.0  # A draw whose weight is so far below the heaviest in its logarithm is not weighed anew.
+
+
+class Integrals(NamedTuple):
+    """The integral over the extrinsic parameters, at each of some points of the model's."""
+
+    points: NDArray
+    errors: NDArray  # Of calibration, drawn from their prior.
+    draws: NDArray  # (points, picks) of DRAW.
+    seen: NDArray  # (points, picks, detectors) of SEEN.
+    peaks: NDArray  # (points, detectors): each one's own peak of log L.
+
+    @property
+    def log_l(self) -> NDArray:
+        return self.draws["log_l"][:, 0]
+
+    @classmethod
+    def joined(cls, several: Sequence["Integrals"]) -> "Integrals":
+        return cls(*map(np.concatenate, zip(*several, strict=True)))
+
+    def rows(self, rows: NDArray) -> "Integrals":
+        return Integrals(*(column[rows] for column in self))
+
+    def taken(self, rows: NDArray, picks: NDArray) -> "Integrals":
+        """These rows, each with one of its picks."""
+        draws, seen = self.draws[rows, picks, None], self.seen[rows, picks, None]
+        return Integrals(self.points[rows], self.errors[rows], draws, seen, self.peaks[rows])
 
 
 class Weighted(NamedTuple):

@@ -37,6 +37,22 @@ _LOOSEST = 0.03  # The tolerance of a faint harmonic, on its own scale.
 _NO_POWER = 1e-20  # A harmonic with less of the power is zero by a symmetry.
 
 
+class Chirp(NamedTuple):
+    """A phase whose group delay is Σ coefficient × (f / lowest)^power, over _DELAY_POWERS."""
+
+    lowest: float
+    coefficients: NDArray
+
+    def __call__(self, f: NDArray) -> NDArray:
+        x = np.maximum(f / self.lowest, 0.5)
+        u = 1 / np.cbrt(x)
+        first, second, third, fourth, constant = self.coefficients / (_DELAY_POWERS + 1)
+        return -2 * np.pi * self.lowest * (u * (fourth + u * (third + u * (second + first * u * u))) + constant * x)
+
+    def delays(self, f: NDArray) -> NDArray:
+        return np.maximum(f / self.lowest, 0.5)[:, None] ** _DELAY_POWERS @ self.coefficients
+
+
 class Interpolant(NamedTuple):
     """h(f) ≈ exp(i phase(f)) Σ_k h(F_k) B_k(f), with the nodes F_k in increasing order.
 
@@ -47,7 +63,7 @@ class Interpolant(NamedTuple):
     f: NDArray
     band: slice
     grid: NDArray
-    phase: NDArray  # On f.
+    phase: Chirp
     nodes: NDArray
     functions: scipy.interpolate.BSpline  # B_k(f), with k last.
     envelope: NDArray  # The largest |h| on the grid, for a whole waveform of unit norm in the network.
@@ -117,12 +133,12 @@ def _interpolant(
 ) -> Interpolant:
     f, bin_weights = f[band], bin_weights[band]
     pilots = draw(_PILOTS)
-    phase = _typical_phase(pilots, f, bin_weights)
+    phase = typical_phase(pilots, f, bin_weights)
     pilots = _made_once(pilots, f) if is_on_grid else pilots
     grid = _coarse_grid(pilots, f, phase, bin_weights, tolerance)
     weights = summed_about(grid, bin_weights)
     weights = np.maximum(weights, 1e-12 * weights.max())
-    factors = np.sqrt(weights) * np.exp(-1j * phase[grid])
+    factors = np.sqrt(weights) * np.exp(-1j * phase(f[grid]))
 
     def unit_rows(waveforms: Waveforms) -> NDArray:
         rows = waveforms(f[grid]) * factors
@@ -130,14 +146,11 @@ def _interpolant(
         rb._require(norms.any(), "the model is zero wherever the detectors have a finite PSD")
         return rows[norms > 0] / norms[norms > 0, None]
 
-    training = unit_rows(pilots if is_on_grid else draw(_FIRST_TRAINING))
-    interpolant, error = rb.Interpolant(np.arange(grid.size), np.eye(grid.size if is_on_grid else 0)), tolerance
-    while not is_on_grid:
-        fresh = unit_rows(draw(len(training)))
-        interpolant, error = _smallest_interpolant(training, fresh, tolerance)
-        if error <= tolerance or len(training) >= min(_MOST_TRAINING, _MOST_ELEMENTS / 2 / grid.size):
-            break
-        training = np.vstack([training, fresh])
+    if is_on_grid:
+        training = unit_rows(pilots)
+        interpolant, error = rb.Interpolant(np.arange(grid.size), np.eye(grid.size)), tolerance
+    else:
+        training, interpolant, error = _enriched(lambda count: unit_rows(draw(count)), tolerance)
 
     order = np.argsort(interpolant.indices)
     indices = interpolant.indices[order]
@@ -147,11 +160,22 @@ def _interpolant(
     return Interpolant(f, band, grid, phase, f[grid][indices], functions, envelope, error)
 
 
-def group_delays(waveforms: Waveforms, f: NDArray) -> tuple[NDArray, NDArray]:
-    """When each waveform passes each frequency, -(dφ/df) / 2π, and its power there. No delay may exceed an hour."""
-    step = 1e-4
+def _enriched(rows: Callable[[int], NDArray], tolerance: float) -> tuple[NDArray, rb.Interpolant, float]:
+    """Double the training set until its interpolant holds as many fresh rows. Return both, and the error."""
+    training = rows(_FIRST_TRAINING)
+    while True:
+        fresh = rows(len(training))
+        interpolant, error = _smallest_interpolant(training, fresh, tolerance)
+        if error <= tolerance or len(training) >= min(_MOST_TRAINING, _MOST_ELEMENTS / 2 / training.shape[1]):
+            return training, interpolant, error
+        training = np.vstack([training, fresh])
+
+
+def with_delays(waveforms: Waveforms, f: NDArray) -> tuple[NDArray, NDArray]:
+    """The waveforms, and when each passes each frequency: its group delay -(dφ/df) / 2π, of under 500,000 periods."""
+    step = np.clip(1e-6 * f, 1e-9, 1e-4)
     h = waveforms(np.column_stack([f, f + step]).ravel())
-    return -np.angle(h[:, 1::2] * h[:, ::2].conj()) / (2 * np.pi * step), np.abs(h[:, ::2]) ** 2
+    return h[:, ::2], -np.angle(h[:, 1::2] * h[:, ::2].conj()) / (2 * np.pi * step)
 
 
 def log_spaced(size: int, f: NDArray, count: int) -> NDArray:
@@ -160,21 +184,18 @@ def log_spaced(size: int, f: NDArray, count: int) -> NDArray:
     return np.unique([0, *np.searchsorted(f, wanted).clip(max=size - 1), size - 1])
 
 
-def _typical_phase(pilots: Waveforms, f: NDArray, bin_weights: NDArray) -> NDArray:
+def typical_phase(pilots: Waveforms, f: NDArray, bin_weights: NDArray) -> Chirp:
     """That of a chirp whose time at each frequency is nearest to the pilots'. Any smooth phase would serve."""
     places = log_spaced(f.size, f, 64)[1:]
-    delays, powers = group_delays(pilots, f[places])
-    powers *= summed_about(places, bin_weights)
+    h, delays = with_delays(pilots, f[places])
+    powers = np.abs(h) ** 2 * summed_about(places, bin_weights)
     powers /= np.maximum(powers.sum(axis=1, keepdims=True), 1e-300)
     weight = powers.sum(axis=0)
     mean = np.sum(powers * delays, axis=0) / np.maximum(weight, 1e-300)
     # The ends of the band have little power, and must not be left to a wild extrapolation.
     trust = np.where(weight > 0, (weight / max(weight.max(), 1e-300) + 1e-4) ** 0.25, 0)
-    x = np.maximum(f / f[places[0]], 0.5)
-    terms = x[places, None] ** _DELAY_POWERS
-    coefficients = np.linalg.lstsq(terms * trust[:, None], mean * trust, rcond=1e-4)[0]
-    integrals = (x[:, None] ** (_DELAY_POWERS + 1)) / (_DELAY_POWERS + 1)
-    return -2 * np.pi * f[places[0]] * integrals @ coefficients
+    terms = (f[places, None] / f[places[0]]) ** _DELAY_POWERS
+    return Chirp(f[places[0]], np.linalg.lstsq(terms * trust[:, None], mean * trust, rcond=1e-4)[0])
 
 
 def summed_about(places: NDArray, bin_weights: NDArray) -> NDArray:
@@ -182,11 +203,11 @@ def summed_about(places: NDArray, bin_weights: NDArray) -> NDArray:
     return np.add.reduceat(bin_weights, np.append(0, (places[1:] + places[:-1] + 1) // 2))
 
 
-def _coarse_grid(pilots: Waveforms, f: NDArray, phase: NDArray, bin_weights: NDArray, tolerance: float) -> NDArray:
+def _coarse_grid(pilots: Waveforms, f: NDArray, phase: Chirp, bin_weights: NDArray, tolerance: float) -> NDArray:
     """Halve each interval in whose middle a spline misses the pilots, until all together miss little."""
 
     def slow(places: NDArray) -> NDArray:
-        return pilots(f[places]).T * np.exp(-1j * phase[places, None])
+        return pilots(f[places]).T * np.exp(-1j * phase(f[places]))[:, None]
 
     grid = log_spaced(f.size, f, _FIRST_POINTS)
     values = slow(grid)

@@ -25,14 +25,16 @@ import roq_burst as rb
 from roq_burst import _require
 
 from . import coverage, model_calls
-from .draws import Draws, Weighted, effective_size
+from .draws import Draws, Integrals, Weighted, effective_size
 from .event import ROUGH_TOLERANCE, EventLikelihood
 from .likelihood import Likelihood
-from .marginal import Integrals, Marginal
+from .marginal import Marginal
 from .population import Population, resampled
 from .posterior import Posterior, is_too_large
 from .proposals import Box, Fitted, Folded, Mirror, Mixture, Proposal
 from .sky import from_equatorial
+from .tracking.marginal import TrackedMarginal, tracked
+from .tracking.peak import TEMPLATES
 
 _POINTS_PER_DIMENSION = 25  # Effective ones, that a proposal is fitted to while β is below 1.
 _BATCH_PER_DIMENSION = 150
@@ -141,13 +143,19 @@ class ImportanceSampler:
         self._marginal = marginal = Marginal.of(like, prior, integrate_phase, threads, pool)
         if not judge_edges:
             marginal.judged_edges = []
-        size = max(len(marginal.free), 1)  # With nothing left to sample, one idle coordinate stands in.
-        self._periodic = np.array([marginal.priors[name].kind == "periodic" for name in marginal.free] or [False])
-        self._mirror = _mirror_of(marginal)
-        self._prior = Box(np.zeros(size), np.ones(size))
         is_list = isinstance(regions, Sequence) and all(isinstance(region, Mapping) for region in regions)
         _require(is_list, "regions must be a list of dictionaries, such as [{'chirp_mass': (5, 6)}]")
+        _require(start is None or isinstance(start, Posterior), "start must be a result of importance_sample or sample")
         self._regions = [self._box(region) for region in regions]
+        if isinstance(like, EventLikelihood) and like._is_tracked:
+            self._marginal = marginal = tracked(marginal, self._templates(start), self._rng)
+        if marginal.is_prepared:
+            self._regions, start = [], None
+        size = max(len(marginal.free), 1)  # With nothing left to sample, one idle coordinate stands in.
+        is_periodic = [marginal.priors[name].kind == "periodic" and not marginal.is_prepared for name in marginal.free]
+        self._periodic = np.array(is_periodic or [False])
+        self._mirror = _mirror_of(marginal)
+        self._prior = Box(np.zeros(size), np.ones(size))
         self._start = None if start is None else self._mixture_about(start)
         self._lent = self._as_own(start) if start and model_calls.is_on_grid(like._model) else None
         self._peak = start.samples["log_likelihood"].max() - _BELOW_PEAK if start and self._lent else -math.inf
@@ -195,7 +203,7 @@ class ImportanceSampler:
 
     def _box(self, region: Region) -> Box:
         marginal = self._marginal
-        low, high = self._prior.low.copy(), self._prior.high.copy()
+        low, high = np.zeros(max(len(marginal.free), 1)), np.ones(max(len(marginal.free), 1))
         for name, ends in region.items():
             _require(name in marginal.free, f"a region names {name!r}; choose from {marginal.free}")
             place = marginal.free.index(name)
@@ -203,8 +211,15 @@ class ImportanceSampler:
             _require(low[place] < high[place], f"a region's range of {name} lies outside its prior")
         return Box(low, high)
 
+    def _templates(self, start: Posterior | None) -> NDArray:
+        """The quantiles that a tracked binary is searched at."""
+        if start:
+            return self._rng.choice(self._quantiles_of(start.samples), TEMPLATES)
+        if self._regions:
+            return np.vstack([box.draw(self._rng, TEMPLATES // len(self._regions) + 1) for box in self._regions])
+        return self._rng.random((TEMPLATES, len(self._marginal.free)))
+
     def _mixture_about(self, start: Posterior) -> Fitted:
-        _require(isinstance(start, Posterior), "start must be a result of importance_sample or sample")
         u = self._quantiles_of(start.explored or start.samples)
         u = u[_is_inside(u)]
         _require(len(u) > _POINTS_PER_DIMENSION, "start lies outside the prior")
@@ -251,7 +266,7 @@ class ImportanceSampler:
 
     def _integrate(self, u: NDArray) -> Integrals:
         self._calls += len(u)
-        integrals = self._marginal.integrate(self._marginal.points_at(u), self._rng, _PICKS)
+        integrals = self._marginal.integrate_at(u, self._rng, _PICKS)
         self._peak = max(self._peak, integrals.log_l.max())
         return integrals
 
@@ -266,7 +281,7 @@ class ImportanceSampler:
         if self._start:
             self._train(self._start, ROUGH_TOLERANCE)
             return self._proposal(self._start, size)
-        if self._regions or not self._marginal.free:
+        if self._regions or self._marginal.is_prepared or not self._marginal.free:
             return Proposal([(self._prior, size), *((box, 2 * size // len(self._regions)) for box in self._regions)])
         return Proposal([(self._prior, size), *coverage.covering(self._marginal, size, self._rng)])
 
@@ -303,7 +318,7 @@ class ImportanceSampler:
             self._train(mixture, ROUGH_TOLERANCE)
         is_due = beta > _WARM and not self._is_tuned
         if is_due:
-            self._tune(points, is_last=False)
+            self._marginal.tune(points, self._rng, is_last=False)
             self._is_tuned = True
         return bool(is_off or is_due)
 
@@ -336,12 +351,6 @@ class ImportanceSampler:
         u = np.vstack([each.some(_EXPLORED, rng) for each in known])
         return dict(zip(self._marginal.like._model.names, self._marginal.points_at(u).T, strict=True))
 
-    def _tune(self, known: Weighted, is_last: bool) -> None:
-        points = self._marginal.points_at(known.some(8, self._rng))
-        self._marginal.set_effort(points, self._rng)
-        self._marginal.map_sky(known.directions, np.minimum(known.weights, 1))
-        self._marginal.add_draws(points, self._rng, is_last)
-
     # ---- The rule
 
     @property
@@ -370,7 +379,11 @@ class ImportanceSampler:
     def _refine(self, known: Weighted, tolerance: float | None = None) -> None:
         """Train an event's rule where the posterior is, until log L is right there."""
         like = self._marginal.like
-        if isinstance(like, EventLikelihood):
+        if isinstance(self._marginal, TrackedMarginal):
+            if tolerance:
+                self._marginal.refine(self._rng, tolerance)
+            self._tolerance = self._marginal.tolerance
+        elif isinstance(like, EventLikelihood):
             mixture = self._fitted(known, self._rng)
             snr = math.sqrt(2 * max(self._peak + _BELOW_PEAK, 40))
             # log L errs by about the SNR times the waveform's error, and at the worst sample by a few times that.
@@ -381,7 +394,7 @@ class ImportanceSampler:
                 if error <= 0.6 * like.accuracy or reached > self._tolerance:
                     break
                 self._tolerance *= (0.5 * like.accuracy / error) ** 2
-        self._tune(known, is_last=True)
+        self._marginal.tune(known, self._rng, is_last=True)
 
     # ---- The streams
 

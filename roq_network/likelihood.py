@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 import warnings
 from abc import ABC, abstractmethod
@@ -16,12 +17,13 @@ from roq_burst import _require
 
 from . import model_calls
 from .calibration import Calibration
-from .detectors import all_sites, geocentric_range, gps_time
-from .event_rule import group_delays, log_spaced
+from .detectors import geocentric_range, gps_time
+from .event_rule import log_spaced
 from .kernels.geometry import antenna_patterns
 from .kernels.network import AMPLITUDE, DEC, PSI, RA, TC, Network, inner_products, parts_of
 from .kernels.polarisation import ELLIPTICITY, INCLINATION, TWO, polarisation_factors
 from .posterior import Posterior
+from .response import Response, timed
 from .rules import SKY, check_names
 from .sky import from_equatorial, sidereal_angle
 from .workers import Workers
@@ -31,7 +33,10 @@ _POLARISATIONS = {
     "ellipticity": (ELLIPTICITY, {"ellipticity": (-1.0, 1.0)}),
 }
 _CHECKED_BINS = 6e6  # A run's log L is checked at as many samples as have so many bins together...
-_CHECKED_SAMPLES = (24, 100)  # ...within these limits.
+_CHECKED_SAMPLES = (24, 100)  # ...within these limits...
+_MOST_CHECKED_BINS = 5e7  # ...unless they would then have more than these...
+_FEWEST_CHECKED = 3  # ...and are more than these.
+_PIECE = 2**19  # Bins, on which the model is called at once.
 _TAPERED = (0.5, 1 / 8)  # A segment is taken to lack what comes in its first so many seconds, or this share if less.
 _MOST_LOST = 0.01  # The share of a waveform's SNR² that may come so early. Its distance is then too large by as much.
 
@@ -67,7 +72,7 @@ class Likelihood(rb._CompiledLikelihood, ABC):
         psd: Mapping[str, ArrayLike],
         start: float,
         tc_range: tuple[float, float],
-        detectors: Mapping[str, tuple[ArrayLike, ArrayLike]] | None,
+        detectors: Mapping[str, Any] | None,
     ) -> None:
         """Check and keep all that does not depend on the model, before any slow work."""
         _require(isinstance(data, Mapping) and data, "data must map each detector's name to its spectrum")
@@ -76,12 +81,17 @@ class Likelihood(rb._CompiledLikelihood, ABC):
         self.detectors = tuple(data)
         self.start = gps_time(start, data)
         self._f = f
-        self._sites = all_sites(self.detectors, {} if detectors is None else detectors)
+        self._true_response = Response.of(self.detectors, {} if detectors is None else detectors, self.start)
+        self._sites = self._true_response.sites
+        self._sidereal_angle = float(sidereal_angle(self.start, 0.0)) % (2 * math.pi)
+        self.response = "fixed"
+        self._is_fixed_by_choice = False
         self.calibration: Calibration | None = None
         self._spectra: dict[str, Spectrum] = {}
         for name in self.detectors:
             with about(name):
                 self._spectra[name] = Spectrum(*rb._observed(f, data[name], psd[name]))
+        self._summed_weights: NDArray = functools.reduce(np.add, (each.bin_weights for each in self._spectra.values()))
         model_calls.remembered_rows.cache_clear()  # The model may read a global that has been set anew.
         self._times = geocentric_range(f, tc_range, self._sites.positions)
 
@@ -103,14 +113,11 @@ class Likelihood(rb._CompiledLikelihood, ABC):
         low, high = self._limits[: len(self._model.names)].T
         points = np.vstack([low + share * (high - low) for share in (0.0, 0.5, 1.0)])
         places = log_spaced(self._f.size, self._f, 256)[1:-1]
-        bin_weights = np.sum([each.bin_weights for each in self._spectra.values()], axis=0)
         try:
-            delays, powers = group_delays(
-                lambda f: model_calls.rows_of_many(self._model, f, points)[:, 0], self._f[places]
-            )
+            h, delays = timed(self._model, self._f[places], points)
         except Exception:  # A model of `build_rule` need not be defined between the bins.
             return
-        powers *= np.add.reduceat(bin_weights, places)
+        powers = np.abs(h) ** 2 * np.add.reduceat(self._summed_weights, places)
         lead = min(_TAPERED[0], _TAPERED[1] / (self._f[1] - self._f[0]))
         is_early = (np.mean(self.bounds["tc"]) + delays < lead) & (delays < -lead)
         lost = np.sum(powers * is_early, axis=1) / np.maximum(powers.sum(axis=1), 1e-300)
@@ -146,7 +153,6 @@ class Likelihood(rb._CompiledLikelihood, ABC):
                 places[n] = np.arange(row.size).clip(max=distinct.size - 1)
             counts[n] = distinct.size
             frequencies[n, : distinct.size] = distinct
-        angle, later = sidereal_angle(self.start, [0.0, 1.0]).tolist()
         network = Network(
             limits=self._limits,
             size=len(self._model.names),
@@ -160,8 +166,8 @@ class Likelihood(rb._CompiledLikelihood, ABC):
             places=places,
             tensors=self._sites.tensors,
             positions=self._sites.positions,
-            sidereal_angle=angle % (2 * math.pi),
-            sidereal_rate=later - angle,
+            sidereal_angle=self._sidereal_angle,
+            sidereal_rate=self._true_response.rate,
         )
         return tuple(network)
 
@@ -181,41 +187,59 @@ class Likelihood(rb._CompiledLikelihood, ABC):
         """What each detector sees at one point, on all bins. It does not use the quadrature."""
         point = self._points(theta)
         _require(point.ndim == 1, f"theta must be one point, which holds {self.names}")
-        return self._projected(point, model_calls.rows_at(self._model, self._f, point))
+        return self.signals_of(dict(zip(self.names, point[:, None], strict=True)), 0)
 
-    def signals_of(self, samples: Mapping[str, NDArray], row: int) -> dict[str, NDArray]:
-        """`signals` of one row of a posterior's `samples`, with its error of calibration."""
+    def signals_of(self, samples: Mapping[str, NDArray], row: int, f: ArrayLike | None = None) -> dict[str, NDArray]:
+        """`signals` of one row of a posterior's `samples`, with its error of calibration: on all bins, or on `f`."""
+        frequencies = self._f if f is None else rb._numbers(f, "f")
         point = np.array([samples[name][row] for name in self._model.names])
-        return self._seen_by(samples, row, model_calls.rows_at(self._model, self._f, point))
+        found = np.empty((len(self.detectors), frequencies.size), complex)
+        for bins in _pieces(frequencies):
+            values = model_calls.rows_at(self._model, frequencies[bins], point)
+            found[:, bins] = self._seen_by(samples, row, frequencies[bins], values)
+        return dict(zip(self.detectors, found, strict=True))
 
-    def _projected(self, point: NDArray, values: NDArray) -> dict[str, NDArray]:
-        """From the model's rows on all bins."""
+    def _projected(self, point: NDArray, f: NDArray, values: NDArray) -> NDArray:
+        """A row for each detector, from the model's rows on f."""
         plus, cross = values[0], values[-1]
         if self._polarisation != TWO:
             p, c = polarisation_factors(self._polarisation, point[len(self._model.names)])
             plus, cross = p * values[0], -1j * c * values[0]
         direction = from_equatorial(point[RA], point[DEC], self.start, point[TC])
-        found = {}
-        for name, tensor, position in zip(self.detectors, *self._sites, strict=True):
+        found = []
+        for tensor, position in zip(*self._sites, strict=True):
             pattern = complex(*antenna_patterns(tensor, tuple(direction))) * np.exp(-2j * point[PSI])
-            shift = np.exp(-2j * np.pi * self._f * (point[TC] - direction @ position))
-            found[name] = point[AMPLITUDE] * (pattern.real * plus + pattern.imag * cross) * shift
-        return found
+            shift = np.exp(-2j * np.pi * f * (point[TC] - direction @ position))
+            found.append(point[AMPLITUDE] * (pattern.real * plus + pattern.imag * cross) * shift)
+        return np.array(found)
 
-    def _seen_by(self, samples: Mapping[str, NDArray], row: int, values: NDArray) -> dict[str, NDArray]:
-        signals = self._projected(np.array([samples[name][row] for name in self.names]), values)
-        if self.calibration:
+    def _seen_by(self, samples: Mapping[str, NDArray], row: int, f: NDArray, values: NDArray) -> NDArray:
+        signals = self._projected(np.array([samples[name][row] for name in self.names]), f, values)
+        if self.calibration and self.calibration.names[0] in samples:
             errors = self.calibration.errors_of({name: samples[name][[row]] for name in self.calibration.names})
-            factors = self.calibration.factors(errors, self._f)[0]
-            signals = {name: h * factor for (name, h), factor in zip(signals.items(), factors, strict=True)}
+            signals *= self.calibration.factors(errors, f)[0]
         return signals
 
-    def _on_all_bins(self, signals: Mapping[str, NDArray]) -> float:
-        total = 0.0
-        for (data, bin_weights, free), h in zip(self._spectra.values(), signals.values(), strict=True):
-            weighted = bin_weights * h
-            total += np.vdot(data - h / 2, weighted).real + sum(abs(np.vdot(u, weighted)) ** 2 for u in free) / 2
-        return total
+    def _on_all_bins(self, samples: Mapping[str, NDArray], rows: Sequence[int], workers: Workers | None) -> NDArray:
+        """log L at these rows, summed a piece at a time."""
+        points = np.column_stack([samples[name][rows] for name in self._model.names])
+        tasks = list(itertools.product(range(len(points)), _pieces(self._f)))
+
+        def sums(number: int, values: NDArray) -> list[complex]:
+            """<s|h> - <h|h> / 2, and then each (u, h)."""
+            n, bins = tasks[number]
+            total, free_products = 0j, []
+            signals = self._seen_by(samples, rows[n], self._f[bins], values[0])
+            for (data, bin_weights, free), h in zip(self._spectra.values(), signals, strict=True):
+                weighted = bin_weights[bins] * h
+                total += np.vdot(data[bins] - h / 2, weighted)
+                free_products += [np.vdot(u[bins], weighted) for u in free]
+            return [total, *free_products]
+
+        call = functools.partial(model_calls.rows_of_task, self._model)
+        found = (workers or Workers()).run(call, [(self._f[bins], points[[n]]) for n, bins in tasks], sums)
+        totals = np.reshape(found, (len(points), len(tasks) // len(points), -1)).sum(axis=1)
+        return totals[:, 0].real + np.sum(np.abs(totals[:, 1:]) ** 2, axis=1) / 2
 
     def _errors_at(
         self, samples: Mapping[str, NDArray], most: int | None = None, workers: Workers | None = None
@@ -223,20 +247,27 @@ class Likelihood(rb._CompiledLikelihood, ABC):
         """The samples' own log L minus that on all bins, at up to so many of them."""
         count = len(samples["log_likelihood"])
         rows = range(0, count, math.ceil(count / (most or self._checked_samples)))
-        points = np.column_stack([samples[name][rows] for name in self._model.names])
-        call = functools.partial(model_calls.rows_of_many, self._model, self._f)
-
-        def error(n: int, values: NDArray) -> float:
-            return samples["log_likelihood"][rows[n]] - self._on_all_bins(self._seen_by(samples, rows[n], values[0]))
-
-        return np.array((workers or Workers()).run(call, list(points[:, None]), error))
+        return samples["log_likelihood"][rows] - self._on_all_bins(samples, rows, workers)
 
     @property
     def _checked_samples(self) -> int:
-        return int(np.clip(_CHECKED_BINS / self._f.size, *_CHECKED_SAMPLES))
+        usual = np.clip(_CHECKED_BINS / self._f.size, *_CHECKED_SAMPLES)
+        return int(min(usual, max(_MOST_CHECKED_BINS / self._f.size, _FEWEST_CHECKED)))
+
+    def _lost_if_fixed(self, point: NDArray, direction: NDArray | None = None) -> float:
+        """The log L that a fixed response loses for each unit of SNR², at this Earth-fixed direction or at most."""
+        weights = [each.bin_weights for each in self._spectra.values()]
+        try:
+            return self._true_response.mismatch(self._model, point, self._f, weights, direction)
+        except Exception:  # A model of `build_rule` need not be defined between the bins.
+            return 0.0
 
     def compare(self, samples: "ArrayLike | rb.Chain | Posterior") -> Any:
-        """log L here minus log L on all bins: at points (k,) or (n, k), or at up to 1,000 samples of a run."""
+        """log L here minus log L on all bins: at points (k,) or (n, k), or at up to 1,000 samples of a run.
+
+        With over two million bins it takes fewer samples: 30 from 17 million on.
+        """
+        most = 1000 if self._checked_samples >= _CHECKED_SAMPLES[0] else 10 * self._checked_samples
         if isinstance(samples, rb.Chain | Posterior):
             if isinstance(samples, Posterior):
                 values = samples.samples
@@ -244,12 +275,12 @@ class Likelihood(rb._CompiledLikelihood, ABC):
                 values = {**samples.settings["prior"], **dict(zip(samples.names, samples.samples.T, strict=True))}
             _require(set(values) >= set(self.names), f"the samples' parameters are not {self.names}")
             if getattr(samples, "likelihood", None) is self:  # They have its log L, so nothing need be compiled.
-                return self._errors_at(values, 1000)
+                return self._errors_at(values, most)
             table = np.column_stack(np.broadcast_arrays(*(values[name] for name in self.names)))
-            samples = table[:: math.ceil(len(table) / 1000)]
+            samples = table[:: math.ceil(len(table) / most)]
         points = self._points(samples)
-        on_all_bins = [self._on_all_bins(self.signals(row)) for row in np.atleast_2d(points)]
-        return self(points) - np.reshape(on_all_bins, points.shape[:-1])
+        columns = dict(zip(self.names, np.atleast_2d(points).T, strict=True))
+        return self(points) - self._on_all_bins(columns, range(len(columns["tc"])), None).reshape(points.shape[:-1])
 
     def search(self, intrinsic: ArrayLike, tc_range: tuple[float, float] | None = None) -> NDArray:
         """Complete each point with its best tc and positive amplitude, by the network's matched filter.
@@ -293,7 +324,12 @@ class Likelihood(rb._CompiledLikelihood, ABC):
             name: self._provenance_of(name) | {"tensor": tensor.tolist(), "position": position.tolist()}
             for name, tensor, position in zip(self.detectors, *self._sites, strict=True)
         }
-        return {"model": self._model.label, "start": self.start, "names": list(self.names), "detectors": detectors}
+        record = {"model": self._model.label, "start": self.start, "names": list(self.names), "detectors": detectors}
+        return record | ({"response": self.response} if self.response != "fixed" else {})
+
+
+def _pieces(f: NDArray) -> list[slice]:
+    return [slice(first, first + _PIECE) for first in range(0, f.size, _PIECE)]
 
 
 @contextlib.contextmanager

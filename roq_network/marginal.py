@@ -3,8 +3,8 @@
 import copy
 import functools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import scipy.special
@@ -14,6 +14,7 @@ import roq_burst as rb
 from roq_burst import _require
 
 from . import model_calls
+from .draws import Integrals, Weighted
 from .event import EventLikelihood
 from .kernels.extrinsic import DRAW, SEEN, Extrinsic
 from .kernels.integral import integrate
@@ -23,8 +24,9 @@ from .kernels.sky_draws import pilot_map
 from .likelihood import Likelihood
 from .posterior import Posterior, is_too_large
 from .priors import DISTANCE, Prior, checked_priors, phase_harmonic
+from .response import BIASING
 from .rules import SKY
-from .sky import baseline_axes, is_first_at_its_site, to_equatorial
+from .sky import baseline_axes, from_equatorial, is_first_at_its_site, to_equatorial
 from .workers import CHUNK, Workers
 
 # How often a fresh estimate of L at the same point would be accepted by a chain. Draws are added until it is the first
@@ -41,34 +43,10 @@ _BOUNDED = ("a_1", "a_2", "phase", "theta_jn", "ellipticity", "tilt_1", "tilt_2"
 _PHYSICAL_ENDS = {("mass_ratio", 1), *((name, 0) for name in ("amplitude", "lambda_1", "lambda_2"))}
 
 
-class Integrals(NamedTuple):
-    """The integral at each of some points of the model's parameters."""
-
-    points: NDArray
-    errors: NDArray  # Of calibration, drawn from their prior.
-    draws: NDArray  # (points, picks) of DRAW.
-    seen: NDArray  # (points, picks, detectors) of SEEN.
-    peaks: NDArray  # (points, detectors): each one's own peak of log L.
-
-    @property
-    def log_l(self) -> NDArray:
-        return self.draws["log_l"][:, 0]
-
-    @classmethod
-    def joined(cls, several: Sequence["Integrals"]) -> "Integrals":
-        return cls(*map(np.concatenate, zip(*several, strict=True)))
-
-    def rows(self, rows: NDArray) -> "Integrals":
-        return Integrals(*(column[rows] for column in self))
-
-    def taken(self, rows: NDArray, picks: NDArray) -> "Integrals":
-        """These rows, each with one of its picks."""
-        draws, seen = self.draws[rows, picks, None], self.seen[rows, picks, None]
-        return Integrals(self.points[rows], self.errors[rows], draws, seen, self.peaks[rows])
-
-
 class Marginal:
     """A likelihood and its priors, and how to draw what is integrated out. Any way leaves the posterior as it is."""
+
+    is_prepared = False  # Whether it has found the posterior, and trained its rule there.
 
     def __init__(
         self,
@@ -168,6 +146,10 @@ class Marginal:
         errors = calibration.draw(rng, len(points)) if calibration else np.zeros((len(points), 0))
         return self.repeat(points, rng.random((len(points), 1)), np.zeros(len(points), int), picks, errors)
 
+    def integrate_at(self, u: NDArray, rng: np.random.Generator, picks: int) -> Integrals:
+        """The same at the sampler's quantiles."""
+        return self.integrate(self.points_at(u), rng, picks)
+
     def repeat(self, points: NDArray, seeds: NDArray, salts: NDArray, picks: int, errors: NDArray) -> Integrals:
         """The estimates that these `seeds` give. The `salts` change only which of their draws are picked."""
         like, packed, extrinsic = self.like, self.like.state, tuple(self.extrinsic)
@@ -194,6 +176,12 @@ class Marginal:
         return found
 
     # ---- Tuning, at some points that are typical of the posterior
+
+    def tune(self, known: Weighted, rng: np.random.Generator, is_last: bool) -> None:
+        points = self.points_at(known.some(8, rng))
+        self.set_effort(points, rng)
+        self.map_sky(known.directions, np.minimum(known.weights, 1))
+        self.add_draws(points, rng, is_last)
 
     def _set(self, **changes: Any) -> None:
         self._extrinsic = self._extrinsic._replace(**changes)
@@ -293,6 +281,21 @@ class Marginal:
         samples |= zip((f"snr_{name}" for name in like.detectors), (z.real / np.sqrt(norms)).T, strict=True)
         return {name: np.ascontiguousarray(column) for name, column in samples.items()}
 
+    def doubts(self, samples: Mapping[str, NDArray]) -> list[str]:
+        """That the response should have moved."""
+        like = self.like
+        best = {name: column[samples["log_likelihood"].argmax()] for name, column in samples.items()}
+        point = np.array([best[name] for name in like._model.names])
+        direction = from_equatorial(best["ra"], best["dec"], like.start, best["tc"])
+        lost = 0.0 if like._is_fixed_by_choice else like._lost_if_fixed(point, direction) * best["network_snr"] ** 2
+        if lost <= BIASING:
+            return []
+        return [
+            f"the antenna patterns are held fixed, for short arms. In real strain that costs about {lost:.2g} in "
+            "log L, and biases the posterior. They move only for the dominant mode with aligned spins, on an event's "
+            "own rule, and without calibration"
+        ]
+
     def posterior(
         self,
         samples: dict[str, NDArray],
@@ -305,7 +308,7 @@ class Marginal:
         rhat: dict[str, float] | None = None,
     ) -> Posterior:
         """With the checks that do not depend on the sampler. `errors` are those of log L at some of the samples."""
-        found = list(doubts)
+        found = [*doubts, *self.doubts(samples)]
         for name in self.judged_edges:
             for side, edge in rb._pressed_edges(samples[name], *self.priors[name].range, self.priors[name].kind):
                 if (name, edge) not in _PHYSICAL_ENDS:

@@ -62,6 +62,8 @@ def sample(
     seed = rb._count(seed, "seed", least=0)
     marginal = Marginal.of(like, prior, integrate_phase, options.get("threads"))
     _require(not like.calibration, "only importance_sample marginalises over calibration")
+    cure = 'use importance_sample or roq_burst.metropolis, or pass response="fixed" to the likelihood'
+    _require(like.response == "fixed", f"sample integrates over the sky with a fixed response; {cure}")
     walk = _Walk(marginal)
     burn = max((steps or _USUAL_STEPS) // 3, 1000) if burn is None else burn
     if steps is None:

@@ -3,7 +3,7 @@
 import functools
 import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
@@ -67,6 +67,11 @@ def rows_of_many(model: Any, f: NDArray, points: NDArray) -> NDArray:
         point = rb._describe(model.names, points[is_finite.argmin()])
         raise ValueError(f"the model {model.label} returned NaN or infinity at {point}")
     return rows
+
+
+def rows_of_task(model: Any, task: tuple[NDArray, NDArray]) -> NDArray:
+    """`rows_of_many` for a worker, which takes the frequencies and the points as one."""
+    return rows_of_many(model, *task)
 
 
 def rows_at_nodes(model: Any, frequencies: NDArray, counts: NDArray, task: tuple[NDArray, NDArray]) -> NDArray:
@@ -137,6 +142,17 @@ def network_kernel(rows: Any) -> Any:
         return log_likelihood(theta, part, rows(network.frequencies[part, : network.counts[part]], theta), packed)
 
     return njit(kernel, error_model="numpy")
+
+
+def python_kernel(log_l: Callable[[NDArray], float]) -> Any:
+    """A kernel that calls back into Python."""
+
+    def kernel(theta: NDArray, packed: Any) -> float:
+        with numba.objmode(value="float64"):
+            value = log_l(theta)
+        return value
+
+    return njit(kernel)
 
 
 @functools.lru_cache(maxsize=32)

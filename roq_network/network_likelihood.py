@@ -30,8 +30,9 @@ class NetworkLikelihood(Likelihood):
     tc_range : Of the arrival at the Earth's centre, in seconds after `start`.
     polarisation : For a rule of one polarisation. "ellipticity", the default, adds that parameter ε, with plus = h
         and cross = -i ε h. "inclination" adds theta_jn = ι, with plus = h (1 + cos² ι) / 2 and cross = -i h cos ι.
-    detectors : ``(tensor, position)`` by name, for those that LAL does not know: the 3 × 3 response tensor, and the
-        position from the Earth's centre in metres, both in Earth-fixed axes.
+    detectors : By name, for those that LAL does not know: a `Site`; "CE40" or "CE20", for Cosmic Explorer's; or
+        ``(tensor, position)``, the 3 × 3 response tensor and the position from the Earth's centre in metres, both in
+        Earth-fixed axes. Data that are named CE40 or CE20 need no entry.
     accuracy : The error in log L above which to refuse. Each detector gets an equal share. By default each is
         allowed what a `roq_burst.ROQLikelihood` is.
     bounds : Narrower ranges than the rule's, for some of its parameters.
@@ -55,7 +56,7 @@ class NetworkLikelihood(Likelihood):
         tc_range: tuple[float, float],
         *,
         polarisation: str | None = None,
-        detectors: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
+        detectors: Mapping[str, Any] | None = None,
         accuracy: float | None = None,
         bounds: Mapping[str, Any] | None = None,
     ) -> None:

@@ -12,8 +12,7 @@ import scipy.optimize
 import scipy.special
 from numpy.typing import NDArray
 
-from .draws import Weighted, effective_size
-from .marginal import Integrals
+from .draws import Integrals, Weighted, effective_size
 from .proposals import Fitted
 
 _ACCEPTANCE = 0.3  # That the steps' size is tuned to.

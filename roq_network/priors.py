@@ -77,6 +77,11 @@ class Prior(NamedTuple):
     def masses_below(self, values: Any) -> NDArray:
         return np.interp(values, self.edges, np.append(0.0, np.cumsum(self.masses)))
 
+    def log_density(self, values: NDArray) -> NDArray:
+        densities = np.pad(self.masses / np.diff(self.edges), 1)
+        with np.errstate(divide="ignore"):
+            return np.log(densities[np.searchsorted(self.edges, values)])
+
     def spread(self, rng: np.random.Generator, count: int) -> NDArray:
         """Half from the prior, and half evenly over its cells, so that a thin end of a range is not left out."""
         evenly = np.interp(rng.uniform(0, self.masses.size, count), np.arange(self.edges.size), self.edges)

@@ -5,6 +5,7 @@ From each coordinate in turn, a cubic in those that come later is taken away. Su
 
 import functools
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ class Step(NamedTuple):
     """z[target] -= Σ coefficient × the product of a term's columns. The last column is of ones."""
 
     target: int
-    terms: NDArray  # (terms, _DEGREE)
+    terms: NDArray  # (terms, degree)
     coefficients: NDArray
 
 
@@ -50,8 +51,21 @@ class Shear(NamedTuple):
             partial = np.delete(precision[place] ** 2 / precision.diagonal(), place)
             target = left.pop(place)
             predictors = np.array(left)[np.argsort(-partial)[:_MOST_PREDICTORS]]
-            steps.append(_fitted_step(target, z[:, target], predictors, columns, weights))
+            steps.append(_curved(_fitted_step(target, z[:, target], predictors, columns, weights, _DEGREE)))
         return shear._replace(steps=tuple(step for step in steps if step.terms.size))
+
+    @classmethod
+    def whole(cls, z: NDArray, order: Sequence[int], degree: int) -> "Shear":
+        """To points of equal weight. From each coordinate in this order, its whole fit to the later ones is taken."""
+        shear = cls((), z.mean(axis=0), z.std(axis=0))
+        columns, weights = shear._columns(z), np.ones(len(z))
+        steps = [
+            _fitted_step(
+                target, z[:, target], np.array(order[n + 1 :], int)[:_MOST_PREDICTORS], columns, weights, degree
+            )
+            for n, target in enumerate(order)
+        ]
+        return shear._replace(steps=tuple(steps))
 
     def straightened(self, z: NDArray) -> NDArray:
         columns = self._columns(z)
@@ -74,12 +88,15 @@ def _products(columns: NDArray, terms: NDArray) -> NDArray:
     return functools.reduce(np.multiply, (columns[factor] for factor in terms.T))
 
 
-def _fitted_step(target: int, y: NDArray, predictors: NDArray, columns: NDArray, weights: NDArray) -> Step:
-    """Least squares by forward selection, beside a constant and the linear terms.
+def _curved(step: Step) -> Step:
+    """Without the constant and the linear terms. A covariance holds those, and goes on where the cubic is held."""
+    is_curved = step.terms[:, -2] >= 0
+    return Step(step.target, step.terms[is_curved], step.coefficients[is_curved])
 
-    Those are not taken away, since a covariance holds them, and goes on where the cubic is held constant.
-    """
-    terms = np.array(list(itertools.combinations_with_replacement([-1, *predictors], _DEGREE)))
+
+def _fitted_step(target: int, y: NDArray, predictors: NDArray, columns: NDArray, weights: NDArray, degree: int) -> Step:
+    """Least squares by forward selection, beside a constant and the linear terms."""
+    terms = np.array(list(itertools.combinations_with_replacement([-1, *predictors], degree)))
     rows = np.vstack([_products(columns, terms), y]) * np.sqrt(weights)
     gram = rows @ rows.T
     left = gram.copy()  # The products of what the chosen terms leave of each row.
@@ -95,5 +112,4 @@ def _fitted_step(target: int, y: NDArray, predictors: NDArray, columns: NDArray,
             chosen.append(best)
             left -= np.outer(left[best], left[best] / left[best, best])
     coefficients = np.linalg.solve(gram[np.ix_(chosen, chosen)], gram[chosen, -1])
-    is_curved = np.array(chosen) >= linear
-    return Step(target, terms[chosen][is_curved], coefficients[is_curved])
+    return Step(target, terms[chosen], coefficients)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,9 +31,14 @@ MIN_PSD_SEGMENTS = 4  # With fewer, a line cannot be told from the estimate's ow
 MIN_FITTED_BINS = 64  # With fewer, a fitted PSD would follow a signal.
 LOUD_SEGMENT = 2.0  # An off-source segment with this many times the usual power in an octave has a glitch.
 SMOOTHING = 4.0  # Hz over which the PSD's floor is averaged.
+LASTING_SEGMENTS = 128  # That the PSD of a long inspiral is a mean of...
+LASTING_DURATIONS = (4, 32)  # ...as far as they then last so many seconds.
+LOUDEST_NOISE = 8.0  # Times the PSD. One bin of noise in 3,000 has more.
 LINE_CHANCE = 1e-3  # How often a bin of the floor is taken for a line.
 VARIANCE_SLACK = 0.1  # Real noise drifts by about this fraction within a minute.
 VARIANCE_SIGMAS = 4  # Scatter allowed on top of that.
+FILTERED_AT_ONCE = 2**21  # Samples...
+SETTLING = 30  # ...with so many periods of the band's lower edge on each side.
 SURVEY_SEGMENT = 2.0  # s: of the spectrum over all frequencies, in which filters are looked for.
 EDGE_SCATTER = 0.05  # Of the frequency at which that spectrum shows a filter to cut in.
 CLEAR_SNR = 6.0  # Noise alone gives a best fit of less.
@@ -84,6 +89,7 @@ class Segment:
     filter_band: PassBand = PassBand()  # noqa: RUF009 (a tuple)
     surrounding_psd: NDArray | None = None  # That of the noise before and after the segment, if it is not `psd`.
     warnings: tuple[str, ...] = ()
+    site: Any = None  # As `roq_network` takes it, for a detector that LAL does not know.
 
     def with_psd(self, label: str) -> "Segment":
         return replace(self, psd=self.other_psds.get(label, self.psd))
@@ -105,6 +111,11 @@ class Segment:
         padded[1::2] *= -1  # This puts time zero in the middle.
         times = np.arange(-size // 2, size // 2) * (duration / size)
         return times, fft.ifft(padded, norm="forward", overwrite_x=True)
+
+
+def given_sites(segments: Sequence[Segment]) -> dict[str, Any]:
+    """As `roq_network` takes its `detectors`."""
+    return {segment.detector: segment.site for segment in segments if segment.site}
 
 
 def condition(
@@ -439,8 +450,10 @@ def _tukey(size: int, share: float) -> NDArray:
 @lru_cache(maxsize=8)
 def _high_pass(rate: float, layout: Layout) -> tuple[NDArray, NDArray]:
     """The filter, and its gain in the band when it is run forwards and backwards."""
-    sections = signal.butter(HIGH_PASS_ORDER, HIGH_PASS_CORNER * layout.low, "highpass", fs=rate, output="sos")
-    return sections, np.abs(signal.sosfreqz(sections, layout.frequencies, fs=rate)[1]) ** 2
+    corner = HIGH_PASS_CORNER * layout.low
+    sections = signal.butter(HIGH_PASS_ORDER, corner, "highpass", fs=rate, output="sos")
+    below = math.tan(math.pi * corner / rate) / np.tan(np.pi * layout.frequencies / rate)
+    return sections, 1 / (1 + below ** (2 * HIGH_PASS_ORDER))
 
 
 def _spectrum(samples: NDArray, centre: float, rate: float, layout: Layout, begins: float = 0.0) -> NDArray:
@@ -454,11 +467,21 @@ def _spectrum(samples: NDArray, centre: float, rate: float, layout: Layout, begi
     first, stop = max(begin, round(begins * rate), 0), min(begin + size, samples.size)
     lead = min(first, margin)
     sections, gain = _high_pass(rate, layout)
-    filtered = signal.sosfiltfilt(sections, samples[first - lead : stop + margin])[lead : lead + stop - first]
+    settling = round(SETTLING / layout.low * rate)
     tapered = np.zeros(size)
-    tapered[first - begin : stop - begin] = filtered * _tukey(filtered.size, 2 * layout.taper * rate / filtered.size)
-    spectrum = np.fft.rfft(tapered)[layout.bins] / (rate * gain)
-    return spectrum * np.exp(2j * np.pi * layout.frequencies * (centre - begin / rate))
+    for low in range(first, stop, FILTERED_AT_ONCE):
+        high = min(low + FILTERED_AT_ONCE, stop)
+        earliest = max(low - settling, first - lead)
+        filtered = signal.sosfiltfilt(sections, samples[earliest : min(high + settling, stop + margin)])
+        tapered[low - begin : high - begin] = filtered[low - earliest : high - earliest]
+    ends = min(stop - first, 2 * math.ceil(layout.taper * rate) + 2)  # The two tapers, without what lies between.
+    window = _tukey(ends, 2 * layout.taper * rate / ends)
+    tapered[first - begin :][: ends // 2] *= window[: ends // 2]
+    tapered[: stop - begin][ends // 2 - ends :] *= window[ends // 2 :]
+    spectrum = fft.rfft(tapered, overwrite_x=True)[layout.bins]
+    spectrum /= rate * gain
+    spectrum *= np.exp(2j * np.pi * (centre - begin / rate) * layout.frequencies)
+    return spectrum
 
 
 def _off_source(source: Source, centre: float, layout: Layout, avoid: Sequence[float]) -> tuple[NDArray, NDArray]:
@@ -483,6 +506,27 @@ def _off_source(source: Source, centre: float, layout: Layout, avoid: Sequence[f
     levels = np.array([relative[:, octave].mean(axis=1) for octave in octaves(layout)])
     quiet = (levels < LOUD_SEGMENT * np.median(levels, axis=1, keepdims=True)).all(axis=0)
     return np.array(starts)[quiet], np.array(powers)[quiet]
+
+
+def lasting_psd(source: Source, begin: float, end: float, band: Layout) -> NoiseCurve:
+    """The mean PSD over many minutes. A chirp or a glitch is in few segments at each frequency, and those are left out.
+
+    Noise's power is exponential, so its mean below c times the PSD is the PSD times 1 - c / (exp(c) - 1).
+    """
+    duration = int(np.clip((end - begin) // LASTING_SEGMENTS, *LASTING_DURATIONS))
+    layout = Layout(duration, band.low - 1 / duration, band.high + 1 / duration, taper=duration / 4)
+    scale = 2 / (duration * np.mean(taper_window(layout, round(duration * source.rate)) ** 2))
+    centres = np.arange(begin + MARGIN + duration / 2, end - MARGIN - duration / 2, duration)
+    powers = np.empty((centres.size, layout.bins.size))
+    for power, centre in zip(powers, centres, strict=True):
+        samples, first = source.read(centre - duration / 2 - MARGIN, centre + duration / 2 + MARGIN)
+        power[:] = scale * np.abs(_spectrum(samples, centre - first, source.rate, layout)) ** 2
+    psd = np.median(powers, axis=0) / math.log(2)
+    for _ in range(2):
+        is_noise = powers <= LOUDEST_NOISE * psd
+        psd = np.mean(powers, axis=0, where=is_noise) / (1 - LOUDEST_NOISE / math.expm1(LOUDEST_NOISE))
+    unbiased = psd * centres.size / (centres.size - 1)  # In 1 / S.
+    return NoiseCurve(f"{centres.size} segments along the inspiral", layout.frequencies, unbiased, _in_memory=True)
 
 
 def octaves(layout: Layout) -> list[slice]:

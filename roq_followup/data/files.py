@@ -3,7 +3,7 @@
 import gzip
 import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
@@ -15,6 +15,7 @@ SITES = {"H1": "hanford|lho", "L1": "livingston|llo", "V1": "virgo", "K1": "kagr
 # The prefixes of all that LAL gives a site on the ground. They are listed here since LAL is slow to load.
 _FURTHER = ("H2", "I1", "E0", "E1", "E2", "E3")
 DETECTORS = (*SITES, *_FURTHER)
+COSMIC_EXPLORER = ("CE40", "CE20")  # A binary may be measured in these too, and in any detector that is given a site.
 # These are refused, as in roq_network.sky: other software gives their prefixes to new detectors.
 EARLY_DETECTORS = {
     **dict.fromkeys(("A1", "B1", "N1", "O1", "X1"), "a resonant bar"),
@@ -86,6 +87,19 @@ def file_format(path: Path) -> str:
 def damaged(path: Path, cause: object) -> InputError:
     detail = " ".join(str(cause).split())
     return InputError(f"{path} is truncated or damaged ({detail}); download or copy it again")
+
+
+def aimed(text: str, others: Collection[str] = ()) -> PerDetector:
+    """A flag's value, with the detector that it starts with, as in H1:4096 or H1=4096. `others` are further names."""
+    names = "|".join([r"[A-Z]\d", *COSMIC_EXPLORER, *map(re.escape, others)])
+    match = re.fullmatch(rf"({names})[:=](.*)", text, re.DOTALL | re.IGNORECASE)
+    return PerDetector(match[1].upper(), match[2]) if match else PerDetector(None, text)
+
+
+def one_named_in(text: str, names: Collection[str]) -> str | None:
+    """The one of these that `text` has as a word, if there is just one."""
+    found = [name for name in names if re.search(rf"(?<![A-Za-z0-9]){name}(?![A-Za-z0-9])", text)]
+    return found[0] if len(found) == 1 else None
 
 
 def detector_in(text: str, *, sites: bool = False) -> str | None:

@@ -22,6 +22,7 @@ _NOISY = 0.1  # Of the PSD. Data with less is a simulation without noise, whose 
 _TAPER_REACH = 2.2  # Hann, Planck and linear tapers all end within this many times their distance to half power.
 _OVERSAMPLING = 1.25  # Of the grid on which a hole is filled, so that a sharp edge can be drawn within it.
 _RIDGE = 1e-10  # Of the largest weight. It makes the solution unique in the bins that have none.
+_PIECE = 2**22  # Samples. Longer strain is searched a piece at a time, and only where some frame is quiet.
 _MAX_SWEEPS = 20
 _SETTLED = 0.01  # The fall of <d|d> in a sweep at which the holes count as filled.
 
@@ -47,23 +48,36 @@ def find_holes(samples: NDArray, centre: float, rate: float, layout: Layout, psd
     No file records a gate's tapers, so their length is measured from how the noise fades.
     """
     frame = max(_LEAST_FRAME, round(_FRAME * rate))
+    if samples.size <= _PIECE:
+        in_hole = _in_hole(samples, frame, rate, layout, psd)
+    else:
+        in_hole = np.zeros(samples.size, bool)
+        for first in range(0, samples.size - _PIECE // 8, _PIECE // 2):  # Any gate lies well within some piece.
+            piece = samples[first : first + _PIECE]
+            levels = np.diff(piece[: piece.size // frame * frame].reshape(-1, frame), 2).var(axis=1)
+            if levels.min() <= _NOISY * np.median(levels):
+                in_hole[first : first + _PIECE] |= _in_hole(piece, frame, rate, layout, psd)
+    half = layout.duration / 2
+    holes = [Hole(max(first / rate - centre, -half), min(stop / rate - centre, half)) for first, stop in runs(in_hole)]
+    return tuple(hole for hole in holes if hole.begin < hole.end)
+
+
+def _in_hole(samples: NDArray, frame: int, rate: float, layout: Layout, psd: NDArray) -> NDArray:
+    in_hole = np.zeros(samples.size, bool)
     gated = np.zeros(samples.size, bool)
     for first, stop in zero_runs(samples):
         gated[first:stop] = True
     power = _relative_power(samples, gated, frame, rate, layout, psd)
     if power is None:
-        return ()
+        return in_hole
     gated |= power < _SILENT
     recovered = np.flatnonzero((power > 0.5) & ~gated)
-    in_hole = np.zeros(samples.size, bool)
     for first, stop in runs(gated):
         before = first - recovered[recovered < first].max(initial=0)
         after = recovered[recovered >= stop].min(initial=samples.size) - stop
         begin = max(0, first - round(_TAPER_REACH * before) - frame)
         in_hole[begin : stop + round(_TAPER_REACH * after) + frame] = True
-    half = layout.duration / 2
-    holes = [Hole(max(first / rate - centre, -half), min(stop / rate - centre, half)) for first, stop in runs(in_hole)]
-    return tuple(hole for hole in holes if hole.begin < hole.end)
+    return in_hole
 
 
 def _relative_power(
@@ -78,8 +92,9 @@ def _relative_power(
     if not distance.any():
         return None
     usual = np.median(spectra[:, distance >= np.median(distance[distance > 0])], axis=1) / math.log(2)
-    used = np.isfinite(psd)
-    if not usual.all() or np.median(np.interp(layout.frequencies, f, usual)[used] / psd[used]) < _NOISY:
+    used = np.flatnonzero(np.isfinite(psd))[:: max(layout.duration // 4, 1)]
+    frequencies = (math.ceil(layout.low * layout.duration) + used) / layout.duration
+    if not usual.all() or np.median(np.interp(frequencies, f, usual) / psd[used]) < _NOISY:
         return None
     power = np.median(spectra / usual[:, None], axis=0) / math.log(2)
     return np.interp(np.arange(samples.size), middles, ndimage.median_filter(power, 5, mode="nearest"))

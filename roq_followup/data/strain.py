@@ -16,7 +16,7 @@ import numpy as np
 from ..errors import InputError, option
 from ..options import as_number
 from .arrays import array_table, read_arrays
-from .files import DETECTORS, EARLY_DETECTORS, PerDetector, damaged, detector_in, file_format, open_bytes
+from .files import DETECTORS, EARLY_DETECTORS, PerDetector, damaged, detector_in, file_format, one_named_in, open_bytes
 from .series import LOWEST_RATE, Loader, Series
 from .strain_columns import read_columns
 from .strain_hdf5 import read_hdf5
@@ -46,13 +46,15 @@ def open_strain(
     rates: Sequence[PerDetector] = (),
     channels: Sequence[str] = (),
     allow_flagged: bool = False,
+    sited: Collection[str] = (),
 ) -> list[StrainSource]:
     """A source for each detector in the files, in their order. One detector's files are joined.
 
     No long stretch of strain is read yet. The keywords supply what the files do not say. Raises InputError for a
     file that is not sound strain, for a fact that nothing gives, and for an option that a file contradicts.
+    `sited` are the names of detectors beyond LAL's.
     """
-    return _sources(_open_files(paths, detectors, channels), starts, rates, allow_flagged)
+    return _sources(_open_files(paths, detectors, channels, sited), starts, rates, allow_flagged, sited)
 
 
 def open_argument(
@@ -62,10 +64,13 @@ def open_argument(
     rates: Sequence[PerDetector] = (),
     channels: Sequence[PerDetector] = (),
     allow_flagged: bool = False,
+    sited: Collection[str] = (),
 ) -> list[StrainSource]:
     """The sources in a Python call's `strain`: a mapping as for `open_by_detector`, or one path or several."""
     if isinstance(strain, Mapping) and strain:
-        return open_by_detector(strain, starts=starts, rates=rates, channels=channels, allow_flagged=allow_flagged)
+        return open_by_detector(
+            strain, starts=starts, rates=rates, channels=channels, allow_flagged=allow_flagged, sited=sited
+        )
     is_several = isinstance(strain, Iterable) and not isinstance(strain, str) and not hasattr(strain, "shape")
     paths = list(strain) if is_several else [strain]
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
@@ -78,6 +83,7 @@ def open_argument(
         rates=_one_by_one(rates),
         channels=[str(item.value) for item in _one_by_one(channels)],
         allow_flagged=allow_flagged,
+        sited=sited,
     )
 
 
@@ -88,6 +94,7 @@ def open_by_detector(
     rates: Sequence[PerDetector] = (),
     channels: Sequence[PerDetector] = (),
     allow_flagged: bool = False,
+    sited: Collection[str] = (),
 ) -> list[StrainSource]:
     """As `open_strain`, for a mapping of detectors to a path, strain in memory, or a list of these to be joined.
 
@@ -96,22 +103,23 @@ def open_by_detector(
     entries = []
     unused = list(channels)
     for key, value in strain.items():
-        detector = _detector_code(str(key))
+        detector = _detector_code(str(key), sited)
         # A list of numbers is samples, and is refused as a whole.
         is_list = isinstance(value, list | tuple) and len(value) > 0 and not isinstance(value[0], Number)
         for index, piece in enumerate(value if is_list else [value]):
             if isinstance(piece, str | os.PathLike):
                 own = [item for item in channels if item.detector in (None, detector)]
                 unused = [item for item in unused if item not in own]
-                entries += _open_files([Path(piece).expanduser()], [detector], [str(item.value) for item in own])
+                names = [str(item.value) for item in own]
+                entries += _open_files([Path(piece).expanduser()], [detector], names, sited)
             else:
                 label = f"strain[{detector!r}]" + (f"[{index}]" if is_list else "")
-                entries.append(_open_memory(detector, piece, label))
+                entries.append(_open_memory(detector, piece, label, sited))
     if unused:
         given = option("channel", unused[0].value, unused[0].detector)
         raise InputError(f"{given} applies to no strain that is read from a file; drop or correct it")
-    sources = _sources(entries, _one_by_one(starts), _one_by_one(rates), allow_flagged)
-    return sorted(sources, key=lambda source: DETECTORS.index(source.detector))
+    sources = _sources(entries, _one_by_one(starts), _one_by_one(rates), allow_flagged, sited)
+    return sorted(sources, key=lambda source: [*DETECTORS, *sorted(sited)].index(source.detector))
 
 
 def _one_by_one(items: Sequence[PerDetector]) -> list[PerDetector]:
@@ -124,11 +132,11 @@ def _one_by_one(items: Sequence[PerDetector]) -> list[PerDetector]:
 
 
 def _open_files(
-    paths: Iterable[str | os.PathLike[str]], detectors: Sequence[str], channels: Sequence[str]
+    paths: Iterable[str | os.PathLike[str]], detectors: Sequence[str], channels: Sequence[str], sited: Collection[str]
 ) -> list["_Entry"]:
     wanted = [name.lstrip("/") for name in channels]
-    codes = [_detector_code(text) for text in detectors]
-    files = [[_Entry.of(os.fspath(path), s) for s in _read(Path(path).absolute(), wanted)] for path in paths]
+    codes = [_detector_code(text, sited) for text in detectors]
+    files = [[_Entry.of(os.fspath(path), s, sited) for s in _read(Path(path).absolute(), wanted)] for path in paths]
     held = [entry.series.channel for file in files for entry in file]
     for name in wanted:
         if name not in held:
@@ -148,8 +156,8 @@ def _open_files(
     return entries
 
 
-def _open_memory(detector: str, value: Any, label: str) -> "_Entry":
-    entry = _Entry.of(label, read_memory(value, label))
+def _open_memory(detector: str, value: Any, label: str, sited: Collection[str]) -> "_Entry":
+    entry = _Entry.of(label, read_memory(value, label), sited)
     if isinstance(value, Strain):
         entry.stated["start"] = value.start  # It is no default, however early it is.
     _assign([entry], "detector", [PerDetector(None, detector)])
@@ -158,16 +166,20 @@ def _open_memory(detector: str, value: Any, label: str) -> "_Entry":
 
 
 def _sources(
-    entries: list["_Entry"], starts: Sequence[PerDetector], rates: Sequence[PerDetector], allow_flagged: bool
+    entries: list["_Entry"],
+    starts: Sequence[PerDetector],
+    rates: Sequence[PerDetector],
+    allow_flagged: bool,
+    sited: Collection[str],
 ) -> list[StrainSource]:
     by_detector: dict[str, list[_Entry]] = {}
     for entry in entries:
         detector = entry.value("detector")
-        if detector in EARLY_DETECTORS:
-            raise _early_detector(detector, entry.path)
-        if detector not in DETECTORS:
+        if detector not in (*DETECTORS, *sited):
+            if detector in EARLY_DETECTORS:
+                raise _early_detector(detector, entry.path)
             raise InputError(
-                f"{entry.path} is from {detector}, whose site is not known; give strain from {', '.join(DETECTORS)}"
+                f"{entry.path} is from {detector}, whose site is not known; give strain from {_known(sited)}"
             )
         by_detector.setdefault(detector, []).append(entry)
     _assign(entries, "start", [_checked_number("start", item, 0.0) for item in starts])
@@ -209,7 +221,8 @@ class _Entry:
     given: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, path: str, series: Series) -> "_Entry":
+    def of(cls, path: str, series: Series, sited: Collection[str]) -> "_Entry":
+        series = replace(series, detector=one_named_in(series.channel, sited) or series.detector)
         start = series.start if (series.start or 0) >= _EARLIEST_GPS else None
         rate, zero = series.rate, 0.0
         if series.times is not None:
@@ -230,7 +243,10 @@ class _Entry:
             rate = float(round(rate)) if math.isclose(rate, round(rate), rel_tol=_RATE_TOLERANCE) else rate
         stated = {"detector": series.detector, "start": start, "rate": rate}
         named = {} if series.digest else _from_name(Path(path).name, series.size)
-        if series.detector in EARLY_DETECTORS:  # The file means another detector, and an option may say which.
+        if not series.digest and (in_name := one_named_in(Path(path).name, sited)):
+            named["detector"] = in_name
+        is_foreign = series.detector in EARLY_DETECTORS or len(series.detector or "") > 2
+        if is_foreign and series.detector not in sited:  # The file means another detector, and an option may say which.
             named["detector"] = series.detector
             stated["detector"] = None
         return cls(path, series, stated, named, zero)
@@ -319,14 +335,18 @@ def _refuse_rivals(file: list[_Entry]) -> None:
         raise InputError(f"{file[0].path} has several series ({names}); choose the strain with {option('channel')}")
 
 
-def _detector_code(text: str) -> str:
-    if text.upper() in DETECTORS:
+def _known(sited: Collection[str]) -> str:
+    return ", ".join([*DETECTORS, *sited]) + (f", or one that has a {option('site')}" if sited else "")
+
+
+def _detector_code(text: str, sited: Collection[str]) -> str:
+    if text.upper() in (*DETECTORS, *sited):
         return text.upper()
     if text.upper() in EARLY_DETECTORS:
         raise _early_detector(text.upper(), "this strain")
     code = detector_in(text.upper(), sites=True) if text.isalnum() else None
     if code is None:
-        raise InputError(f"{option('detector', text)} is unknown; name one of {', '.join(DETECTORS)} at a time")
+        raise InputError(f"{option('detector', text)} is unknown; name one detector at a time: {_known(sited)}")
     return code
 
 
@@ -336,7 +356,7 @@ def _early_detector(code: str, strain: str) -> InputError:
     else:
         cure = (
             f"name it as one of {', '.join(DETECTORS)} if it has that site, as by {option('detector', 'L1')}. "
-            "Any other site, such as Cosmic Explorer's, needs detectors= of roq_network"
+            f"A binary can be measured at any other site, such as Cosmic Explorer's, by {option('site', 'CE40', code)}"
         )
     return InputError(
         f"{strain} is called {code}, which is {EARLY_DETECTORS[code]} in LAL, so the sky position and the amplitude "

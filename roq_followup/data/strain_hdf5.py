@@ -128,7 +128,7 @@ def _series(path: Path, file: h5py.File, name: str, clocks: list[str]) -> Series
         detector_in(name, sites=True)
         or detector_in(stated.upper(), sites=True)
         or detector_in(find(("channel", "name"))[1])
-        or (stated if re.fullmatch(r"[A-Z]\d", stated) else None)  # one that we do not know is refused later
+        or (stated if re.fullmatch(r"[A-Z]{1,4}\d{1,2}", stated) else None)  # one that we do not know is refused later
     )
     # The clock is in the dataset's own group or one above it. Sorted by length, the nearest comes last.
     near = [c for c in sorted(clocks, key=len) if PurePosixPath(c).parent in PurePosixPath(name).parents]

@@ -74,7 +74,7 @@ def _from_gwpy(series: Any, label: str) -> Series:
         rate = 1 / float(series.dt.to_value("s"))
     except (AttributeError, ValueError) as error:  # Uneven times have no dt, and another unit does not convert.
         raise InputError(f"{label} is not evenly sampled in time; resample it, and fill gaps with NaN") from error
-    named = re.match(r"([A-Z]\d)(:|$)", str(series.channel or series.name))
+    named = re.match(r"([A-Z]\d|[A-Z]{2,4}\d{1,2})(:|$)", str(series.channel or series.name))
     # gwpy assumes 1 Hz when it was not told the rate.
     return _series(samples, start, None if rate == 1 else rate, named[1] if named else None)
 

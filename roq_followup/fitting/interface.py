@@ -110,6 +110,11 @@ class Model(ABC):
         return False
 
     @property
+    def sites(self) -> dict[str, Any]:
+        """The detectors beyond LAL's that it takes, as `roq_network` has them. Only the first model is asked."""
+        return {}
+
+    @property
     def section(self) -> str:
         """The heading of its part of the page, unless it gives the verdict."""
         return f"As {self.title}"

@@ -71,7 +71,7 @@ class Job:
             segment = whitened_segment(source, time, self.layout, curve, avoid, self.settings.fit_psd)
             if curve is not None:
                 refuse_low_curve(segment)
-            segments.append(segment)
+            segments.append(replace(segment, site=self.settings.models[0].sites.get(source.detector)))
         return segments
 
 

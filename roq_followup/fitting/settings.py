@@ -82,6 +82,11 @@ class Settings:
         return any(model.takes_flagged for model in self.wanted)
 
     @property
+    def sited(self) -> list[str]:
+        """The names of the detectors beyond LAL's that may have strain."""
+        return list(self.models[0].sites)
+
+    @property
     def searches(self) -> list[Search]:
         """Where the models look. The first model's comes first."""
         return [search for model in self.wanted if (search := model.search())]

@@ -8,15 +8,16 @@ each half's credible regions hold as much of the other half as they claim.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import spatial
 
-from roq_network.sky import baseline_axes, sites, to_equatorial
+from roq_network.detectors import all_sites
+from roq_network.sky import baseline_axes, to_equatorial
 
 MAX_SAMPLES = 4000
 TEST_SAMPLES = 400  # Of each half, on which the other half's map is tried.
@@ -28,7 +29,8 @@ MAX_WIDTHS = np.array([0.5, 1.2])  # In z and φ, so that one reflection or one 
 MIN_WIDTH = 1e-5
 FLOOR = 1e-3  # The share that is spread over the whole sky, since so few samples cannot rule out any place.
 FIRST_ORDER = 4  # 3,072 pixels.
-LAST_ORDER = 11  # 1.7′. ligo.skymap flattens a map to its finest order, which at this one takes 0.4 GB.
+LAST_ORDER = 11  # 1.7′. ligo.skymap flattens a map to its finest order, which at this one takes 0.4 GB...
+LOUDEST_ORDER = 16  # ...so it goes on, as far as this, only for a ring that would slip between those pixels' centres.
 FINEST_ORDER = 29  # That any map can have.
 DRAWS = 30_000  # From each half's density, to find where it needs small pixels...
 MAX_DRAWS_IN_PIXEL = 20  # ...as one with more of them does.
@@ -81,9 +83,11 @@ class SkyMap(NamedTuple):
         return by_start[np.searchsorted(starts[by_start], _finest_pixels(unit_vectors(ra, dec)), side="right") - 1]
 
 
-def make_sky_map(ra: NDArray, dec: NDArray, detectors: Sequence[str], gps: float) -> SkyMap:
+def make_sky_map(
+    ra: NDArray, dec: NDArray, detectors: Sequence[str], gps: float, sites: Mapping[str, Any] = {}
+) -> SkyMap:
     """The map of samples that are in the order of their chains. The loudest `detectors` come first."""
-    earth_ra, earth_dec = to_equatorial(baseline_axes(sites(detectors).positions), gps)
+    earth_ra, earth_dec = to_equatorial(baseline_axes(all_sites(detectors, sites).positions), gps)
     axes = unit_vectors(earth_ra, earth_dec)
     step = math.ceil(len(ra) / MAX_SAMPLES)
     points = _to_chart(unit_vectors(ra[::step], dec[::step]), axes)
@@ -93,7 +97,9 @@ def make_sky_map(ra: NDArray, dec: NDArray, detectors: Sequence[str], gps: float
 
     rng = np.random.default_rng(0)
     draws = np.vstack([mixture.draw(rng) for mixture in mixtures])
-    order, number = _refine(np.sort(_finest_pixels(_from_chart(draws, axes))))
+    thinnest = np.median(np.linalg.svd(mixtures[0].factors, compute_uv=False)[:, -1])
+    last_order = int(np.clip(math.ceil(-math.log2(2 * thinnest)), LAST_ORDER, LOUDEST_ORDER))
+    order, number = _refine(np.sort(_finest_pixels(_from_chart(draws, axes))), last_order)
     centres = _to_chart(np.column_stack(_healpix().healpix_to_xyz(number, 2**order, order="nested")), axes)
     areas = _pixel_areas(order)
     densities = [mixture.densities(centres)[0] for mixture in mixtures]
@@ -176,14 +182,14 @@ def _coverage_errors(density: NDArray, areas: NDArray, at_unseen: NDArray) -> ND
     return np.mean(at_unseen > edges[..., None], axis=(1, 2)) - LEVELS.mean()
 
 
-def _refine(draws: NDArray) -> tuple[NDArray, NDArray]:
+def _refine(draws: NDArray, last_order: int) -> tuple[NDArray, NDArray]:
     """The order and number of each pixel, once those with many of the sorted `draws` are quartered."""
     orders, numbers = [], []
     pixels = np.arange(12 * 4**FIRST_ORDER)
-    for order in range(FIRST_ORDER, LAST_ORDER + 1):
+    for order in range(FIRST_ORDER, last_order + 1):
         shift = 2 * (FINEST_ORDER - order)
         held = np.searchsorted(draws, (pixels + 1) << shift) - np.searchsorted(draws, pixels << shift)
-        split = (held > MAX_DRAWS_IN_PIXEL) & (order < LAST_ORDER)
+        split = (held > MAX_DRAWS_IN_PIXEL) & (order < last_order)
         numbers.append(pixels[~split])
         orders.append(np.full(numbers[-1].size, order))
         pixels = (4 * pixels[split, None] + np.arange(4)).ravel()

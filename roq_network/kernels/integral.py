@@ -131,7 +131,7 @@ def _arrivals(
 
 
 @step()
-def _add_term(
+def add_term(
     total: float,
     largest: float,
     term: float,
@@ -208,7 +208,7 @@ def _sum_over_states(
             if term > largest:
                 score_of_largest = sums[SCORE, j]
             draw = direction, tc, psi + states[ANGLE, j], states[VALUE, j], amplitude
-            total, largest = _add_term(total, largest, term, draw, picks, picking)
+            total, largest = add_term(total, largest, term, draw, picks, picking)
     return largest + math.log(total / (skies * extrinsic.states))
 
 
@@ -263,5 +263,5 @@ def _sum_over_phases(
             if term > largest:
                 score_of_largest = score
             draw = direction, tc, psi + angle / 2, first_phase + j * spacing, amplitude
-            total, largest = _add_term(total, largest, term, draw, picks, picking)
+            total, largest = add_term(total, largest, term, draw, picks, picking)
     return largest + math.log(total / (skies * _PHASES_PER_SKY))

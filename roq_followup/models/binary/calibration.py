@@ -72,7 +72,7 @@ def check_detectors(envelopes: Envelopes, detectors: Sequence[str]) -> None:
 def _checked(name: str, given: Any) -> Envelopes:
     """From the call's mapping, or the command's list of DET:FILE."""
     texts = given if isinstance(given, list) else [given]
-    matches = [re.fullmatch(r"([A-Za-z]\d)[:=](.*)", str(text), re.DOTALL) for text in texts]
+    matches = [re.fullmatch(r"([A-Za-z][A-Za-z0-9]{1,7})[:=](.*)", str(text), re.DOTALL) for text in texts]
     pairs = list(given.items()) if isinstance(given, Mapping) else [match.groups() for match in matches if match]
     is_aimed = isinstance(given, Mapping) or all(matches)
     if not is_aimed or not all(isinstance(path, str | os.PathLike) for _, path in pairs):

@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
+
+import roq_network as rn
+from roq_network.event_rule import log_spaced, summed_about
 
 from ...data.conditioning import VARIANCE_SLACK, Segment
 from ...data.layout import MAX_DELAY
@@ -16,7 +19,7 @@ from ...judge.residual import FALSE_ALARM
 from ...judge.scan import Tile, Times, echo, loudest_tile
 from ...judge.verdict import SIGNAL
 from .choices import Choices
-from .inspiral import LONGEST, SPARE, Inspiral, time_to_merger
+from .inspiral import LONGEST, SPARE, Inspiral, Span, time_to_merger
 from .search import Found, Rival
 
 HEARD = 4.0  # The SNR from which the other detectors together confirm what one has.
@@ -153,11 +156,28 @@ def search_warnings(found: Found, log_l: float) -> Iterator[str]:
         )
 
 
-def band_warnings(context: Context, inspiral: Inspiral, chirp_mass: float) -> Iterator[str]:
-    used = inspiral.layout
-    if raised := inspiral.raised_from(context.job.layout):
+def higher_mode_warnings(span: Span, best: Mapping[str, float]) -> Iterator[str]:
+    """For a fit of the dominant mode alone. IMRPhenomXHM gives the others' SNR, at the best fit's inclination."""
+    places = log_spaced(span.f.size, span.f, 200)
+    weights = summed_about(places, np.sum([1 / psd for psd in span.psds.values()], axis=0))
+    source = {name: best[name] for name in ("chirp_mass", "mass_ratio", "chi_1", "chi_2", "theta_jn")}
+    model: Any = rn.lal_waveform("IMRPhenomXHM")
+    powers = {m: np.sum(np.abs(each(span.f[places], **source)) ** 2 @ weights) for m, each in model.harmonics.items()}
+    snr = best["network_snr"] * math.sqrt(sum(powers.values()) / powers[2] - 1)
+    if snr > HEARD:
+        yield (
+            f"The waveform lacks the higher modes, which would have an SNR of about {snr:.0f}. If the strain has them, "
+            "they would narrow the inclination, the distance and the mass ratio."
+        )
+
+
+def band_warnings(context: Context, span: Span, is_tracked: bool) -> Iterator[str]:
+    used, chirp_mass = span.layout, span.chirp_mass
+    if raised := span.raised_from(context.job.layout):
         starts = ", ".join(f"{used.of(name).low:g} Hz in {name}" for name in raised)
-        cause = f"A segment is {LONGEST} s at most" if used.duration >= LONGEST else "The strain is too short"
+        cause = "The strain is too short"
+        if used.duration >= LONGEST and not is_tracked:
+            cause = f"For this waveform and SNR a segment is {LONGEST} s at most, which is too short"
         yield (
             f"{cause} for the whole inspiral of a chirp mass of {rounded(chirp_mass)}, so the lowest frequency is "
             f"raised to {starts}. That costs SNR, and biases nothing."

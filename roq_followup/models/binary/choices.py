@@ -1,10 +1,12 @@
 """What a binary's analysis is asked for: the waveform, and the ranges of the prior."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+from ...data.files import COSMIC_EXPLORER
 from ...fitting.interface import Model
 from .calibration import Envelopes
+from .sites import Sites
 
 # By (precessing, tides).
 APPROXIMANTS = {
@@ -25,7 +27,8 @@ REFERENCE_FREQUENCY = 20.0  # Hz, at which the spins and the phase are given by 
 class Choices(Model):
     """The settings of `model.Binary`. `unset` names those that the user left open: the data may change no others.
 
-    `max_spin` and `max_lambda` serve both bodies, unless the lighter has its own.
+    `max_spin` and `max_lambda` serve both bodies, unless the lighter has its own. A binary is `tracked` if it
+    lasts so long, or is so loud, that `roq_network.tracking` must sample it.
     """
 
     chirp_mass: tuple[float, float] = (5.0, 200.0)
@@ -46,6 +49,18 @@ class Choices(Model):
     sky: tuple[float, float] | None = None
     reference_frequency: float = REFERENCE_FREQUENCY
     other_approximants: tuple[str, ...] = ()
+    site: Sites = field(default_factory=dict)
+    fixed_patterns: bool = False
+    tracked: bool = False
+
+    @property
+    def sites(self) -> dict[str, Any]:
+        sites: dict[str, Any] = {name: name for name in COSMIC_EXPLORER}
+        if self.site:
+            from roq_network import Site
+
+            sites |= {name: Site(**numbers) for name, numbers in self.site.items()}
+        return sites
 
     @property
     def max_spins(self) -> tuple[float, float]:

@@ -1,7 +1,7 @@
 """A binary's analysis of a trigger: the search, the posterior, the checks, and the numbers that follow."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from roq_network.lal_models import NSBH_END, has_black_hole
 
-from ...data.conditioning import check_whitening
+from ...data.conditioning import Segment as DataSegment
+from ...data.conditioning import check_whitening, given_sites
 from ...fitting.interface import Fit, Judgement
 from ...fitting.job import Context
 from ...fitting.posterior import Extent, Reconstruction
@@ -20,7 +21,7 @@ from ...outputs.sky_map import SkyMap, make_sky_map
 from . import calibration, checks, prior, ranges
 from .choices import Choices
 from .glitches import deglitched
-from .inspiral import SUN, Inspiral, cut_inspiral
+from .inspiral import SUN, Inspiral, Span, cut_inspiral
 from .measurement import Measurement
 from .numbers import QUANTITIES, BinaryDetector, Numbers, Segment, Stretch
 from .remnant import remnant
@@ -50,27 +51,34 @@ def fit(model: Choices, context: Context) -> Fit:
     model, posterior, rival = measurement.model, measurement.posterior, located.rival
     context.adopt(model)
     context = deglitched(context, glitches)
-    inspiral, band = measurement.inspiral, context.job.layout
-    if glitches:
+    inspiral, span, band = measurement.inspiral, measurement.span, context.job.layout
+    if model.tracked:
+        context.segments = [
+            _under_fitted_psd(*pair, span) for pair in zip(context.segments, inspiral.segments, strict=True)
+        ]
+    elif glitches:
         inspiral = cut_inspiral(context, inspiral.chirp_mass, model.window, band.low, band.high)
+    if glitches:
         rival = Bank(model, context, measurement.chirp_mass).rival(measurement.chirp_mass)
     nodes = calibration.nodes_of(posterior.likelihood.calibration)
     columns = _with_derived(measurement, context.gps, calibration.normal_priors(nodes))
     row, log_l = _best(measurement, inspiral, BEST_AMONG if glitches else 1)
     best = {name: float(column[row]) for name, column in columns.items()}
+    if model.tracked:  # The inspiral has only its end.
+        log_l = best["log_likelihood"]
     snrs = {name: best[f"snr_{name}"] for name in context.job.detectors}
     log_bayes = min(measurement.log_bayes, most_log_bayes)
     is_found = log_bayes >= SIGNAL
 
     fits = measurement.signals(row)
     left = checks.leftover(model, context, inspiral, fits, rival, best | {"log_likelihood": log_l}, is_found)
-    warnings = list(checks.band_warnings(context, inspiral, inspiral.chirp_mass))
+    warnings = list(checks.band_warnings(context, span, model.tracked))
     doubts = [f"{text[0].upper()}{text[1:]}." for text in posterior.warnings]
     first_warnings = [*checks.counterpart_warnings(model, located.counterpart_log_odds), *left.warnings]
     if is_found:
         doubts += ranges.edge_warnings(model, columns)
         doubts += [] if left.warnings else checks.search_warnings(located.found, log_l)
-        warnings += checks.lone_warnings(snrs)
+        warnings += checks.higher_mode_warnings(span, best) if model.tracked else checks.lone_warnings(snrs)
     else:
         lightest, heaviest = located.searched
         warnings.append(
@@ -80,14 +88,14 @@ def fit(model: Choices, context: Context) -> Fit:
         )
 
     reconstruction = _reconstruct(measurement, fits, context)
-    sky = None if model.sky else _sky(columns, snrs, context.gps)
+    sky = None if model.sky else _sky(columns, snrs, context)
     views = {
         name: glitch.beside(inspiral, fits[context.job.detectors.index(name)]) for name, glitch in glitches.items()
     }
     detectors = {
         segment.detector: BinaryDetector(
             snr=snrs[segment.detector],
-            lowest=inspiral.layout.of(segment.detector).low,
+            lowest=span.layout.of(segment.detector).low,
             loudest_tile=left.tiles[segment.detector].snr,
             whitened_variance=check_whitening(segment, short_fit).variance,
             glitch=glitches[segment.detector].described() if segment.detector in glitches else None,
@@ -123,11 +131,20 @@ def fit(model: Choices, context: Context) -> Fit:
     not_found = "glitch" if glitches else "noise"
     verdict = "binary" if is_found else not_found
     judgement = Judgement(
-        verdict, reconstruction, first_warnings=first_warnings, layout=inspiral.layout, centre=inspiral.centre
+        verdict, reconstruction, first_warnings=first_warnings, layout=span.layout, centre=span.centre
     )
     cleaned: list[Any] = [source for source in context.job.sources if source.detector in glitches]
     products = Products(measurement, reconstruction, sky, views, cleaned)
     return Fit(numbers, doubts + warnings, products, judgement)
+
+
+def _under_fitted_psd(short: DataSegment, end: DataSegment, span: Span) -> DataSegment:
+    """The short segment, with the PSD that was estimated along the whole inspiral, if one was."""
+    if end.psd_origin == short.psd_origin:
+        return short
+    with np.errstate(divide="ignore"):
+        psd = 1 / np.interp(short.layout.frequencies, span.f, 1 / span.psds[short.detector], left=0)
+    return replace(short, psd=psd, psd_origin=end.psd_origin, other_psds={}, warnings=())
 
 
 def _with_derived(measurement: Measurement, gps: float, normal: dict[str, tuple[float, float]]) -> dict[str, NDArray]:
@@ -142,20 +159,20 @@ def _with_derived(measurement: Measurement, gps: float, normal: dict[str, tuple[
     return columns
 
 
-def _sky(columns: dict[str, NDArray], snrs: dict[str, float], gps: float) -> tuple[SkyMap, Distances]:
+def _sky(columns: dict[str, NDArray], snrs: dict[str, float], context: Context) -> tuple[SkyMap, Distances]:
     loudest_first = sorted(snrs, key=lambda name: -snrs[name])
-    sky_map = make_sky_map(columns["ra"], columns["dec"], loudest_first, gps)
+    sky_map = make_sky_map(columns["ra"], columns["dec"], loudest_first, context.gps, given_sites(context.segments))
     return sky_map, distances_by_pixel(sky_map, columns["ra"], columns["dec"], columns["luminosity_distance"])
 
 
 def _segment(measurement: Measurement, context: Context, least_mass: float) -> Segment:
-    inspiral, layout = measurement.inspiral, measurement.inspiral.layout
-    start = context.gps + inspiral.start
+    span, layout = measurement.span, measurement.span.layout
+    start = context.gps + span.start
     stretches = {}
-    for source, segment in zip(context.job.sources, inspiral.segments, strict=True):
-        begin = context.gps - measurement.model.window - layout.taper - inspiral.room[source.detector]
+    for source in context.job.sources:
+        begin = context.gps - measurement.model.window - layout.taper - span.room[source.detector]
         end = min(start + layout.duration, source.start + source.duration)
-        band = layout.frequencies[np.isfinite(segment.psd)][[0, -1]]
+        band = span.f[np.isfinite(span.psds[source.detector])][[0, -1]]
         stretches[source.detector] = Stretch(begin, end, *band.tolist())
     band = layout.low, layout.high
     if grid := measurement.waveform.grid:

@@ -34,18 +34,19 @@ from ..wavelets.posterior import WaveletSampler
 from . import checks
 from .choices import Choices
 from .glitch import Glitch, Glitches
-from .inspiral import RINGDOWN, Inspiral, cut_inspiral
+from .inspiral import RINGDOWN, Inspiral, cut_inspiral, sensitivity
 from .locating import Located, locate
 from .measurement import Measurement, Progress
 from .search import searched_band
 
 FAINT_TILE = 5.0  # A detector with no tile of this SNR has nothing for wavelets to fit.
-LOUD_TILE = 100.0  # No binary has been so loud in one tile, so this is a glitch in every start.
+LOUD_TILE = 100.0  # Times `sensitivity`. No binary has been so loud in one tile, so this is a glitch in every start.
 CLAIMED = COHERENT - math.log(GLITCH_ODDS)  # ln B for a glitch: 20 to 1, after its prior odds.
 LACKED_SHARE = 0.7  # Of a binary's SNR in a detector: the most that the quick waveform may leave in one tile.
 # A binary can take up a whole glitch and leave nothing. It is suspect if one detector has this share of its SNR...
 DOMINANT_SHARE = 0.85
 BRIEF_SHARE = 0.85  # ...and one tile this share of that.
+BRIEF = 16  # s. No glitch passes for a tracked binary that lasts longer.
 NEAR_TRIGGER = 0.3  # s. The wavelets' window is moved only for a tile that is further away.
 SAMPLES_PER_ROUND = 50
 LEAST_ROUNDS = 10
@@ -99,13 +100,15 @@ class GlitchSampler:
             ends = np.array([-searched.room[segment.detector], RINGDOWN]) - searched.centre
             tile = loudest_tile(segment, 0.0, lambda *_, ends=ends: tuple(ends))  # type: ignore[misc]
             loudest[segment.detector] = tile.snr
-            if tile.snr > LOUD_TILE:
+            if tile.snr > LOUD_TILE * sensitivity(segment):
                 self.context.say(f"Fitting a loud glitch in {segment.detector}")
                 time = tile.time + searched.centre
                 self.loud[segment.detector] = self._fit(self.context, searched, segment.detector, time)
         context = deglitched(self.context, self.loud)
         located = locate(self.model, context, context, {})
         quick = located.quick
+        if located.model.tracked and quick.span.layout.duration > BRIEF:
+            return Beginning(located, self.loud | self._left_by(context, quick))
         snrs = {name: quick.posterior.samples[f"snr_{name}"][quick.best_row] for name in quick.inspiral.room}
         first = max(snrs, key=lambda name: snrs[name])
         is_dominant = snrs[first] > DOMINANT_SHARE * math.hypot(*snrs.values())

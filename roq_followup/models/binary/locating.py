@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ...fitting.job import Context
 from ...judge.verdict import SIGNAL
-from . import checks, ranges
+from . import checks, ranges, tracking
 from .choices import Choices
 from .glitch import Glitches
 from .measurement import Lead, Measurement, measure
@@ -43,8 +43,15 @@ def locate(model: Choices, context: Context, cleaned: Context, glitches: Glitche
     is_open = "chirp_mass" in model.unset and not model.tides
     low, high = model.chirp_mass
     bank = Bank(model, cleaned, (low, HEAVIEST if is_open else high))
-    located = _fitted(model, context, bank, bank.find(), glitches)
-    if is_open and (lightest := _lightest_worth_searching(located)) < low:
+    found = bank.find()
+    if is_open and tracking.may_be_tracked(context):  # A light binary may be so loud that it passes for a heavy one.
+        context.say(f"Searching lighter binaries, from a chirp mass of {LIGHTEST:.2g}")
+        light = [(each, each.find(with_unheard=False)) for each in _light_banks(model, cleaned, LIGHTEST)]
+        bank, found = max([(bank, found), *light], key=lambda pair: (pair[1].score > SIGNAL / 2) * pair[1].score)
+        located = _fitted(bank.model, context, bank, found, glitches)._replace(searched=(LIGHTEST, HEAVIEST))
+    else:
+        located = _fitted(model, context, bank, found, glitches)
+    if is_open and (lightest := _lightest_worth_searching(located)) < min(low, located.searched[0]):
         context.say(f"Searching lighter binaries, from a chirp mass of {lightest:.2g}")
         banks = list(_light_banks(model, cleaned, lightest))
         bank, found = max(((each, each.find(with_unheard=False)) for each in banks), key=lambda pair: pair[1].score)
@@ -77,6 +84,10 @@ def with_counterpart(located: Located, given: Choices, context: Context, glitche
 def _fitted(model: Choices, context: Context, bank: Bank, found: Found, glitches: Glitches) -> Located:
     if found.best_chirp_mass < NEUTRON_STARS:
         model = model.as_neutron_stars()
+    if not glitches:
+        model = tracking.as_needed(model, context, found)
+    if model.tracked:
+        context.say(f"Tracking a chirp mass of {found.best_chirp_mass:.3g} down from the merger, with aligned spins")
     is_final = Waveform(model, context.job.layout).has_one_mode
     simple = model if is_final else model.aligned()
     quick = measure(simple, context, Lead(found.chirp_mass, found.regions), QUICK_SAMPLES, glitches, not is_final)

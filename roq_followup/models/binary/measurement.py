@@ -1,5 +1,6 @@
 """Sampling a binary's posterior over the chirp masses that the search has left."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -11,16 +12,17 @@ from numpy.typing import NDArray
 
 import roq_network as rn
 
+from ...data.conditioning import given_sites
 from ...errors import InputError
 from ...fitting.job import Context
 from ...judge.verdict import SIGNAL
-from . import calibration, prior, ranges
+from . import calibration, prior, ranges, tracking
 from .choices import Choices
 from .glitch import Glitches
-from .inspiral import Inspiral, cut_inspiral
+from .inspiral import Inspiral, Span, cut_inspiral
 from .waveform import Waveform
 
-ACCURACY = {False: 0.005, True: 0.05}  # In log L: for a smooth waveform, and with precession or in the time domain.
+ACCURACY = {False: 0.005, True: 0.05}  # In log L: for a smooth waveform of moderate SNR, and for any other.
 ROUGH_CALLS = 50_000  # At the most, for a fit that only leads to another.
 MOST_CHANGES = 4  # Of the ranges.
 
@@ -32,11 +34,13 @@ Progress = Callable[[int, int], None]
 class Measurement:
     """The posterior's samples are in the sampler's parameters, and its evidence is for the sampled `chirp_mass`.
 
-    The `model` has the ranges that the posterior called for.
+    The `model` has the ranges that the posterior called for. The `span` is that of the strain that was fitted. Of a
+    tracked binary, the `inspiral` has only the end.
     """
 
     model: Choices
     inspiral: Inspiral
+    span: Span
     chirp_mass: Range
     posterior: rn.Posterior
     sampler: rn.ImportanceSampler
@@ -52,17 +56,18 @@ class Measurement:
     def best_row(self) -> int:
         return int(self.posterior.samples["log_likelihood"].argmax())
 
-    @property
+    @functools.cached_property
     def waveform(self) -> Waveform:
-        return Waveform(self.model, self.inspiral.layout, self.chirp_mass[0])
+        return Waveform(self.model, self.span.layout, self.chirp_mass[0])
 
     def columns(self, gps: float) -> dict[str, NDArray]:
-        return self.waveform.columns(self.posterior.samples, gps + self.inspiral.start, gps)
+        return self.waveform.columns(self.posterior.samples, gps + self.span.start, gps)
 
     def signals(self, row: int) -> NDArray:
         """What each detector sees of one sample, on the inspiral's bins."""
-        seen = self.posterior.likelihood.signals_of(self.posterior.samples, row)
-        return self.inspiral.from_start(np.array(list(seen.values())))
+        f = self.inspiral.layout.frequencies
+        seen = self.posterior.likelihood.signals_of(self.posterior.samples, row, f)
+        return np.array(list(seen.values())) * np.exp(2j * np.pi * f * (self.inspiral.centre - self.span.start))
 
     def continued(self, goal: int, progress: Progress) -> "Measurement":
         try:
@@ -98,7 +103,7 @@ def measure(
         measurement = replace(measurement, model=ranges.holding(model, columns["chirp_mass"], lead.chirp_mass))
         wider = ranges.widened(measurement.model, columns)
         chirp_mass = ranges.widened_chirp_mass(wider, columns["chirp_mass"], lead.chirp_mass)
-        if chirp_mass == lead.chirp_mass and not lead.start and measurement.inspiral.raised_from(context.job.layout):
+        if chirp_mass == lead.chirp_mass and not lead.start and measurement.span.raised_from(context.job.layout):
             chirp_mass = ranges.narrowed_chirp_mass(columns["chirp_mass"], chirp_mass)
         if (wider, chirp_mass) == (measurement.model, lead.chirp_mass):
             break
@@ -107,26 +112,46 @@ def measure(
     return measurement
 
 
-def _sample(model: Choices, context: Context, lead: Lead, goal: int, glitches: Glitches, is_rough: bool) -> Measurement:
-    layout = context.job.layout
-    inspiral = cut_inspiral(context, lead.cut_for or lead.chirp_mass[0], model.window, layout.low, layout.high)
-    waveform = Waveform(model, inspiral.layout, lead.chirp_mass[0])
+def _likelihood(
+    model: Choices, context: Context, lead: Lead, is_rough: bool
+) -> tuple[rn.EventLikelihood, dict[str, Any], Inspiral, Span]:
+    """With its priors and its strain. Hours of that are kept only within the likelihood."""
+    layout, least_mass = context.job.layout, lead.cut_for or lead.chirp_mass[0]
+    if model.tracked:
+        fitted, inspiral = tracking.cut_whole(model, context, least_mass)
+    else:
+        fitted = inspiral = cut_inspiral(context, least_mass, model.window, layout.low, layout.high)
+    span = fitted.span
+    data = {segment.detector: fitted.from_start(segment.data) for segment in fitted.segments}
+    psds = {segment.detector: segment.psd for segment in fitted.segments}
+    del fitted
+    waveform = Waveform(model, span.layout, lead.chirp_mass[0])
     priors = prior.for_sampling(model, lead.chirp_mass, waveform.has_one_mode)
+    response = "moving" if model.tracked else "auto"  # A waveform that cannot move then warns where it should.
+    if model.fixed_patterns or (waveform.has_one_mode and not (model.tracked or model.calibration)):
+        response = "fixed"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # The command has checks of its own.
+        like = rn.EventLikelihood(
+            waveform,
+            span.layout.frequencies,
+            priors,
+            data,
+            psds,
+            context.gps + span.start,
+            (-span.start - model.window, -span.start + model.window),
+            polarisation="inclination" if waveform.has_one_mode else None,
+            detectors=given_sites(inspiral.segments),
+            accuracy=ACCURACY[model.precessing or model.tracked or is_rough or bool(waveform.grid)],
+            calibration=calibration.tables(model.calibration),
+            response=response,
+        )
+    return like, priors, inspiral, span
+
+
+def _sample(model: Choices, context: Context, lead: Lead, goal: int, glitches: Glitches, is_rough: bool) -> Measurement:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # The command has checks of its own.
-            like = rn.EventLikelihood(
-                waveform,
-                inspiral.layout.frequencies,
-                priors,
-                {segment.detector: inspiral.from_start(segment.data) for segment in inspiral.segments},
-                {segment.detector: segment.psd for segment in inspiral.segments},
-                context.gps + inspiral.start,
-                (-inspiral.start - model.window, -inspiral.start + model.window),
-                polarisation="inclination" if waveform.has_one_mode else None,
-                accuracy=ACCURACY[model.precessing or is_rough or bool(waveform.grid)],
-                calibration=calibration.tables(model.calibration),
-            )
+        like, priors, inspiral, span = _likelihood(model, context, lead, is_rough)
         sampler = rn.ImportanceSampler(
             like.beside({name: glitch.directions(inspiral) for name, glitch in glitches.items()}),
             priors,
@@ -134,11 +159,11 @@ def _sample(model: Choices, context: Context, lead: Lead, goal: int, glitches: G
             regions=[kept for region in lead.regions if (kept := _within(region, priors))],
             start=lead.start,
             threads=context.job.threads,
-            pool=None if waveform.has_one_mode else context.job.pool,
+            pool=None if Waveform(model, span.layout).has_one_mode else context.job.pool,
             judge_edges=False,  # Some are the search's, and `ranges` judges those of the prior.
         )
         posterior = sampler.run(goal, _unseen, ROUGH_CALLS if is_rough else None)
-        return Measurement(model, inspiral, lead.chirp_mass, posterior, sampler)
+        return Measurement(model, inspiral, span, lead.chirp_mass, posterior, sampler)
     except ValueError as error:  # LAL refuses some part of the prior.
         raise InputError(str(error)) from error
 

@@ -23,7 +23,7 @@ from ...outputs.bilby_result import BILBY_RESULT
 from ...outputs.rows import evidence_rows, in_words
 from ...outputs.sky_file import SKY_MAP, sky_map_fits
 from ..wavelets.choices import DEGLITCHED
-from . import exports, prior
+from . import exports, prior, sites
 from .calibration import OPTION as CALIBRATION
 from .calibration import check_detectors
 from .choices import APPROXIMANTS, BLACK_HOLE_APPROXIMANT, WITH_A_BLACK_HOLE, WITH_TIDES, Choices
@@ -109,6 +109,8 @@ class Binary(Choices):
         seconds_option("window", "how far the merger may lie from the trigger (to start with: 0.15)", (1e-6, 0.75)),
         switch_option("glitches", "look for a glitch even where what the binary leaves passes for noise"),
         CALIBRATION,
+        sites.OPTION,
+        switch_option("fixed_patterns", "hold the Earth still and take the arms to be short, as most simulations do"),
     )
     judges = True
     template = "models/binary/section.html.j2"
@@ -129,6 +131,7 @@ class Binary(Choices):
             if "max_lambda" in given:
                 chosen = {"tides": True, "precessing": "tides" not in given} | chosen
             unset += [name for name in ("precessing", "tides") if name not in chosen]
+            unset += ["precessing"] if "max_lambda" in given and "precessing" not in given else []
             chosen.setdefault("tides", False)
             chosen.setdefault("precessing", not chosen["tides"])
             chosen["approximant"] = APPROXIMANTS[chosen["precessing"], chosen["tides"]]
@@ -164,6 +167,7 @@ class Binary(Choices):
 
     def check(self, detectors: Sequence[str]) -> None:
         check_detectors(self.calibration, detectors)
+        sites.check_sited(self.site, detectors)
 
         from .waveform import Waveform
 
@@ -174,6 +178,8 @@ class Binary(Choices):
         """That of the few seconds about the merger, which are drawn, and from which the PSD is estimated."""
         ceiling = USABLE_RATE * min(rates)
         low, high = band or (SEISMIC_WALL, min(TOP[self.tides], ceiling))
+        if high > ceiling and band and high <= min(rates) / 2:  # A band up to the Nyquist frequency is usual.
+            high = ceiling
         if high > ceiling:
             cure = f"keep {option('band')} below that"
             raise InputError(f"strain sampled at {min(rates):g} Hz is usable up to {ceiling:g} Hz; {cure}")
@@ -186,7 +192,10 @@ class Binary(Choices):
 
     def priors(self) -> dict[str, str]:
         envelopes = {f"calibration of {name}": f"a spline within {path}" for name, path, _ in self.calibration}
-        return prior.in_words(self) | envelopes
+        places = {f"site of {name}": sites.in_words(site) for name, site in self.site.items()}
+        is_moving = self.tracked and not self.fixed_patterns
+        response = {"Response": "it follows the Earth's rotation and the arms' length"} if is_moving else {}
+        return prior.in_words(self) | envelopes | places | response
 
     def fit(self, context: "Context") -> Fit:
         from .findings import fit
@@ -232,7 +241,7 @@ class Binary(Choices):
 
     def file_names(self, numbers: Any | None = None) -> list[str]:
         glitches = numbers.glitches if numbers else ["*"] * self.fits_glitches
-        psds = map(exports.PSD.format, numbers.detectors if numbers else ["[A-Z][0-9]"])
+        psds = map(exports.PSD.format, numbers.detectors if numbers else ["[A-Z][0-9]", *self.sites])
         sky_map = [] if numbers and self.sky else [SKY_MAP]
         return [SAMPLES, BILBY_RESULT, *sky_map, *psds, *map(DEGLITCHED.format, glitches)]
 
@@ -245,9 +254,9 @@ class Binary(Choices):
         if products := result.products.get(self.name):
             if products.sky:
                 makers[SKY_MAP] = lambda: sky_map_fits(products.sky[0], result, products.sky[1])
-            for segment in products.measurement.inspiral.segments:
-                name = exports.PSD.format(segment.detector)
-                makers[name] = partial(exports.psd_text, segment.layout.frequencies, segment.psd)
+            span = products.measurement.span
+            for detector, psd in span.psds.items():
+                makers[exports.PSD.format(detector)] = partial(exports.psd_text, span.f, psd)
             for source in products.cleaned:
                 name = DEGLITCHED.format(source.detector)
                 makers[name] = partial(source.as_file, name, result.gps)

@@ -24,7 +24,7 @@ from ...data.layout import MAX_DELAY, Layout
 from ...fitting.job import Context
 from . import prior
 from .choices import Choices
-from .inspiral import SPARE, SUN, cut_inspiral, frequency_before, time_to_merger
+from .inspiral import SPARE, SUN, cut_inspiral, frequency_before, sensitivity, time_to_merger
 
 BAND = (30.0, 512.0)  # Hz. The lightest template starts at the first, which costs it a few percent of its SNR.
 RATE = 1024  # Hz, of the matched filters.
@@ -44,7 +44,7 @@ BEYOND_SECONDS = 1.0  # ...and how far from the trigger.
 HEAVIEST = 500.0
 LIGHT = 5.0  # Up to this chirp mass, a binary has little of its SNR in any one pixel of time and frequency...
 PIXEL = 0.125  # ...of so many seconds...
-LOUD_PIXEL = 8.0  # ...so that one with this SNR is left out of the search.
+LOUD_PIXEL = 8.0  # ...so that one with this SNR is left out of the search, or as many times more as `sensitivity`.
 WIDEST_GAP = 10.0  # Steps between the templates of one peak.
 NEAR_SPIN, NEAR_RATIO = 0.15, 0.2  # The reach of a region about a template: of the largest spin, and in ln q.
 
@@ -272,7 +272,7 @@ def _without_loud_pixels(segment: Segment) -> NDArray:
     size = 4 * max(round(PIXEL * series.size / layout.duration / 2), 2)
     frames = signal.ShortTimeFFT(signal.windows.hann(size, sym=False), size // 4, 1, fft_mode="twosided")
     pixels = frames.stft(series)
-    is_loud = np.abs(pixels) > LOUD_PIXEL * np.linalg.norm(frames.win)
+    is_loud = np.abs(pixels) > LOUD_PIXEL * sensitivity(segment) * np.linalg.norm(frames.win)
     if not is_loud.any():
         return segment.data
     loud = frames.istft(pixels * ndimage.binary_dilation(is_loud, np.ones((3, 5))), k1=series.size)

@@ -17,7 +17,7 @@ from ...judge.verdict import SIGNAL
 from . import ranges
 from .choices import Choices
 from .glitch import Glitches
-from .glitches import SAMPLES_PER_ROUND, Beginning, GlitchSampler
+from .glitches import SAMPLES_PER_ROUND, Beginning, GlitchSampler, deglitched
 from .inspiral import SUN
 from .locating import HOPELESS, Located, locate, with_counterpart
 from .measurement import Lead, Measurement, measure
@@ -47,6 +47,8 @@ def sample(model: Choices, context: Context) -> Sampled:
     free = model.without_counterpart()
     sampler = GlitchSampler(free, context)
     found = sampler.begin() if model.fits_glitches else Beginning(locate(free, context, context, {}), {})
+    if found.located.model.tracked and found.log_bayes >= SIGNAL:
+        return _tracked(found, model, context, goal)
     beginning = _held(found, model, context)
     measurement = _first_fit(beginning, context)
     glitches = beginning.glitches
@@ -72,6 +74,20 @@ def sample(model: Choices, context: Context) -> Sampled:
             measurement = measure(wider, context, Lead(measurement.chirp_mass, start=measurement.posterior), goal, {})
     context.say("Stage 3 of 3: checking the fit")
     return Sampled(beginning.located, measurement, glitches, beginning.log_bayes)
+
+
+def _tracked(found: Beginning, model: Choices, context: Context, goal: int) -> Sampled:
+    """Its glitches are subtracted, and not sampled along with it."""
+    cleaned = deglitched(context, found.glitches)
+    located = found.located
+    if found.glitches:
+        lead = Lead(located.quick.chirp_mass, start=located.quick.posterior)
+        located = located._replace(quick=measure(located.model, cleaned, lead, FIRST_SAMPLES, {}))
+    located = _held(Beginning(located, {}), model, cleaned).located
+    context.say(f"Stage 2 of 3: sampling {located.model.approximant}")
+    measurement = located.quick.continued(goal, _Progress(context.say, "effective samples"))
+    context.say("Stage 3 of 3: checking the fit")
+    return Sampled(located, measurement, found.glitches, found.log_bayes)
 
 
 def _held(found: Beginning, model: Choices, context: Context) -> Beginning:

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 import roq_burst as rb
-from roq_network.sky import sites, to_equatorial
+from roq_network.detectors import all_sites
+from roq_network.sky import to_equatorial
 
-from ...data.conditioning import Segment
+from ...data.conditioning import Segment, given_sites
 from ...errors import InputError, option
 from ...fitting.convergence import CHAINS, QUICK_CHAINS, QUICK_SAMPLES, Goal
 from ...fitting.job import Context
@@ -175,7 +176,7 @@ class WaveletSampler:
         shared = samples.shared
         detectors = [segment.detector for segment in problem.segments]
         arrival = weighted_mean(samples.wavelets, samples.wavelets["time"])
-        geocentric = arrival + shared["direction"] @ sites(detectors).positions[0]
+        geocentric = arrival + shared["direction"] @ all_sites(detectors, given_sites(problem.segments)).positions[0]
         ra, dec = to_equatorial(shared["direction"], self.context.gps, geocentric)
         norms = np.maximum(shared["signal_norms"], 0)
         owners = np.where(samples.wavelets["snr"] > 0, samples.wavelets["owner"], -1)

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 import roq_burst as rb
-from roq_network.sky import baseline_axes, distinct_sites, sites
+from roq_network.detectors import all_sites
+from roq_network.sky import baseline_axes, distinct_sites
 
-from ...data.conditioning import Segment
+from ...data.conditioning import Segment, given_sites
 from ...fitting.weights import WeightedSegment
 from . import births, quadrature
 from .kernels.state import MOMENT_BINS, PROBLEM
@@ -54,7 +55,7 @@ class Problem(NamedTuple):
 def make_problem(rule: rb.Rule, weighted: Sequence[WeightedSegment], prior: WaveletPrior, kind: Kind) -> Problem:
     segments = [each.segment for each in weighted]
     count = len(segments)
-    tensors, positions = sites([segment.detector for segment in segments])
+    tensors, positions = all_sites([segment.detector for segment in segments], given_sites(segments))
     baselines = positions - positions[0]
     axes = baseline_axes(positions)
     powers = [births.tile_power(segment, prior) for segment in segments]
