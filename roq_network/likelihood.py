@@ -34,7 +34,7 @@ _POLARISATIONS = {
 }
 _CHECKED_BINS = 6e6  # A run's log L is checked at as many samples as have so many bins together...
 _CHECKED_SAMPLES = (24, 100)  # ...within these limits...
-_MOST_CHECKED_BINS = 5e7  # ...unless they would then have more than these...
+_MOST_CHECKED_BINS = 1.5e7  # ...unless they would then have more than these...
 _FEWEST_CHECKED = 3  # ...and are more than these.
 _PIECE = 2**19  # Bins, on which the model is called at once.
 _TAPERED = (0.5, 1 / 8)  # A segment is taken to lack what comes in its first so many seconds, or this share if less.
@@ -265,7 +265,7 @@ class Likelihood(rb._CompiledLikelihood, ABC):
     def compare(self, samples: "ArrayLike | rb.Chain | Posterior") -> Any:
         """log L here minus log L on all bins: at points (k,) or (n, k), or at up to 1,000 samples of a run.
 
-        With over two million bins it takes fewer samples: 30 from 17 million on.
+        With over 600,000 bins it takes fewer samples: 30 from five million on.
         """
         most = 1000 if self._checked_samples >= _CHECKED_SAMPLES[0] else 10 * self._checked_samples
         if isinstance(samples, rb.Chain | Posterior):

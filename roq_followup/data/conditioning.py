@@ -23,7 +23,8 @@ from .pass_band import ROLL_OFF, PassBand, find_pass_band, is_rolled_off
 from .psd_fit import fit_psd
 from .silence import BARELY_ON, RECOVERED, Stretch, find_silences
 
-MARGIN = 0.5  # s read beyond each end of a segment, in which the high-pass filter settles.
+MARGIN = 0.5  # s read beyond each end of a segment, in which the high-pass filter settles...
+LOW_BAND = 15.0  # Hz. ...unless the band starts below this, where the filter is slow and the seismic noise is huge.
 HIGH_PASS_ORDER = 8
 HIGH_PASS_CORNER = 0.75  # Of the band's lower edge.
 PSD_SPAN = 16  # Segment lengths on each side of the trigger. Noise drifts, so more is not better.
@@ -142,7 +143,7 @@ def lengthened(
     own = layout.of(source.detector)
     f, half = own.frequencies, own.duration / 2
     latest = min(centre + half + MARGIN, source.start + source.duration)
-    samples, first = source.read(max(centre - half, earliest) - MARGIN, latest)
+    samples, first = _read(source, max(centre - half, earliest) - MARGIN, latest, own)
     data = _spectrum(samples, centre - first, source.rate, own, begins=earliest - first)
     with np.errstate(divide="ignore"):
         psd = curve.psd(f) if curve else 1 / np.interp(f, short.layout.frequencies, 1 / short.psd)
@@ -153,6 +154,18 @@ def lengthened(
     data = inpaint(data, psd, own, holes) if holes else data
     long = replace(short, layout=own, data=data, psd=psd, other_psds={}, holes=holes, surrounding_psd=None)
     return _on_shared_bins(long, layout)
+
+
+def _margin(layout: Layout) -> float:
+    return MARGIN if layout.low >= LOW_BAND else max(SETTLING / layout.low, MARGIN)
+
+
+def _read(source: Source, begin: float, end: float, layout: Layout) -> tuple[NDArray, float]:
+    """A stretch that has its MARGIN, with as much of a low band's longer margin as is good."""
+    if more := _margin(layout) - MARGIN:
+        begin = min([begin, *(a for a, b in source.usable(begin - more, begin + MARGIN) if b > begin)])
+        end = max([end, *(b for a, b in source.usable(end - MARGIN, end + more) if a < end)])
+    return source.read(begin, end)
 
 
 def _on_shared_bins(own: Segment, layout: Layout) -> Segment:
@@ -175,7 +188,7 @@ def _condition(
     half = layout.duration / 2 + MARGIN
     if curve is None and source.duration < _needed_for_estimate(layout):
         raise _too_short(source, centre, layout)
-    samples, first = source.read(centre - half, centre + half)
+    samples, first = _read(source, centre - half, centre + half, layout)
     data = _checked_spectrum(source, samples, first, centre, layout)
     psd, origin, others = _psds(source, centre, layout, curve, avoid)
     pass_band = _pass_band(source, centre, layout, curve, [centre, *avoid])
@@ -199,7 +212,7 @@ def _with_fitted_psd(source: Source, centre: float, layout: Layout) -> Segment:
             f"{source.start:.3f} to {end:.3f}; check the time, or give {layout.duration} s or more, with "
             f"{half - MOST_SHIFT:g} s on each side of it"
         )
-    samples, first = source.read(max(middle - half - MARGIN, source.start), min(middle + half + MARGIN, end))
+    samples, first = _read(source, max(middle - half - MARGIN, source.start), min(middle + half + MARGIN, end), layout)
     data = _checked_spectrum(source, samples, first, middle, layout)
     pass_band = _pass_band(source, centre, layout, None, [])
     passed = pass_band.holds(layout.frequencies)
@@ -462,7 +475,7 @@ def _spectrum(samples: NDArray, centre: float, rate: float, layout: Layout, begi
     Before `begins`, and beyond the samples, it has silence, and its tapers lie next to that.
     The taper's loss of power is not made up for: a burst in the untapered part has lost none.
     """
-    size, margin = round(layout.duration * rate), round(MARGIN * rate)
+    size, margin = round(layout.duration * rate), round(_margin(layout) * rate)
     begin = round(centre * rate - size / 2)
     first, stop = max(begin, round(begins * rate), 0), min(begin + size, samples.size)
     lead = min(first, margin)
@@ -519,7 +532,7 @@ def lasting_psd(source: Source, begin: float, end: float, band: Layout) -> Noise
     centres = np.arange(begin + MARGIN + duration / 2, end - MARGIN - duration / 2, duration)
     powers = np.empty((centres.size, layout.bins.size))
     for power, centre in zip(powers, centres, strict=True):
-        samples, first = source.read(centre - duration / 2 - MARGIN, centre + duration / 2 + MARGIN)
+        samples, first = _read(source, centre - duration / 2 - MARGIN, centre + duration / 2 + MARGIN, layout)
         power[:] = scale * np.abs(_spectrum(samples, centre - first, source.rate, layout)) ** 2
     psd = np.median(powers, axis=0) / math.log(2)
     for _ in range(2):

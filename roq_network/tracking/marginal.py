@@ -28,7 +28,7 @@ _WIDE_MEMBERS = 192
 _MAP_ACCURACY = 0.4  # In log L.
 _MOST_MAPS = 4
 _CENTRED = 50.0  # A map is made again if its best waveform differs from the one it was made for by a higher SNR².
-_MEMBERS = 900
+_MEMBERS = 700
 _MEMBERS_BETA = 0.5
 _DEGREE = 4  # Of the polynomials that straighten the ridge.
 _WIDTH = 1.3  # Of the coordinates' Gaussian, in units of the members' scatter.
@@ -78,7 +78,9 @@ class TrackedMarginal(Marginal):
         self._snr = math.sqrt(peak.squared_snrs.sum())
         ridge = self._map_sky(plain, ridge, peak, rng)
 
-        targets = self._sky.likely(rng, _MEMBERS).rest @ self._fit.shapes
+        likely = self._sky.likely(rng, _MEMBERS)
+        errors = (np.linalg.cholesky(likely.covariance) @ rng.standard_normal((_MEMBERS, 2, 1)))[..., 0]
+        targets = likely.rest @ self._fit.shapes + errors @ self._fit.shapes[:2]
         z, times = ridge.members(targets, _MEMBERS_BETA, rng)
         members = np.column_stack([points_at(plain, z)[:, self._columns], times])
         self._centre, self._scale = members.mean(axis=0), members.std(axis=0)

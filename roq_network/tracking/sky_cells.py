@@ -29,6 +29,7 @@ class Judged(NamedTuple):
     log_l: NDArray
     shifts: NDArray  # Of the best measured parameter, and of the time.
     rest: NDArray  # What those leave of the whole step.
+    covariance: NDArray  # Of the shifts. It is large where the polarisation can take their place, as in one detector.
 
 
 Judge = Callable[[NDArray, NDArray], Judged]  # From directions, and the shifts to start from.

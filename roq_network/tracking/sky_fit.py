@@ -94,8 +94,9 @@ class SkyFit:
         information += np.eye(len(self.precisions)) * (self.precisions + 1e-10 * information)
         slopes = (overlaps[:, 2:] - np.sum(amplitudes.conj() * across, axis=1)).real
         whole = np.linalg.solve(information, slopes[..., None])[..., 0]
-        short = np.linalg.solve(information[:, :2, :2], slopes[:, :2, None])[..., 0]
+        covariance = np.linalg.inv(information[:, :2, :2])
+        short = (covariance @ slopes[:, :2, None])[..., 0]
         sizes = np.sqrt(np.abs(np.einsum("ni,ij,nj->n", short, self.metric, short)))
         short /= np.maximum(sizes / _LARGEST_SHIFT, 1)[:, None]
         rest = whole - np.pad(short, ((0, 0), (0, whole.shape[1] - 2)))
-        return Judged(log_l + np.sum(whole * slopes, axis=1) / 2, shifts + short, rest)
+        return Judged(log_l + np.sum(whole * slopes, axis=1) / 2, shifts + short, rest, covariance)

@@ -76,9 +76,16 @@ def with_counterpart(located: Located, given: Choices, context: Context, glitche
         return located
     free, model = located.quick, replace(located.model, **held)
     lead = Lead(free.chirp_mass, start=free.posterior)
-    quick = measure(replace(free.model, **held), context, lead, QUICK_SAMPLES, glitches, located.model != free.model)
+    quick = measure(
+        replace(free.model, **held), context, lead, first_goal(model, context), glitches, located.model != free.model
+    )
     model = replace(quick.model, precessing=model.precessing, approximant=model.approximant)
     return located._replace(model=model, quick=quick, counterpart_log_odds=quick.log_bayes - free.log_bayes)
+
+
+def first_goal(model: Choices, context: Context) -> int:
+    """A tracked binary's samples cost less than their check on all bins, so its first fit has them all."""
+    return max(context.settings.effective_samples, QUICK_SAMPLES) if model.tracked else QUICK_SAMPLES
 
 
 def _fitted(model: Choices, context: Context, bank: Bank, found: Found, glitches: Glitches) -> Located:
@@ -87,10 +94,11 @@ def _fitted(model: Choices, context: Context, bank: Bank, found: Found, glitches
     if not glitches:
         model = tracking.as_needed(model, context, found)
     if model.tracked:
-        context.say(f"Tracking a chirp mass of {found.best_chirp_mass:.3g} down from the merger, with aligned spins")
+        context.say(f"Stage 2 of 3: tracking a chirp mass of {found.best_chirp_mass:.3g} with {model.approximant}")
     is_final = Waveform(model, context.job.layout).has_one_mode
     simple = model if is_final else model.aligned()
-    quick = measure(simple, context, Lead(found.chirp_mass, found.regions), QUICK_SAMPLES, glitches, not is_final)
+    lead = Lead(found.chirp_mass, found.regions)
+    quick = measure(simple, context, lead, first_goal(simple, context), glitches, not is_final)
     model = replace(quick.model, precessing=model.precessing, approximant=model.approximant)
     return Located(model, found, quick, bank.rival(quick.chirp_mass), bank.searched)
 

@@ -19,7 +19,7 @@ from .choices import Choices
 from .glitch import Glitches
 from .glitches import SAMPLES_PER_ROUND, Beginning, GlitchSampler, deglitched
 from .inspiral import SUN
-from .locating import HOPELESS, Located, locate, with_counterpart
+from .locating import HOPELESS, Located, first_goal, locate, with_counterpart
 from .measurement import Lead, Measurement, measure
 from .search import DECISIVE
 from .waveform import Waveform
@@ -48,7 +48,7 @@ def sample(model: Choices, context: Context) -> Sampled:
     sampler = GlitchSampler(free, context)
     found = sampler.begin() if model.fits_glitches else Beginning(locate(free, context, context, {}), {})
     if found.located.model.tracked and found.log_bayes >= SIGNAL:
-        return _tracked(found, model, context, goal)
+        return _tracked(found, model, context)
     beginning = _held(found, model, context)
     measurement = _first_fit(beginning, context)
     glitches = beginning.glitches
@@ -76,18 +76,17 @@ def sample(model: Choices, context: Context) -> Sampled:
     return Sampled(beginning.located, measurement, glitches, beginning.log_bayes)
 
 
-def _tracked(found: Beginning, model: Choices, context: Context, goal: int) -> Sampled:
+def _tracked(found: Beginning, model: Choices, context: Context) -> Sampled:
     """Its glitches are subtracted, and not sampled along with it."""
     cleaned = deglitched(context, found.glitches)
     located = found.located
     if found.glitches:
+        context.say("Stage 2 of 3: sampling again, without the glitch")
         lead = Lead(located.quick.chirp_mass, start=located.quick.posterior)
-        located = located._replace(quick=measure(located.model, cleaned, lead, FIRST_SAMPLES, {}))
+        located = located._replace(quick=measure(located.model, cleaned, lead, first_goal(located.model, context), {}))
     located = _held(Beginning(located, {}), model, cleaned).located
-    context.say(f"Stage 2 of 3: sampling {located.model.approximant}")
-    measurement = located.quick.continued(goal, _Progress(context.say, "effective samples"))
     context.say("Stage 3 of 3: checking the fit")
-    return Sampled(located, measurement, found.glitches, found.log_bayes)
+    return Sampled(located, located.quick, found.glitches, found.log_bayes)
 
 
 def _held(found: Beginning, model: Choices, context: Context) -> Beginning:
