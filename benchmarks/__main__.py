@@ -16,6 +16,7 @@ from benchmarks import (
     followup,
     growth,
     local,
+    long_signals,
     network,
     offline,
     online,
@@ -57,6 +58,7 @@ SECTIONS = {
     "binary": Section("From strain to report", binary.times_section, ("lalsuite",)),
     "published": Section("As for a paper", binary_published.section, ("lalsuite", "bilby")),
     "cogwheel": Section("Compared with cogwheel", binary.cogwheel_section, ("lalsuite",)),
+    "long": Section("Hours of a binary", lambda _: long_signals.section(), ("lalsuite", "bilby")),
     "growth": Section("Growth", _growth),
     "local": Section("Wide ranges", lambda _: local.section()),
 }

@@ -2,11 +2,12 @@
 
     python -m benchmarks.long_campaign --out long
 
-Every third source is seen by the Einstein Telescope alone, and the others by Cosmic Explorer too. LAL makes and projects
-each, and the command is given the strain and the design curves. It writes long_pp.png.
+Every third source is seen by the Einstein Telescope alone, and the others by Cosmic Explorer too. LAL makes and
+projects each, and the command is given the strain and the design curves. It writes long_pp.png.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -19,14 +20,19 @@ from roq_followup.models.binary.waveform import lambda_tilde
 CASES = 30
 SNRS = np.geomspace(50, 1000, CASES)
 BAND, RATE = (7.0, 900.0), 2048
-PRIORS = {"chirp_mass": (1.185, 1.209), "mass_ratio": (0.5, 1.0), "max_spin": 0.05, "max_lambda": 2000.0}
+PRIORS: dict[str, Any] = {
+    "chirp_mass": (1.185, 1.209),
+    "mass_ratio": (0.5, 1.0),
+    "max_spin": 0.05,
+    "max_lambda": 2000.0,
+}
 LOUDEST_SHARE = 3.0  # No source's SNR is more times that of `injection.NEUTRON_STARS`, at one distance.
 
 
 def draw_source(rng: np.random.Generator, names: tuple[str, ...], snr: float) -> dict[str, float]:
     """From the prior, given its SNR. At one SNR, sources that are uniform in volume go as the cube of their range."""
     usual = injection.network_snr(names, injection.NEUTRON_STARS, BAND)
-    ratios = np.linspace(*PRIORS["mass_ratio"], 10_001)
+    ratios = np.linspace(PRIORS["mass_ratio"][0], 1, 10_001)
     density = (1 + ratios) ** 0.4 / ratios**1.2
     while True:
         source = injection.NEUTRON_STARS | {
@@ -49,7 +55,7 @@ def draw_source(rng: np.random.Generator, names: tuple[str, ...], snr: float) ->
 def case(seed: int) -> campaign.Case:
     rng = np.random.default_rng([7, seed])
     names = injection.NETWORK if seed % 3 else injection.EINSTEIN_TELESCOPE
-    truth = draw_source(rng, names, SNRS[seed])
+    truth: dict[str, Any] = draw_source(rng, names, SNRS[seed])
     series, start = injection.strain(names, truth, BAND[0], RATE, seed)
     result = roq_followup.measure_binary(
         {name: roq_followup.Strain(samples, start, RATE) for name, samples in series.items()},

@@ -118,7 +118,7 @@ def strain(
     start = GPS + AFTER - duration
     f = np.fft.rfftfreq(duration * rate, 1 / rate)
     faded = 0.975 * lowest
-    first = f.searchsorted(faded)
+    first = int(f.searchsorted(faded))
     fade = np.sin(np.pi / 2 * np.minimum((f[first:] - faded) / (0.02 * lowest), 1)) ** 2
     rng = np.random.default_rng(seed)
     series = spectra(names, p, f[first:], start)

@@ -157,8 +157,10 @@ class ImportanceSampler:
         self._mirror = _mirror_of(marginal)
         self._prior = Box(np.zeros(size), np.ones(size))
         self._start = None if start is None else self._mixture_about(start)
-        self._lent = self._as_own(start) if start and model_calls.is_on_grid(like._model) else None
-        self._peak = start.samples["log_likelihood"].max() - _BELOW_PEAK if start and self._lent else -math.inf
+        self._samples_of_start = self._as_own(start) if start and model_calls.is_on_grid(like._model) else None
+        self._peak = (
+            start.samples["log_likelihood"].max() - _BELOW_PEAK if start and self._samples_of_start else -math.inf
+        )
         self._batch_size = max(_BATCH_PER_DIMENSION * size, _LEAST_BATCH)
         self._least_points = _POINTS_PER_DIMENSION * max(size, 3)
         self._calls = 0
@@ -288,11 +290,11 @@ class ImportanceSampler:
     def _find_posterior(self, most_calls: float) -> None:
         """Raise β to 1, and refine the rule."""
         pilot = self._pilot
-        if self._lent:
-            self._refine(self._lent)
-            self._add_to_pilot(self._proposal(self._fitted(self._lent, self._rng), _LEAST_BATCH), 0.0)
+        if self._samples_of_start:
+            self._refine(self._samples_of_start)
+            self._add_to_pilot(self._proposal(self._fitted(self._samples_of_start, self._rng), _LEAST_BATCH), 0.0)
             if effective_size(pilot.capped_weights()) > _GOOD_START * len(pilot):
-                self._guide = Weighted.joined(self._lent, pilot.weighted())
+                self._guide = Weighted.joined(self._samples_of_start, pilot.weighted())
                 return
         self._add_to_pilot(self._first_proposal(), 0.0)
         _require((pilot.log_l > -1e100).any(), "the likelihood is zero at every draw of the prior")
@@ -453,7 +455,7 @@ class ImportanceSampler:
 
     def _next_count(self, shortfall: float) -> int:
         """Of draws for each stream, when the effective samples fall short by this factor."""
-        if self._lent:  # A dear model must not overshoot.
+        if self._samples_of_start:  # A dear model must not overshoot.
             return self._batch_size // 4
         drawn = len(self._streams[0])
         wanted = (shortfall - 1) * drawn

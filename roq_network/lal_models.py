@@ -38,9 +38,8 @@ _BELOW_CUT_OFF = 0.05
 _EARLY_INSPIRAL = 1e-4
 _WITH_HARMONICS = ("IMRPhenomXPHM", "IMRPhenomXHM")  # These are a sum of terms in exp(i m phase)...
 _HARMONICS = {2: ((2, 2), (3, 2)), 3: ((3, 3),), 4: ((4, 4),), 1: ((2, 1),)}  # ...which have these modes (l, m).
-NSBH_END = (
-    8192.0  # Hz. IMRPhenomNSBH's time moves with its last frequency however high, so others must end it here too.
-)
+# Hz. IMRPhenomNSBH's time moves with its last frequency however high, so others must end it here too.
+NSBH_END = 8192.0
 LATEST_REFERENCE = 0.025  # In units of 1 / M. A binary may have merged by then, and LAL then fails in the time domain.
 _HEAVIEST_STAR = 3.0  # In solar masses, for the waveforms of a neutron star with a black hole.
 _TRIAL_GRID = lal_grid.Grid(0.5, 50.0, 8192.0)
@@ -263,7 +262,7 @@ class _Binary:
         extras, ends = self._extras(), None
         for point, pair in zip(points, pairs, strict=True):
             self._check(point)
-            heavier, lighter = _masses(point)
+            heavier, lighter = component_masses(point)
             masses = heavier * lal.MSUN_SI, lighter * lal.MSUN_SI
             if ends != (ends := self._ends(start, (heavier + lighter) * lal.MTSUN_SI)):
                 stop = int(frequencies.searchsorted(ends[1]))
@@ -290,7 +289,7 @@ class _Binary:
         import lal
 
         self._check(point)
-        heavier, lighter = _masses(point)
+        heavier, lighter = component_masses(point)
         masses = heavier * lal.MSUN_SI, lighter * lal.MSUN_SI
         extras = self._tides(point) if "lambda_1" in point else lal.CreateDict()
         try:
@@ -366,7 +365,8 @@ def has_black_hole(approximant: str) -> bool:
     return approximant.endswith("NSBH")
 
 
-def _masses(point: dict[str, float]) -> tuple[float, float]:
+def component_masses(point: Mapping[str, Any]) -> tuple[Any, Any]:
+    """The heavier and the lighter, from chirp_mass and mass_ratio, which may be arrays."""
     ratio = point["mass_ratio"]
     heavier = point["chirp_mass"] * (1 + ratio) ** 0.2 / ratio**0.6
     return heavier, heavier * ratio

@@ -32,9 +32,11 @@ MIN_PSD_SEGMENTS = 4  # With fewer, a line cannot be told from the estimate's ow
 MIN_FITTED_BINS = 64  # With fewer, a fitted PSD would follow a signal.
 LOUD_SEGMENT = 2.0  # An off-source segment with this many times the usual power in an octave has a glitch.
 SMOOTHING = 4.0  # Hz over which the PSD's floor is averaged.
-LASTING_SEGMENTS = 128  # That the PSD of a long inspiral is a mean of...
+LASTING_SEGMENTS = 100  # That the PSD of a long inspiral is a mean of...
 LASTING_DURATIONS = (4, 32)  # ...as far as they then last so many seconds.
 LOUDEST_NOISE = 8.0  # Times the PSD. One bin of noise in 3,000 has more.
+SKIRT = (3, 7)  # The segments and the bins that share the power of one that is twice as loud.
+_USUAL_PSD = 1e-46  # 1/Hz: the unit in which single precision holds it.
 LINE_CHANCE = 1e-3  # How often a bin of the floor is taken for a line.
 VARIANCE_SLACK = 0.1  # Real noise drifts by about this fraction within a minute.
 VARIANCE_SIGMAS = 4  # Scatter allowed on top of that.
@@ -527,18 +529,19 @@ def lasting_psd(source: Source, begin: float, end: float, band: Layout) -> Noise
     Noise's power is exponential, so its mean below c times the PSD is the PSD times 1 - c / (exp(c) - 1).
     """
     duration = int(np.clip((end - begin) // LASTING_SEGMENTS, *LASTING_DURATIONS))
-    layout = Layout(duration, band.low - 1 / duration, band.high + 1 / duration, taper=duration / 4)
+    layout = Layout(duration, band.low - 1 / duration, band.high + 1 / duration, taper=duration / 2)
     scale = 2 / (duration * np.mean(taper_window(layout, round(duration * source.rate)) ** 2))
-    centres = np.arange(begin + MARGIN + duration / 2, end - MARGIN - duration / 2, duration)
-    powers = np.empty((centres.size, layout.bins.size))
+    centres = np.arange(begin + MARGIN + duration / 2, end - MARGIN - duration / 2, duration / 2)
+    powers = np.empty((centres.size, layout.bins.size), np.float32)
     for power, centre in zip(powers, centres, strict=True):
         samples, first = _read(source, centre - duration / 2 - MARGIN, centre + duration / 2 + MARGIN, layout)
-        power[:] = scale * np.abs(_spectrum(samples, centre - first, source.rate, layout)) ** 2
-    psd = np.median(powers, axis=0) / math.log(2)
+        power[:] = scale / _USUAL_PSD * np.abs(_spectrum(samples, centre - first, source.rate, layout)) ** 2
+    psd = np.quantile(powers, 0.25, axis=0) / math.log(4 / 3)
     for _ in range(2):
-        is_noise = powers <= LOUDEST_NOISE * psd
-        psd = np.mean(powers, axis=0, where=is_noise) / (1 - LOUDEST_NOISE / math.expm1(LOUDEST_NOISE))
-    unbiased = psd * centres.size / (centres.size - 1)  # In 1 / S.
+        is_noise = (powers <= LOUDEST_NOISE * psd) & ~ndimage.maximum_filter(powers > 2 * LOUDEST_NOISE * psd, SKIRT)
+        is_noise |= ~is_noise.any(axis=0)
+        psd = np.mean(powers, axis=0, where=is_noise, dtype=float) / (1 - LOUDEST_NOISE / math.expm1(LOUDEST_NOISE))
+    unbiased = _USUAL_PSD * psd * centres.size / (centres.size - 1)  # In 1 / S.
     return NoiseCurve(f"{centres.size} segments along the inspiral", layout.frequencies, unbiased, _in_memory=True)
 
 

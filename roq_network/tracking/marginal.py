@@ -48,7 +48,7 @@ def tracked(plain: Marginal, u: NDArray, rng: np.random.Generator) -> Marginal:
     _require(is_free or not like._must_move, f"to sample with a moving response, leave {free}")
     found = find_peak(plain, u) if is_free else None
     if found is None:
-        cure = "narrow the chirp mass, or say where it is with regions= or start="
+        cure = "check the time, and narrow the prior of the masses"
         _require(not like._must_move, f"the search found no signal to follow with a moving response; {cure}")
         return plain.with_likelihood(like._untracked())
     ridge, peak, data = found
@@ -91,7 +91,7 @@ class TrackedMarginal(Marginal):
         self._shear = Shear.whole(standard, order, _DEGREE)
         straight = self._shear.straightened(standard)
         self._mean = straight.mean(axis=0)
-        self._root = _WIDTH * np.linalg.qr(straight - self._mean, "r") / math.sqrt(len(members))
+        self._root = _WIDTH * np.linalg.cholesky(np.cov(straight.T)).T
         self.refine(rng)
 
     def _map_sky(self, plain: Marginal, ridge: Ridge, peak: Peak, rng: np.random.Generator) -> Ridge:

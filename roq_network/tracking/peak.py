@@ -24,7 +24,9 @@ TEMPLATES = 512
 LEAST_SNR = 8.0  # Of the best template, beyond what the detectors' free times find in noise...
 _NOISE_SQUARES = 8.0  # ...which is about this SNR² in each.
 _BANDS = 64
-_CYCLES = 40  # The search starts where the templates' times differ by no more periods.
+_CYCLES = 25  # The search starts where most templates' times differ by no more periods...
+_NEAR_LEAST = 1.3  # ...or else by no more than so many times the fewest...
+_LEAST_BANDS = 8  # ...and it has at least these.
 _CLIMBERS = 6
 _FIRST_ROUNDS = 4
 _LOWERING = 1.25  # Of the first frequency, in each step of the climb.
@@ -105,9 +107,10 @@ def find_peak(marginal: Marginal, u: NDArray) -> tuple[Ridge, Peak, Dechirped] |
     powers = np.mean(np.abs(h) ** 2, axis=0) * weights.sum(axis=0)
     above = np.cumsum(powers[::-1])[::-1] / powers.sum()
     top = min(int(np.sum(above > _UNSEARCHED)), f.size - 1)
-    first = np.flatnonzero(f[:top] * np.ptp(delays[:, :top], axis=0) > _CYCLES).max(initial=0)
-    if top - first < 4:
+    if top <= _LEAST_BANDS:
         return None
+    cycles = (f * np.ptp(np.quantile(delays, [0.1, 0.9], axis=0), axis=0))[: top - _LEAST_BANDS]
+    first = int(np.argmax(cycles <= max(_CYCLES, _NEAR_LEAST * cycles.min())))
 
     searched = Dechirped(marginal, templates, slice(places[first], places[top] + 1))
     call = functools.partial(model_calls.rows_of_many, like._model, searched.f)

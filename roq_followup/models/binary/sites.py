@@ -23,7 +23,8 @@ def in_words(site: Mapping[str, float]) -> str:
 def check_sited(sites: Sites, detectors: Sequence[str]) -> None:
     """A triangle's corners differ in their last digit, and any one of them will do."""
     for name in sites:
-        if not any(each == name or (each in sites and each[:-1] == name[:-1]) for each in detectors):
+        corners = {name[:-1] + digit for digit in "123"}
+        if name not in detectors and not (corners <= sites.keys() and corners & set(detectors)):
             raise InputError(
                 f"{option('site')} gives {name}, but the strain is from {', '.join(detectors)}; correct it"
             )

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 import roq_network as rn
 from roq_network.lal_grid import Grid
-from roq_network.lal_models import physics_of
+from roq_network.lal_models import component_masses, physics_of
 
 from ...data.layout import MIN_DURATION, SEISMIC_WALL, Layout
 from ...errors import InputError, option
@@ -138,8 +138,7 @@ class Waveform:
         if "lambda_1" in columns:
             columns["lambda_tilde"] = lambda_tilde(q, columns["lambda_1"], columns["lambda_2"])
             columns["delta_lambda_tilde"] = _delta_lambda_tilde(q, columns["lambda_1"], columns["lambda_2"])
-        columns["mass_1"] = columns["chirp_mass"] * (1 + q) ** 0.2 / q**0.6
-        columns["mass_2"] = q * columns["mass_1"]
+        columns["mass_1"], columns["mass_2"] = component_masses(columns)
         columns["total_mass"] = columns["mass_1"] + columns["mass_2"]
         columns["redshift"] = prior.redshift(columns["luminosity_distance"])
         for name in ("chirp_mass", "mass_1", "mass_2", "total_mass"):
