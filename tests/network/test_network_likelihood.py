@@ -212,7 +212,7 @@ def series(**facts):
         ({"polarisation": "inclination"}, "has its own two polarisations"),
         *(({"detectors": {"H1": (np.diag([0.5, -0.5, 0]), [0, 0, z])}}, "in metres") for z in (0.021, 6371, 6.371e8)),
         ({"detectors": {"H1": (np.diag([1, -1, 0]), [0, 0, 0])}}, "a response of up to 2"),
-        ({"detectors": {"H1": (np.eye(2), [0, 0, 0])}}, "must be .tensor, position."),
+        ({"detectors": {"H1": (np.eye(2), [0, 0, 0])}}, "or .tensor, position. with the shapes"),
         ({"detectors": {"L1": (np.eye(3), [0, 0, 0])}}, "for which there is no data"),
         ({"rule": unrelated}, "rule must come from"),
     ],
