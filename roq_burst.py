@@ -5246,6 +5246,8 @@ def _first_class(kernel: Any, state_type: Any) -> Any:
 
 
 # ---- Stretches of a chain --------------------------------------------------------------------------------------------
+# A stretch is `steps` steps under one set of moves, of which `done` have been made. Its `walk` makes at least one
+# more, and at most `most`. Where it pauses does not change the chain.
 
 _BLOCK = 2**17  # About so many numbers are drawn, or handed back by a kernel, at a time.
 _TRACE = 16384  # Steps kept at every temperature, for the fits and the evidence.
@@ -5259,39 +5261,15 @@ class _Steps(NamedTuple):
     accepted: int
 
 
-class _Stretch:
-    """Some steps under one set of moves, of which `done` have been made."""
+class _FisherStretch:
+    """Part I's chain, in the parameters themselves."""
 
-    def __init__(self, problem: _Problem, steps: int) -> None:
+    def __init__(self, problem: _Problem, steps: int, theta: _Array, z: _Array, factor: _Array | None = None) -> None:
+        space = problem.space
         self.problem = problem
         self.steps = steps
         self.done = 0
         self.accepted = 0
-
-    def walk(self, rng: np.random.Generator, most: int, room: _Array | None) -> _Steps:
-        """Make at least one more step, and at most so many. Where it pauses does not change the chain.
-
-        `room` is where the samples are going, if all are kept. They may be written straight there.
-        """
-        raise NotImplementedError
-
-    def random_state(self, rng: np.random.Generator) -> Any:
-        """The state that the generator must have for a copy of this stretch to go on alike."""
-        return rng.bit_generator.state
-
-    def lengthen(self, steps: int) -> None:
-        self.steps = max(self.steps, steps)
-
-    def evidence(self) -> Evidence | None:
-        return None
-
-
-class _FisherStretch(_Stretch):
-    """Part I's chain, in the parameters themselves."""
-
-    def __init__(self, problem: _Problem, steps: int, theta: _Array, z: _Array, factor: _Array | None = None) -> None:
-        super().__init__(problem, steps)
-        space = problem.space
         self.theta = theta
         self.z = z
         self.factor = _fisher_proposal(problem.like.fisher(theta), problem.box.T) if factor is None else factor
@@ -5301,6 +5279,7 @@ class _FisherStretch(_Stretch):
         self.log_prior = _prior_with_limits(problem.log_prior)
 
     def walk(self, rng: np.random.Generator, most: int, room: _Array | None) -> _Steps:
+        """`room` is where the samples are going, if all are kept. Writing them straight there saves a copy."""
         problem = self.problem
         if room is not None and room.shape[1] == self.theta.size:
             thetas = room[:most]
@@ -5314,6 +5293,9 @@ class _FisherStretch(_Stretch):
             raise problem.failure_at(self.theta)
         free = problem.space.free
         return _Steps(thetas if free.size == self.theta.size else thetas[:, free], log_l, accepted)
+
+    def lengthen(self, steps: int) -> None:
+        self.steps = max(self.steps, steps)
 
 
 @_njit()
@@ -5354,7 +5336,7 @@ class _Block(NamedTuple):
     vectors: _Array
 
 
-class _TemperedStretch(_Stretch):
+class _TemperedStretch:
     """Walkers on a ladder of temperatures. With no mixture they are scouts: each keeps to itself and its random walk.
 
     Attributes
@@ -5377,7 +5359,10 @@ class _TemperedStretch(_Stretch):
         hot_every: int = 1,
     ) -> None:
         temperatures, d = walkers.position.shape
-        super().__init__(problem, steps)
+        self.problem = problem
+        self.steps = steps
+        self.done = 0
+        self.accepted = 0
         numbers_per_step = (1 + (temperatures - 1) / hot_every) * max(d, d * d / 16)
         self.block = math.ceil(steps / math.ceil(steps * numbers_per_step / _BLOCK))
         self._drawn: _Block | None = None
@@ -5395,6 +5380,7 @@ class _TemperedStretch(_Stretch):
         self.fit_counts = np.zeros((2, temperatures))
 
     def random_state(self, rng: np.random.Generator) -> Any:
+        """The state that the generator must have for a copy of this stretch to go on alike."""
         return self._drawn.random_state if self._drawn else rng.bit_generator.state
 
     def _draw(self, rng: np.random.Generator) -> _Block:
@@ -5447,7 +5433,7 @@ class _TemperedStretch(_Stretch):
         return _Steps(problem.to_parameters(cold[:, :d]), cold[:, d], int(cold[:, -1].sum()))
 
     def lengthen(self, steps: int) -> None:
-        super().lengthen(steps)
+        self.steps = max(self.steps, steps)
         while self.steps // self.stride > _TRACE:
             self.stride *= 2
             self.trace = self.trace[:, 1::2]
@@ -5501,6 +5487,8 @@ class _Stopped(Exception):
 class _Run:
     """One chain, as a row of stretches: the rounds of burn-in, and then one whose samples are kept.
 
+    The default sampler fits its ladder and its moves anew before each round. The paper's has a single round.
+
     Attributes
     ----------
     stage : The number of the present stretch.
@@ -5508,14 +5496,18 @@ class _Run:
     """
 
     stretch: Any
+    peaks: _Peaks
 
     def __init__(
-        self, problem: _Problem, seed: Any, burn: int, thin: int, stop: threading.Event, checkpoint: Any
+        self, problem: _Problem, seed: Any, settings: Mapping[str, Any], stop: threading.Event, checkpoint: Any
     ) -> None:
         self.problem = problem
         self.rng = np.random.default_rng(seed)
-        self.rounds = [length for length in self.split(burn) if length]
-        self.thin = thin
+        self.is_fisher = settings["proposal"] == "fisher"
+        shares = (1,) if self.is_fisher else _ROUNDS
+        ends = settings["burn"] * np.cumsum([0, *shares]) // sum(shares)
+        self.rounds = [length for length in np.diff(ends).tolist() if length]
+        self.thin = settings["thin"]
         self.stop = stop
         self.checkpoint = checkpoint
         self.stage = -1
@@ -5523,13 +5515,6 @@ class _Run:
         self.samples = np.empty((0, problem.space.free.size))
         self.log_l = np.empty(0)
         self._piece = 16  # The steps that are made between two looks at the clock.
-
-    def split(self, burn: int) -> list[int]:
-        """The lengths of the rounds of burn-in."""
-        raise NotImplementedError
-
-    def next_stretch(self, steps: int) -> _Stretch:
-        raise NotImplementedError
 
     @property
     def is_burning_in(self) -> bool:
@@ -5556,7 +5541,8 @@ class _Run:
 
     def _begin_next_stage(self, steps: int) -> None:
         self.stage += 1
-        self.stretch = self.next_stretch(self.rounds[self.stage] if self.is_burning_in else steps)
+        length = self.rounds[self.stage] if self.is_burning_in else steps
+        self.stretch = self._fisher_stretch(length) if self.is_fisher else self._tempered_stretch(length)
 
     def _finish_stage(self) -> None:
         stretch = self.stretch
@@ -5571,7 +5557,7 @@ class _Run:
             if self.checkpoint:
                 self.checkpoint.save_if_due(self)
 
-    def _advance(self, stretch: _Stretch, room: _Array | None = None) -> _Steps:
+    def _advance(self, stretch: _FisherStretch | _TemperedStretch, room: _Array | None = None) -> _Steps:
         """Walk for about a twentieth of a second, so that Ctrl-C is soon heard."""
         if self.stop.is_set():
             raise _Stopped
@@ -5582,7 +5568,7 @@ class _Run:
         stretch.accepted += made.accepted
         return made
 
-    def find_peaks(self, climb: bool) -> _Peaks:
+    def _find_peaks(self, climb: bool) -> _Peaks:
         """Search the prior, or take the given start; and climb from there if asked to."""
         problem, search = self.problem, self.problem.search
         candidates = problem.best_walkers(search.first_look(self.rng))
@@ -5607,37 +5593,15 @@ class _Run:
         highest = scouts.trace[np.arange(chosen.size), scouts.trace[..., -1].argmax(axis=1), :-1]
         return _separate_peaks(space, problem.walkers_at(problem.to_thetas(highest)), 1.5 * covariance)
 
-
-def _lengthened(rows: _Array, count: int) -> _Array:
-    longer = np.empty((count, *rows.shape[1:]))
-    longer[: len(rows)] = rows
-    return longer
-
-
-class _FisherRun(_Run):
-    """The paper's sampler, with the Fisher matrix at the highest peak. With no burn-in, a given start stands for it."""
-
-    def split(self, burn: int) -> list[int]:
-        return [burn]
-
-    def next_stretch(self, steps: int) -> _Stretch:
+    def _fisher_stretch(self, steps: int) -> _FisherStretch:
+        """With the Fisher matrix at the highest peak. With no burn-in, a given start stands for that."""
         if self.stage > 0:
             return _FisherStretch(self.problem, steps, self.stretch.theta, self.stretch.z, self.stretch.factor)
-        peaks = self.find_peaks(climb=self.problem.search.needed or self.is_burning_in)
+        peaks = self._find_peaks(climb=self.problem.search.needed or self.is_burning_in)
         theta = self.problem.to_thetas(peaks.walkers.position)[0]
         return _FisherStretch(self.problem, steps, theta, self.rng.standard_normal(theta.size))
 
-
-class _AdaptiveRun(_Run):
-    """The default sampler, which fits its ladder and its moves anew before each round of burn-in."""
-
-    stretch: _TemperedStretch
-    peaks: _Peaks
-
-    def split(self, burn: int) -> list[int]:
-        return np.diff(burn * np.cumsum([0, *_ROUNDS]) // sum(_ROUNDS)).tolist()
-
-    def next_stretch(self, steps: int) -> _Stretch:
+    def _tempered_stretch(self, steps: int) -> _TemperedStretch:
         if not self.is_burning_in:
             walkers, moves, mixture = self._settled() if self.stage else self._on_the_peaks()
             return _TemperedStretch(self.problem, steps, walkers, moves, mixture, 0.0, _hot_every(moves, steps))
@@ -5647,7 +5611,7 @@ class _AdaptiveRun(_Run):
     def _on_the_peaks(self) -> tuple[_Walkers, _Moves, _Mixture | None]:
         """Walkers on the peaks, or at the given start, with moves that know only those and the prior's box."""
         space = self.problem.space
-        self.peaks = self.find_peaks(climb=self.problem.search.needed)
+        self.peaks = self._find_peaks(climb=self.problem.search.needed)
         betas = np.append(4.0 ** -np.arange(9), 0.0)
         walkers = _Walkers(*(values[np.arange(betas.size) % len(values)] for values in self.peaks.walkers))
         past = self.rng.uniform(space.low, space.high, (betas.size, 64, space.free.size))
@@ -5674,6 +5638,12 @@ class _AdaptiveRun(_Run):
         """The moves as burn-in has left them."""
         last = self.stretch
         return last.walkers, last.moves._replace(scale=last.rungs["scale"].copy(), trust=last.trust), last.mixture
+
+
+def _lengthened(rows: _Array, count: int) -> _Array:
+    longer = np.empty((count, *rows.shape[1:]))
+    longer[: len(rows)] = rows
+    return longer
 
 
 def _hot_every(moves: _Moves, steps: int) -> int:
@@ -5769,7 +5739,7 @@ def metropolis(
     runs = []
     for n, stream in enumerate(np.random.SeedSequence(seed).spawn(chains)):
         keeper = None if checkpoint is None else _ChainCheckpoint(checkpoint, n, settings | provenance, like)
-        runs.append((_FisherRun if proposal == "fisher" else _AdaptiveRun)(problem, stream, burn, thin, stop, keeper))
+        runs.append(_Run(problem, stream, settings, stop, keeper))
 
     while True:
         _run_on_threads(runs, length, threads, progress, chains * (burn + length))
@@ -5837,7 +5807,7 @@ def _chain_of(runs: Sequence[_Run], steps: int, settings: dict[str, Any], proven
         return np.concatenate(kept) if len(kept) > 1 else kept[0]
 
     problem = runs[0].problem
-    evidences = [run.stretch.evidence() for run in runs]
+    evidences = [None if run.is_fisher else run.stretch.evidence() for run in runs]
     log_evidence, log_evidence_error = (None, None) if None in evidences else _pool_evidence(evidences)
     return Chain(
         samples=joined([run.samples for run in runs]),
@@ -6376,12 +6346,12 @@ class _ChainCheckpoint:
             "recipe": self.recipe,
             "stage": run.stage,
             "steps_done": run.steps_done,
-            "rng": stretch.random_state(run.rng),
+            "rng": run.rng.bit_generator.state if run.is_fisher else stretch.random_state(run.rng),
             "samples": run.samples[:kept],
             "log_likelihood": run.log_l[:kept],
             "stretch": {name: getattr(stretch, name) for name in ("steps", "done", "accepted")},
         }
-        if isinstance(run, _AdaptiveRun):
+        if not run.is_fisher:
             content["stretch"] |= {name: getattr(stretch, name) for name in ("block", "gain", "hot_every", "stride")}
             content |= {"trace": stretch.trace, "fit_counts": stretch.fit_counts, "swaps": stretch.rungs["swaps"]}
             content["peak_covariance"] = run.peaks.covariance
@@ -6423,7 +6393,7 @@ class _ChainCheckpoint:
         same = np.allclose(now[1:], walkers[1:], rtol=1e-9, atol=1e-6)
         _require(same, f"{another}: the likelihood or the prior has changed since")
         steps = stored["stretch"]["steps"]
-        if isinstance(run, _AdaptiveRun):
+        if not run.is_fisher:
             run.peaks = _Peaks(read("peaks", _Walkers), stored["peak_covariance"])
             run.stretch = _TemperedStretch(problem, steps, walkers, read("moves", _Moves), read("mixture", _Mixture), 0)
             run.stretch.trace = stored["trace"]
@@ -6446,7 +6416,7 @@ def _upgrade_running_chain(stored: "_Archive", run: _Run) -> None:
     steps, _, stride, _, _, gain = stored["plan"]
     done, accepted = stored["tally_0"].tolist()
     stored["stretch"] = {"steps": steps, "done": done, "accepted": accepted}
-    if isinstance(run, _AdaptiveRun):
+    if not run.is_fisher:
         stored["stretch"] |= {"gain": float(gain), "hot_every": 1, "stride": stride}
         stored["trace"] = np.concatenate([stored["trace_0"], stored["trace_1"][..., None]], axis=2)
         stored["swaps"] = np.append(stored["tally_1"], 0)

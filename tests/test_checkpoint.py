@@ -122,10 +122,11 @@ SMALL_F = np.fft.rfftfreq(256, 1 / 16)
 
 @pytest.mark.parametrize("stage", ["burn_in", "sampling"])
 @pytest.mark.parametrize("proposal", ["adaptive", "fisher"])
-def test_a_chain_goes_on_from_a_checkpoint_of_version_1(tmp_path, proposal, stage):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_chain_goes_on_from_a_stored_checkpoint(tmp_path, version, proposal, stage):
     like = rb.FullLikelihood(rb.sine_gaussian, SMALL_F, np.load(RELEASED / "data.npy"))
     prior = {"alpha": (0.5, 2), "f0": (0.1, 1, "log"), "tc": 0.1, "amplitude": 20.0}
-    shutil.copy(RELEASED / f"{proposal}_{stage}.npz", tmp_path / "chain-0.npz")
+    shutil.copy(RELEASED.with_name(f"checkpoints_v{version}") / f"{proposal}_{stage}.npz", tmp_path / "chain-0.npz")
     before = np.load(tmp_path / "chain-0.npz")["log_likelihood"]
     assert len(before) == (1000 if stage == "sampling" else 0)
     chain = rb.metropolis(like, prior, 3000, 1, proposal=proposal, burn=1500, checkpoint=tmp_path)
