@@ -1600,7 +1600,7 @@ class Part:
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
         """The range of each intrinsic parameter."""
-        return {name: (low, high) for name, (low, high) in zip(self._model.names, self._box.T.tolist(), strict=False)}
+        return _by_name(self._model.names, self._box.T)
 
     @property
     def f(self) -> _Array:
@@ -1700,8 +1700,7 @@ class Rule:
         self._model = parts[0]._model
         self._grid = parts[0]._grid
         self._boxes = np.array([part._box for part in parts])
-        ends = zip(self._boxes[:, 0].min(axis=0).tolist(), self._boxes[:, 1].max(axis=0).tolist(), strict=True)
-        self._bounds = _Bounds(dict(zip(self._model.names, ends, strict=False)))
+        self._box = np.array([self._boxes[:, 0].min(axis=0), self._boxes[:, 1].max(axis=0)])
         self._fingerprint = _Fingerprint.take(self._model, self._grid, self._probes())
         for interpolant in parts[0]._kept[:2] if parts[0]._kept else ():
             interpolant.indices.flags.writeable = interpolant.matrix.flags.writeable = False
@@ -1729,8 +1728,8 @@ class Rule:
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
-        """The range of each intrinsic parameter, in the model's order. It can be narrowed, and never widened."""
-        return self._bounds
+        """The range of each intrinsic parameter, in the model's order. It is a copy, so editing it changes no rule."""
+        return _by_name(self._model.names, self._box.T)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -1786,10 +1785,6 @@ class Rule:
     def _wrapping_points(self) -> _Array:
         return _wrapping_points(self._model, self._grid, np.vstack([_corners(self._box), self._fingerprint.points]))
 
-    @property
-    def _box(self) -> _Array:
-        return self._model.box({name: self._bounds.range_of(name) for name in self._model.names})
-
     def save(self, path: _Path) -> None:
         """Write the rule to one .npz file, atomically."""
         _write_archive(path, "rule", _stored_rule(self))
@@ -1806,38 +1801,9 @@ def _evenly(rows: _Array, most: int) -> _Array:
     return rows[:: math.ceil(len(rows) / most)]
 
 
-class _Bounds(dict[str, tuple[float, float]]):
-    """Ranges by name. One can be narrowed, but not set beyond what it was at first, which was validated."""
-
-    def __init__(self, ranges: Mapping[str, tuple[float, float]]) -> None:
-        super().__init__(ranges)
-        self.widest = dict(ranges)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Bounds, (self.widest,), None, None, iter(self.items())
-
-    def range_of(self, name: str) -> tuple[float, float]:
-        return _ends(self.get(name, self.widest[name]))
-
-    def __setitem__(self, name: str, entry: Any) -> None:
-        if name in self.widest:
-            low, high = _ends(entry)
-            least, most = self.widest[name]
-            wider = f"{name} holds only over ({least:g}, {most:g}), not ({low:g}, {high:g})"
-            _require(least <= low <= high <= most, f"{wider}; build the rule or the likelihood again for that range")
-        super().__setitem__(name, entry)
-
-    def update(self, *others: Any, **named: Any) -> None:
-        for name, entry in dict(*others, **named).items():
-            self[name] = entry
-
-    def setdefault(self, name: str, entry: Any = None) -> Any:
-        self[name] = self.get(name, entry)
-        return self[name]
-
-    def __ior__(self, other: Any) -> "_Bounds":  # type: ignore[override, misc]
-        self.update(other)
-        return self
+def _by_name(names: Sequence[str], limits: _Array) -> dict[str, tuple[float, float]]:
+    """Each name's row (low, high). A sum's box has one more row, which has no name."""
+    return {name: (low, high) for name, (low, high) in zip(names, limits.tolist(), strict=False)}
 
 
 def _ends(entry: Any) -> tuple[float, float]:
@@ -3397,15 +3363,18 @@ class _CompiledLikelihood:
     """What makes a function of Python from ``kernel(theta, state)``, which a subclass has."""
 
     names: tuple[str, ...]
-    bounds: dict[str, tuple[float, float]]
     kernel: Any
     state: Any
     _model: _Model
 
     def _set_bounds(self, ranges: Mapping[str, tuple[float, float]]) -> None:
         self.names = tuple(ranges)
-        self.bounds = _Bounds(ranges)
         self._limits = np.array(list(ranges.values()))
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """The range of each of `names`, outside which log L is -inf. It is a copy, so editing it changes nothing."""
+        return _by_name(self.names, self._limits)
 
     @functools.cached_property
     def _single(self) -> _Function:
@@ -3525,12 +3494,15 @@ class _Likelihood(_CompiledLikelihood):
 
     def provenance(self) -> dict[str, Any]:
         """What a chain records of this likelihood: the model's name, and a hash of the frequencies, data and PSD."""
-        inputs = np.concatenate([self._f, self._data.view(float), self._bin_weights])
-        return {"model": self._model.label, "data_sha256": hashlib.sha256(inputs.data).hexdigest()}
+        return {"model": self._model.label, "data_sha256": _data_digest(self._f, self._data, self._bin_weights)}
 
     @property
     def _search_draws(self) -> int:
         return min(max(2**26 // self._f.size, 16), 2**14)
+
+
+def _data_digest(f: _Array, data: _Array, bin_weights: _Array) -> str:
+    return hashlib.sha256(np.concatenate([f, data.view(float), bin_weights]).data).hexdigest()
 
 
 class FullLikelihood(_Likelihood):
@@ -3547,7 +3519,6 @@ class FullLikelihood(_Likelihood):
     Attributes
     ----------
     names : The intrinsic parameters in the order of the model's signature, then tc and amplitude.
-    bounds : The range of each. Outside it log L is -inf.
     """
 
     def __init__(
@@ -3610,7 +3581,6 @@ class ROQLikelihood(_Likelihood):
     Attributes
     ----------
     names : The rule's parameters, then tc and amplitude.
-    bounds : The range of each.
     error : The estimated largest error in log L, over templates as loud as the data.
     norm : Which of the two is in use.
     refused : The bounds of each part of a local rule that is not accurate under this data and PSD. A point or a
@@ -3630,69 +3600,29 @@ class ROQLikelihood(_Likelihood):
     ) -> None:
         _require(isinstance(rule, Rule), "rule must come from build_rule or load_rule")
         cure = "use SumLikelihood, or for two polarisations roq_network"
-        _require(not rule.shape or isinstance(self, _Channel), f"the model returns several components; {cure}")
+        _require(not rule.shape, f"the model returns several components; {cure}")
         _require(norm in ("auto", "closed", "quadrature"), f"unknown norm {norm!r}: auto, closed or quadrature")
         _require(accuracy is None or accuracy > 0, f"accuracy must be positive, not {accuracy}")
         super().__init__(rule._model, rule._grid, data, psd)
         self._all_bins = False
-        self._fingerprint = rule._fingerprint
-        self._fingerprint.check(self._model, self._f)
-        self._tol = rule.tol
         ranges = _narrowed(rule, {} if bounds is None else bounds)
         if bounds and "tc" in bounds and np.array_equal(tc_range, (0, 0)):
             tc_range = _range_or_number(_ends(bounds["tc"]), "bounds['tc']")
-        self.bounds = _Bounds(ranges | {"tc": _time_range(self._f, tc_range), "amplitude": (-math.inf, math.inf)})
-        limits = np.array(list(self.bounds.values()))
-        box = self._model.box(ranges)
-
-        snr = _data_snr(rule, self._data, self._bin_weights)
-        accuracy = _default_accuracy(rule, snr) if accuracy is None else accuracy
-        observation = _Observation(self._weighted_data, self._bin_weights, snr, accuracy, box)
-        parts = _parts_within(rule, box)
-        weighted = self._weigh_parts(rule, parts, observation)
-        self.error = max(each.error for each in weighted)
-        self._choose_norm(parts, norm, observation)
-        self._tables = _pack(limits, np.array([part._box for part in parts]), weighted)
+        self._start_up = _StartUp(rule, self._data, self._bin_weights, ranges, tc_range, accuracy)
+        self._limits = self._start_up.tables.limits
+        self.error = self._start_up.error
+        self.refused = self._start_up.refused
+        self._choose_norm(_parts_within(rule, self._start_up.box), norm)
         self._linear_nodes = [part.nodes.size for part in rule.parts]
-        wrapping = rule._wrapping_points
-        _warn_of_wrapping(self._model, self._f, wrapping[(wrapping.clip(*box) == wrapping).all(axis=1)])
 
-    def _weigh_parts(self, rule: Rule, parts: Sequence[Part], observation: _Observation) -> list[_PartWeights]:
-        """Each part's weights. It is an error only if every part is refused."""
-        # Carriers shrink the tables of narrow bands, but a real waveform must then be held as a complex one.
-        with_carriers = len(rule.parts) > 1 and any(part.f[0] > part.f[-1] / 4 for part in parts)
-        is_small = sum(16 * part.f.size * part.all_nodes.size for part in rule.parts) < _REMEMBERED_BYTES
-        weighted, size = [], 0
-        self._refusals: list[tuple[_Array, str]] = []
-        for part in parts:
-            expanded = part._remembered if is_small else part._expand()
-            try:
-                weighted.append(_weigh_part(part, expanded, observation, self.bounds["tc"], with_carriers))
-            except _Refused as refusal:
-                weighted.append(_PartWeights())
-                self._refusals.append((part._box, str(refusal)))
-            size += weighted[-1].weights.nbytes
-            _check_memory(size, "the weights over tc_range")
-        self.refused = [part.bounds for part, each in zip(parts, weighted, strict=True) if not each.nodes.size]
-        if len(self.refused) == len(parts):
-            raise ValueError(self._refusals[0][1])
-        if self.refused:
-            named = "; ".join(_describe_box(self._model.names, box) for box, _ in self._refusals[:4])
-            message = (
-                f"{len(self.refused)} of {len(parts)} parts are refused, and like.refused lists them ({named}"
-                f"{'; ...' if len(self.refused) > 4 else ''}). The rest can be used. "
-                f"In the first, {self._refusals[0][1]}"
-            )
-            warnings.warn(message, RuleWarning, stacklevel=3)
-        return weighted
-
-    def _choose_norm(self, parts: Sequence[Part], wanted: str, observation: _Observation) -> None:
+    def _choose_norm(self, parts: Sequence[Part], wanted: str) -> None:
         """Take the closed form of Eq. (32) if the noise is white and the grid holds all of every waveform."""
+        snr, accuracy = self._start_up.snr, self._start_up.accuracy
         inverse_psd = self._bin_weights / _bin_weights(self._f, 1.0)
         white = np.ptp(inverse_psd) <= 1e-14 * inverse_psd[0]
         possible = white and wanted != "quadrature" and all(part._closed_form_error <= 1e-6 for part in parts)
-        error = self.error + observation.snr**2 / 2 * max(p._closed_form_error for p in parts) if possible else math.nan
-        if error <= max(observation.accuracy, self.error * 1.01):
+        error = self.error + snr**2 / 2 * max(p._closed_form_error for p in parts) if possible else math.nan
+        if error <= max(accuracy, self.error * 1.01):
             self.norm = "closed"
             self.error = error
             self._inverse_psd = float(inverse_psd[0])
@@ -3701,17 +3631,9 @@ class ROQLikelihood(_Likelihood):
             self.norm = "quadrature"
             self._inverse_psd = 0.0
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_tables": tuple(self._tables)}
-
-    def __setstate__(self, content: dict[str, Any]) -> None:
-        vars(self).update(content)
-        tables = _State(*content["_tables"])
-        self._tables = tables._replace(weights=_stacked([tables.weights], tables.weights.shape[1]))  # Aligned again.
-
     def _make_state(self) -> _State:
         """The tables, less what the kernel can do without."""
-        state = self._tables._replace(inverse_psd=self._inverse_psd)
+        state = self._start_up.tables._replace(inverse_psd=self._inverse_psd)
         if self.norm == "closed":  # It needs no quadratic nodes.
             parts = state.parts.copy()
             parts["nodes"] = parts["linear"]
@@ -3726,7 +3648,7 @@ class ROQLikelihood(_Likelihood):
     @property
     def tables(self) -> tuple[Any, ...]:
         """For `find_part`, `part_nodes`, `part_overlap` and `part_norm`, to write a likelihood of your own."""
-        return tuple(self._tables)
+        return tuple(self._start_up.tables)
 
     def weights_at(self, tc: float) -> _Array:
         """The weights w_k at one arrival time, such that <s|h> = Re sum_k w_k h(F_k) at ``rule.nodes``.
@@ -3735,13 +3657,14 @@ class ROQLikelihood(_Likelihood):
         """
         low, high = self.bounds["tc"]
         _require(low <= tc <= high, f"tc={tc} lies outside tc_range, ({low:g}, {high:g})")
-        coefficients = self._tables.weights.view(complex)[:, : _only(self._linear_nodes, "use like.tables")]
-        part = self._tables.parts[0]
+        tables = self._start_up.tables
+        coefficients = tables.weights.view(complex)[:, : _only(self._linear_nodes, "use like.tables")]
+        part = tables.parts[0]
         row, taps = _spline_at(coefficients, part["first_time"], part["spacing"], tc)
         return np.array(taps) @ coefficients[row : row + _TAPS].conj()
 
     def _not_a_number(self, theta: _Array) -> ValueError:
-        return _refusal_at(self, self._refusals, theta) or super()._not_a_number(theta)
+        return _refusal_at(self, self._start_up.refusals, theta) or super()._not_a_number(theta)
 
     def compare(self, samples: "ArrayLike | Chain") -> Any:
         """log L here minus the full log L: at points (k,) or (n, k), or at up to 1,000 samples of a chain."""
@@ -3755,18 +3678,100 @@ class ROQLikelihood(_Likelihood):
     def check_prior(self, ranges: Mapping[str, tuple[float, float]]) -> None:
         """Raise ValueError if a run over these ranges, one for each name, would be wrong. `metropolis` calls it."""
         super().check_prior(ranges)
-        self._fingerprint.check(self._model, self._f)
-        for box, reason in self._refusals:
-            if _reached(box[None], self._model.box(ranges))[0]:
-                raise ValueError(
-                    f"the prior reaches the part {_describe_box(self._model.names, box)}, which is refused; keep it "
-                    f"clear of like.refused. There, {reason}"
-                )
+        self._start_up.check_prior(ranges)
 
     def provenance(self) -> dict[str, Any]:
         """What a chain records of this likelihood: the model, a hash of the inputs, and the rule's tol and range."""
         bounds = {name: list(self.bounds[name]) for name in self.names[:-1]}
-        return super().provenance() | {"tol": self._tol, "bounds": bounds, "parts": len(self._linear_nodes)}
+        return super().provenance() | {"tol": self._start_up.tol, "bounds": bounds, "parts": self._start_up.parts}
+
+
+class _StartUp:
+    """Stage 3 for one spectrum: each part's weights, and their error. It is an error only if every part is refused.
+
+    It does not keep the rule, whose matrices would make a pickled likelihood ten times as large.
+
+    Attributes
+    ----------
+    box : The range of intrinsic parameters that it serves.
+    snr, accuracy : The data's SNR, and the error in log L that is allowed.
+    tables, error : The weights, and the estimated largest error in log L.
+    refusals : The box of each part that is refused, and the reason.
+    """
+
+    def __init__(
+        self,
+        rule: Rule,
+        data: _Array,
+        bin_weights: _Array,
+        ranges: dict[str, tuple[float, float]],
+        tc_range: tuple[float, float],
+        accuracy: float | None,
+    ) -> None:
+        self.model = model = rule._model
+        self.f = f = rule._grid
+        self.tol = rule.tol
+        self.parts = len(rule.parts)
+        self.fingerprint = rule._fingerprint
+        self.fingerprint.check(model, f)
+        tc_range = _time_range(f, tc_range)
+        self.box = box = model.box(ranges)
+        self.snr = _data_snr(rule, data, bin_weights)
+        self.accuracy = _default_accuracy(rule, self.snr) if accuracy is None else accuracy
+
+        observation = _Observation(data.conj() * bin_weights, bin_weights, self.snr, self.accuracy, box)
+        parts = _parts_within(rule, box)
+        weighted = self._weigh_parts(rule, parts, observation, tc_range)
+        self.error = max(each.error for each in weighted)
+        self.refused = [_by_name(model.names, refused.T) for refused, _ in self.refusals]
+        limits = np.array([*ranges.values(), tc_range, (-math.inf, math.inf)])
+        self.tables = _pack(limits, np.array([part._box for part in parts]), weighted)
+        wrapping = rule._wrapping_points
+        _warn_of_wrapping(model, f, wrapping[(wrapping.clip(*box) == wrapping).all(axis=1)], stacklevel=4)
+
+    def _weigh_parts(
+        self, rule: Rule, parts: Sequence[Part], observation: _Observation, tc_range: tuple[float, float]
+    ) -> list[_PartWeights]:
+        # Carriers shrink the tables of narrow bands, but a real waveform must then be held as a complex one.
+        with_carriers = len(rule.parts) > 1 and any(part.f[0] > part.f[-1] / 4 for part in parts)
+        is_small = sum(16 * part.f.size * part.all_nodes.size for part in rule.parts) < _REMEMBERED_BYTES
+        weighted, size = [], 0
+        self.refusals: list[tuple[_Array, str]] = []
+        for part in parts:
+            expanded = part._remembered if is_small else part._expand()
+            try:
+                weighted.append(_weigh_part(part, expanded, observation, tc_range, with_carriers))
+            except _Refused as refusal:
+                weighted.append(_PartWeights())
+                self.refusals.append((part._box, str(refusal)))
+            size += weighted[-1].weights.nbytes
+            _check_memory(size, "the weights over tc_range")
+        if len(self.refusals) == len(parts):
+            raise ValueError(self.refusals[0][1])
+        if self.refusals:
+            named = "; ".join(_describe_box(self.model.names, box) for box, _ in self.refusals[:4])
+            message = (
+                f"{len(self.refusals)} of {len(parts)} parts are refused, and like.refused lists them ({named}"
+                f"{'; ...' if len(self.refusals) > 4 else ''}). The rest can be used. "
+                f"In the first, {self.refusals[0][1]}"
+            )
+            warnings.warn(message, RuleWarning, stacklevel=4)
+        return weighted
+
+    def __setstate__(self, content: dict[str, Any]) -> None:
+        vars(self).update(content)
+        weights = self.tables.weights
+        self.tables = self.tables._replace(weights=_stacked([weights], weights.shape[1]))  # Aligned again.
+
+    def check_prior(self, ranges: Mapping[str, tuple[float, float]]) -> None:
+        """Refuse a model that has changed since, or ranges that reach a part that was refused."""
+        self.fingerprint.check(self.model, self.f)
+        for box, reason in self.refusals:
+            if _reached(box[None], self.model.box(ranges))[0]:
+                raise ValueError(
+                    f"the prior reaches the part {_describe_box(self.model.names, box)}, which is refused; keep it "
+                    f"clear of like.refused. There, {reason}"
+                )
 
 
 def _refusal_at(like: _CompiledLikelihood, refusals: Sequence[tuple[_Array, str]], theta: _Array) -> ValueError | None:
@@ -3818,12 +3823,15 @@ def _default_accuracy(rule: Rule, snr: float) -> float:
 def _narrowed(rule: Rule, wanted: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
     """The rule's bounds, with these ranges in place of its own."""
     _require(isinstance(wanted, Mapping), "bounds must map parameters' names to (low, high)")
-    ranges = _Bounds({name: rule._bounds.range_of(name) for name in rule._model.names})
+    ranges = rule.bounds
     for name, entry in wanted.items():
         _require(name in (*ranges, *_EXTRINSIC), f"unknown parameter {name!r}; the rule has {rule._model.names}")
         if name in ranges:
-            ranges[name] = _range_or_number(_ends(entry), f"bounds[{name!r}]")
-    return dict(ranges)
+            least, most = ranges[name]
+            low, high = ranges[name] = _range_or_number(_ends(entry), f"bounds[{name!r}]")
+            wider = f"{name} holds only over ({least:g}, {most:g}), not ({low:g}, {high:g})"
+            _require(least <= low and high <= most, f"{wider}; build the rule again for that range")
+    return ranges
 
 
 def _parts_within(rule: Rule, box: _Array) -> list[Part]:
@@ -3950,26 +3958,20 @@ def _sum_kernel(model: _Model) -> Any:
     return numba.njit(kernel, error_model="numpy")
 
 
-class _Channel(ROQLikelihood):
-    """The start-up of one channel of a sum. Its templates are the pairs of components that the rule was trained on."""
-
-    def cross_tables(self, rule: Rule, lags: tuple[float, float]) -> _State:
-        """Tables of <1|h_j h_k*> at these differences of two delays."""
-        parts = _parts_within(rule, self._model.box(self.bounds))
-        weighted = []
-        for part in parts:
-            expanded, f, bin_weights = part._expand(), part.f, self._bin_weights[part.band]
-            norms = expanded.powers @ roq_weights(expanded.quadratic, np.ones(f.size), bin_weights)
-            bin_bound = expanded.envelope**2 * bin_weights
-            per_segment = _ticks_per_segment(f * _duration(f), bin_bound, _CROSS_ERROR * np.median(norms))
-            weights, times = _weight_spline(expanded.quadratic, f, bin_weights, lags, per_segment)
-            at_all_nodes = np.zeros((len(weights), part.all_nodes.size), complex)
-            at_all_nodes[:, (part._quadratic_indices[:, None] == part._all_indices).argmax(axis=1)] = weights.conj()
-            first_time = times.ticks[0] * times.spacing
-            weighted.append(
-                _PartWeights(part.all_nodes, at_all_nodes.view(float), np.zeros(0), first_time, times.spacing)
-            )
-        return _pack(self._tables.limits, np.array([part._box for part in parts]), weighted)
+def _cross_tables(parts: Sequence[Part], limits: _Array, all_bin_weights: _Array, lags: tuple[float, float]) -> _State:
+    """One channel's tables of <1|h_j h_k*>, at these differences of two delays."""
+    weighted = []
+    for part in parts:
+        expanded, f, bin_weights = part._expand(), part.f, all_bin_weights[part.band]
+        norms = expanded.powers @ roq_weights(expanded.quadratic, np.ones(f.size), bin_weights)
+        bin_bound = expanded.envelope**2 * bin_weights
+        per_segment = _ticks_per_segment(f * _duration(f), bin_bound, _CROSS_ERROR * np.median(norms))
+        weights, times = _weight_spline(expanded.quadratic, f, bin_weights, lags, per_segment)
+        at_all_nodes = np.zeros((len(weights), part.all_nodes.size), complex)
+        at_all_nodes[:, (part._quadratic_indices[:, None] == part._all_indices).argmax(axis=1)] = weights.conj()
+        first_time = times.ticks[0] * times.spacing
+        weighted.append(_PartWeights(part.all_nodes, at_all_nodes.view(float), np.zeros(0), first_time, times.spacing))
+    return _pack(limits, np.array([part._box for part in parts]), weighted)
 
 
 class SumLikelihood(_CompiledLikelihood):
@@ -3993,7 +3995,7 @@ class SumLikelihood(_CompiledLikelihood):
     Attributes
     ----------
     names : The rule's parameters, then the delays, tc and scale.
-    bounds : The range of each. Outside it log L is -inf.
+    delay_names : Those of the delays. `metropolis` leaves these for `search` to find.
     error : The estimated largest error in log L, over signals as loud as the data.
     refused : As for `ROQLikelihood`.
     """
@@ -4020,6 +4022,7 @@ class SumLikelihood(_CompiledLikelihood):
             names = {k: f"delay_{k}" for k in range(model.components) if f"delay_{k}" not in model.names}
             delays = {k: bounds[name] for k, name in names.items() if bounds and name in bounds}
         self._delays, self._groups = _delayed_groups(delays, model.components)
+        self.delay_names = tuple(self._delays)
         for name in (*self._delays, "scale"):
             _require(name not in model.names, f"{name} is applied by the library; rename the model's parameter")
         bounds = {name: entry for name, entry in (bounds or {}).items() if name not in (*self._delays, "scale")}
@@ -4033,22 +4036,22 @@ class SumLikelihood(_CompiledLikelihood):
         _require(np.ptp(arrivals) <= _duration(self._f), "with tc_range, the delays span more than the segment")
         spread = math.sqrt(model.components)  # The components' errors add in quadrature.
         share = accuracy and accuracy / model.channels / spread
-        self._channels = [
-            _Channel(rule, spectrum, noise, arrivals, accuracy=share, bounds=bounds)
-            for spectrum, noise in zip(*_by_channel(model.channels, data, psd), strict=True)
-        ]
+        ranges = _narrowed(rule, bounds)
+        observed = [_observed(self._f, *each) for each in zip(*_by_channel(model.channels, data, psd), strict=True)]
+        self._data, self._bin_weights = map(np.array, zip(*observed, strict=True))
+        self._channels = [_StartUp(rule, *each, ranges, arrivals, share) for each in observed]
         self.error = spread * sum(channel.error for channel in self._channels)
         boxes = {tuple(box.items()): box for channel in self._channels for box in channel.refused}
         self.refused = list(boxes.values())
-        ranges = {name: self._channels[0].bounds[name] for name in model.names}
         self._set_bounds(ranges | self._delays | {"tc": tc_range, "scale": (0.0, math.inf)})
         self._largest_error = max(accuracy or 0.0, _LARGEST_ERROR)
 
         overlaps, parts = join_tables([channel.tables for channel in self._channels])
         crosses = overlaps
         if len(self._groups) > 1:
-            lags = [offsets[j] - offsets[k, ::-1] for j, k in self._delayed_pairs()]
-            crosses, _ = join_tables([each.cross_tables(rule, (np.min(lags), np.max(lags))) for each in self._channels])
+            lags = np.array([offsets[j] - offsets[k, ::-1] for j, k in self._delayed_pairs()])
+            cross_tables = functools.partial(_cross_tables, _parts_within(rule, model.box(ranges)), self._limits)
+            crosses, _ = join_tables([cross_tables(each, (lags.min(), lags.max())) for each in self._bin_weights])
         places = np.zeros(model.components, int)
         for name, components in self._groups.items():
             places[components] = self.names.index(name) if name else -1
@@ -4067,11 +4070,11 @@ class SumLikelihood(_CompiledLikelihood):
     @functools.cached_property
     def _whitening(self) -> _Array:
         """sqrt(4 df / S), shaped (channels, 1, N)."""
-        return np.sqrt([channel._bin_weights for channel in self._channels])[:, None]
+        return np.sqrt(self._bin_weights)[:, None]
 
     @functools.cached_property
     def _white_data(self) -> _Array:
-        return np.array([channel._data for channel in self._channels]) * self._whitening[:, 0]
+        return self._data * self._whitening[:, 0]
 
     def _components(self, theta: _Array, f: _Array) -> _Array:
         """Shaped (channels, components, frequencies), each at its own time."""
@@ -4108,19 +4111,19 @@ class SumLikelihood(_CompiledLikelihood):
         """
         points = _points(samples, self.names, "samples")
         distinct, copies = np.unique(np.atleast_2d(points), axis=0, return_inverse=True)
-        factors = np.array([self._factor(theta) for theta in distinct])[copies.ravel()]
+        state = _State(*_SumState(*self.state).overlaps)
+        nodes_of = functools.cache(functools.partial(_increasing_nodes, state))  # Uncompiled, its loop is slow.
+        factors = np.array([self._factor(theta, state, nodes_of) for theta in distinct])[copies.ravel()]
         y = factors[..., -1:] + np.random.default_rng(seed).standard_normal((*factors.shape[:2], 1))
         in_scales = np.linalg.solve(factors[..., :-1].swapaxes(1, 2), y)
         return points[..., -1:] * in_scales.reshape(*points.shape[:-1], -1)
 
-    def _factor(self, theta: _Array) -> _Array:
+    def _factor(self, theta: _Array, state: _State, nodes_of: _Function) -> _Array:
         """C and y, as `_integrate_amplitudes` leaves them."""
         _require(self(theta) > -math.inf, f"{_describe(self.names, theta)} lies outside the likelihood's bounds")
-        state = _State(*_SumState(*self.state).overlaps)
         n = _part_holding(state, theta)
-        nodes, order = np.unique(state.nodes[n, : state.parts[n]["nodes"]], return_inverse=True)
-        h = self._model(nodes, theta).reshape(self._model.channels, self._model.components, -1)
-        products = _sum_products(np.ascontiguousarray(h[..., order]), theta, self.state, n)
+        h = self._model(nodes_of(n), theta).reshape(self._model.channels, self._model.components, -1)
+        products = _sum_products(h.take(state.ranks[n, : state.parts[n]["nodes"]], axis=2), theta, self.state, n)
         _integrate_amplitudes(products)
         return products
 
@@ -4190,7 +4193,7 @@ class SumLikelihood(_CompiledLikelihood):
         return min(max(2**25 // (self._f.size * self._model.channels * self._model.components), 16), 2**12)
 
     def _not_a_number(self, theta: _Array) -> ValueError:
-        refusals = [refusal for channel in self._channels for refusal in channel._refusals]
+        refusals = [refusal for channel in self._channels for refusal in channel.refusals]
         cure = "unless the model is, components all but cancel there; lower the scale, or build with a smaller tol"
         return _refusal_at(self, refusals, theta) or ValueError(f"{super()._not_a_number(theta)}; {cure}")
 
@@ -4199,6 +4202,7 @@ class SumLikelihood(_CompiledLikelihood):
 
         Components that nearly cancel may be far louder than the data. So log L is tried at the largest scale.
         """
+        _time_range(self._f, ranges["tc"])
         for channel in self._channels:
             channel.check_prior(ranges)
         box = np.array([ranges[name] for name in self.names]).T.clip(*self._limits.T)
@@ -4213,10 +4217,15 @@ class SumLikelihood(_CompiledLikelihood):
 
     def provenance(self) -> dict[str, Any]:
         """What a chain records of this likelihood: the model, a hash of the inputs, and the rule's tol and range."""
-        records = [channel.provenance() for channel in self._channels]
-        bounds = {name: list(self.bounds[name]) for name in self.names[:-1]}
-        digest = hashlib.sha256("".join(record["data_sha256"] for record in records).encode()).hexdigest()
-        return records[0] | {"data_sha256": digest, "bounds": bounds, "delayed": self._groups}
+        digests = "".join(_data_digest(self._f, *each) for each in zip(self._data, self._bin_weights, strict=True))
+        return {
+            "model": self._model.label,
+            "data_sha256": hashlib.sha256(digests.encode()).hexdigest(),
+            "tol": self._channels[0].tol,
+            "bounds": {name: list(self.bounds[name]) for name in self.names[:-1]},
+            "parts": self._channels[0].parts,
+            "delayed": self._groups,
+        }
 
 
 class _GroupFit:
@@ -4896,7 +4905,8 @@ class _Search:
         self.needed = any(problem.names[i] not in problem.start for i in problem.space.free)
         self.templates = getattr(self.like, "_search_draws", 256)
         self.coverage: float | None = None
-        self.delays = {name: problem.box[:, problem.names.index(name)] for name in getattr(self.like, "_delays", ())}
+        delay_names = getattr(self.like, "delay_names", ())
+        self.delays = {name: problem.box[:, problem.names.index(name)] for name in delay_names}
         if self.needed and hasattr(self.like, "search") and hasattr(self.like, "fisher"):
             cells = np.array([self._cell(theta) for theta in self._scattered(np.random.default_rng(0), 24)])
             self.templates = min(max(math.ceil(4 / cells.min()), 32), self.templates)
@@ -5129,12 +5139,11 @@ def _check_ranges(
     """A prior's ranges must pass the likelihood's own check, which knows the cause best, and lie within its bounds."""
     if hasattr(like, "check_prior"):
         like.check_prior(ranges)
+    set_by = {"tc": "tc_range"} | dict.fromkeys(getattr(like, "delay_names", ()), "delays=")
     for name, (low, high) in ranges.items():
         least, most = bounds.get(name, (low, high))
         wider = f"the prior of {name}, ({low:g}, {high:g}), is wider than the likelihood's range"
-        cure = "widen " + {"tc": "tc_range", **dict.fromkeys(getattr(like, "_delays", ()), "delays=")}.get(
-            name, "the rule's bounds"
-        )
+        cure = "widen " + set_by.get(name, "the rule's bounds")
         _require(least <= low and high <= most, f"{wider} ({least:g}, {most:g}); narrow it, or {cure}")
 
 
@@ -5218,9 +5227,7 @@ class _PlainLikelihood:
         self.names = tuple(prior)
         self.label = getattr(function, "__name__", type(function).__name__)
         signature = inspect.signature(function)
-        is_by_name = not set(self.names).isdisjoint(
-            signature.parameters
-        )  # One misspelt name must not make it an array.
+        is_by_name = any(name in signature.parameters for name in prior)  # One misspelt name must not make it an array.
         try:
             signature.bind(**prior) if is_by_name else signature.bind(self.names)
         except TypeError as error:
@@ -5677,7 +5684,7 @@ def metropolis(
     like : A likelihood of this module. Or any function that returns log L, from the parameters by name or from one
         array of them in the order of `prior`. Or anything with `names`, `state` and a thread-safe ``@njit``
         ``kernel(theta, state)``: if that also has `bounds`, `check_prior`, `search`, `fisher`, `provenance` or
-        `threaded`, they are used as those of a `ROQLikelihood` are.
+        `threaded`, they are used as those of a `ROQLikelihood` are, and `delay_names` as a `SumLikelihood`'s.
     prior : For each name ``(low, high)``, ``(low, high, "log")``, ``(low, high, "periodic")``, one of SciPy's
         continuous distributions, or a number to hold it fixed.
     steps : For each chain, after burn-in. With `effective_samples` it is the most that may be taken, and optional.
@@ -6115,7 +6122,7 @@ def _stored_rule(rule: Rule) -> dict[str, Any]:
         "model": rule._model.label,
         "built_in": rule._model.family is not None,
         "f": rule._grid,
-        "bounds": rule._bounds.widest,
+        "bounds": rule.bounds,
         "tol": rule.tol,
         "error": rule.error,
         "quadratic_error": rule.quadratic_error,

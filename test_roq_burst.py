@@ -542,8 +542,10 @@ def test_rule_that_is_accurate_is_not_refused(curve, gap):
 def test_time_grid_follows_the_snr_and_the_bandwidth(like):
     h = rb.sine_gaussian_q(BAND, 480, 3)
     h /= math.sqrt(inner(BAND, h, h))
-    quiet, loud = (rb.ROQLikelihood(band_rule("q"), snr * h + noise(BAND))._tables.parts[0] for snr in (10, 300))
-    assert loud["spacing"] < quiet["spacing"] < like._tables.parts[0]["spacing"] / 10
+    quiet, loud = (
+        rb.ROQLikelihood(band_rule("q"), snr * h + noise(BAND))._start_up.tables.parts[0] for snr in (10, 300)
+    )
+    assert loud["spacing"] < quiet["spacing"] < like._start_up.tables.parts[0]["spacing"] / 10
 
 
 @pytest.mark.parametrize("tc_range", [(0.0937, 0.1051), (-0.013, 0.7), (31.9, 32.3), (-16, 16)])

@@ -74,17 +74,16 @@ def test_neither_a_rule_nor_a_likelihood_can_be_made_to_claim_more(rule):
     rule = pickle.loads(pickle.dumps(rule))
     like = copy.deepcopy(rb.ROQLikelihood(rule, 0 * F))
     for bounds in (rule.bounds, like.bounds):
-        del bounds["q"]
-        for widen in (
-            lambda b: b.__setitem__("q", (3, 30)),
-            lambda b: b.update(q=(5, 9.1)),
-            lambda b: b.__ior__({"q": 10}),
-            lambda b: b.setdefault("q", (4, 9, "log")),
-        ):
-            with pytest.raises(ValueError, match=r"q holds only over \(5, 9\)"):
-                widen(bounds)
-        bounds["q"] = (6, 8)
-    assert rb.ROQLikelihood(rule, 0 * F)([70, 5.5, 0, 1]) == -np.inf
+        bounds["q"] = (3, 30)
+    assert rule.bounds["q"] == like.bounds["q"] == (5, 9)
+    assert rb.ROQLikelihood(rule, 0 * F)([70, 9.1, 0, 1]) == like([70, 9.1, 0, 1]) == -np.inf
+    with pytest.raises(ValueError, match=r"prior of q, \(3, 30\), is wider"):
+        rb.metropolis(like, bounds | {"amplitude": 1}, 10)
+    for wider in ((4.9, 9), (5, 9.1), 10, (4, 9, "log")):
+        with pytest.raises(ValueError, match=r"q holds only over \(5, 9\)"):
+            rb.ROQLikelihood(rule, 0 * F, bounds={"q": wider})
+    with pytest.raises(AttributeError):
+        like.bounds = bounds
     assert json.dumps(rule.bounds | {"q": (3, 30)}) == '{"f0": [60.0, 90.0], "q": [3, 30]}'
     for name in ("bounds", "f", "tol", "error", "linear"):
         with pytest.raises(AttributeError):
