@@ -6168,7 +6168,8 @@ def _stored_part(part: Part) -> dict[str, Any]:
     }
 
 
-def _local_part(stored: Mapping[str, Any], model: _Model, f: _Array) -> Part:
+def _read_part(stored: Mapping[str, Any], model: _Model, f: _Array, kept: _Expanded | None = None) -> Part:
+    """Unless its matrices were `kept`, it has the greedy points to make them from."""
     return Part(
         _model=model,
         _grid=f,
@@ -6181,34 +6182,26 @@ def _local_part(stored: Mapping[str, Any], model: _Model, f: _Array) -> Part:
         _check_points=np.array(stored["check_points"]),
         _extremes=np.array(stored["extremes"]),
         _leak=stored["leak"],
-        _greedy_points=(np.array(stored["linear_points"]), np.array(stored["quadratic_points"])),
+        _kept=kept,
+        _greedy_points=() if kept else (np.array(stored["linear_points"]), np.array(stored["quadratic_points"])),
     )
 
 
-def _whole_part(stored: Mapping[str, Any], model: _Model) -> Part:
+def _whole_part(stored: "_Archive", model: _Model) -> Part:
+    """The only part of a rule. Its matrices are stored, since their last bits would depend on BLAS's threads."""
     for point, waveform in zip(stored["witnesses"], stored["waveforms"], strict=True):
         same = _agree(model.rows(stored["f"], point[None])[0], waveform, np.abs(waveform).max())
         _require(same, f"{_CHANGED}: it differs at {_describe(model.names, point)}")
-    return Part(
-        _model=model,
-        _grid=stored["f"],
-        _box=model.box(stored["bounds"]),
-        band=slice(0, stored["f"].size),
-        error=stored["error"],
-        quadratic_error=stored["quadratic_error"],
-        _linear_indices=stored["linear_indices"],
-        _quadratic_indices=stored["quadratic_indices"],
-        _check_points=stored["witnesses"],
-        _extremes=stored["extremes"],
-        _leak=0.0,
-        _kept=_Expanded(
-            linear=Interpolant(stored["linear_indices"], stored["linear_matrix"]),
-            quadratic=Interpolant(stored["quadratic_indices"], stored["quadratic_matrix"]),
-            envelope=stored["envelope"],
-            powers=stored["powers"],
-            check_waveforms=stored["waveforms"],
-        ),
+    kept = _Expanded(
+        linear=Interpolant(stored["linear_indices"], stored["linear_matrix"]),
+        quadratic=Interpolant(stored["quadratic_indices"], stored["quadratic_matrix"]),
+        envelope=stored["envelope"],
+        powers=stored["powers"],
+        check_waveforms=stored["waveforms"],
     )
+    stored |= {"box": model.box(stored["bounds"]), "band": (0, stored["f"].size), "leak": 0.0}
+    stored["check_points"] = stored["witnesses"]
+    return _read_part(stored, model, stored["f"], kept)
 
 
 def load_rule(path: _Path, model: _Function | None = None) -> Rule:
@@ -6222,7 +6215,7 @@ def load_rule(path: _Path, model: _Function | None = None) -> Rule:
     if stored["parts"] is None:
         parts = [_whole_part(stored, waveform)]
     else:
-        parts = [_local_part(_Archive(path, part), waveform, stored["f"]) for part in stored["parts"]]
+        parts = [_read_part(_Archive(path, part), waveform, stored["f"]) for part in stored["parts"]]
     return Rule(parts, _Goal(stored["tol"], stored["quadratic_tol"], stored["accuracy"], stored["snr"]))
 
 
@@ -6263,7 +6256,7 @@ class _Checkpoint:
             if "part" in stored:
                 now = self._own_fingerprint(cell)
                 now.compare(self.job.model, now._replace(values=stored["own_probe_values"]))
-                return _local_part(_Archive(stored.path, stored["part"]), self.job.model, self.job.f)
+                return _read_part(_Archive(stored.path, stored["part"]), self.job.model, self.job.f)
             axis, value, *band = stored["cut"]
             return _Cut(axis, value, slice(*band))
         except (FileNotFoundError, ValueError):
