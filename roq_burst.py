@@ -5814,7 +5814,7 @@ def _chain_of(runs: Sequence[_Run], steps: int, settings: dict[str, Any], proven
         return np.concatenate(kept) if len(kept) > 1 else kept[0]
 
     problem = runs[0].problem
-    evidences = [None if run.is_fisher else run.stretch.evidence() for run in runs]
+    evidences: list[Any] = [None if run.is_fisher else run.stretch.evidence() for run in runs]
     log_evidence, log_evidence_error = (None, None) if None in evidences else _pool_evidence(evidences)
     return Chain(
         samples=joined([run.samples for run in runs]),
