@@ -182,6 +182,26 @@ def test_metropolis_with_the_fisher_proposal_is_this_chain(paper, coloured):
         np.testing.assert_allclose(chain[name], samples[name], rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")  # A chain that moves well draws no warning.
+def test_its_steps_have_the_inverse_fisher_matrix_or_else_the_priors_variance(paper):
+    flat, covariance = njit(lambda theta, state: 0.0), np.array([[4.0, -0.9], [-0.9, 0.25]])
+    like = SimpleNamespace(names=("x", "y"), kernel=flat, state=(), fisher=lambda _: np.linalg.inv(covariance))
+    samples = paper.fisher_metropolis(like, {"x": (-1e5, 1e5), "y": (-3e3, 3e3)}, 20_000, 1, start={"x": 0, "y": 0})
+    np.testing.assert_allclose(np.cov(np.diff([samples["x"], samples["y"]])), covariance, rtol=0.04)
+
+    like.fisher = lambda _: np.zeros((2, 2))
+    x = paper.fisher_metropolis(like, {"x": (0, 5), "y": 1}, 20_000, 1, start={"x": 2})["x"]
+    mean_step = np.sqrt(2 / np.pi / 12)  # In widths of the prior. That is also the chance that it leaves the prior.
+    assert np.mean(np.diff(x) == 0) == pytest.approx(mean_step, abs=0.01)
+
+
+@pytest.mark.parametrize("shape", [(5,), (2, 3, 5), (0, 5)])
+def test_a_training_set_or_a_basis_must_be_a_matrix(paper, shape):
+    for function in (paper.greedy_basis, paper.empirical_interpolation):
+        with pytest.raises(ValueError, match="one waveform per row"):
+            function(np.ones(shape))
+
+
 def test_a_nan_stops_the_chain(paper):
     kernel = njit(lambda theta, state: 0.0 if theta[0] < 0.9 else np.nan)
     like = SimpleNamespace(names=("x",), kernel=kernel, state=(), fisher=lambda theta: np.eye(1))
