@@ -2840,7 +2840,10 @@ def _overlap_step(all_bins: bool, pairs: bool) -> _Function:
 
 @_inlined()
 def _range_penalty(theta: _Array, limits: _Array) -> float:
-    """0 within the limits, -inf beyond them, and NaN for NaN."""
+    """0 if theta lies within the limits, -inf if it lies beyond them, and NaN for NaN. A kernel can call it.
+
+    `limits` is an array with a row (low, high) for each value of theta.
+    """
     if theta.size != limits.shape[0]:
         raise ValueError("theta must have one value for each of the likelihood's names")
     penalty = 0.0
@@ -5136,7 +5139,14 @@ class _Problem:
 def _check_ranges(
     like: Any, ranges: Mapping[str, tuple[float, float]], bounds: Mapping[str, tuple[float, float]]
 ) -> None:
-    """A prior's ranges must pass the likelihood's own check, which knows the cause best, and lie within its bounds."""
+    """Raise ValueError if a likelihood would be wrong somewhere in a prior. `metropolis` calls it before it runs.
+
+    Parameters
+    ----------
+    like : The likelihood. If it has a `check_prior`, that is asked first, since it knows the cause best.
+    ranges : The prior's ``(low, high)`` for each of the likelihood's names. A fixed parameter has equal ends.
+    bounds : The ranges that those must lie within, such as ``like.bounds``.
+    """
     if hasattr(like, "check_prior"):
         like.check_prior(ranges)
     set_by = {"tc": "tc_range"} | dict.fromkeys(getattr(like, "delay_names", ()), "delays=")
@@ -5829,7 +5839,10 @@ def _chain_of(runs: Sequence[_Run], steps: int, settings: dict[str, Any], proven
 
 
 def _pool_evidence(evidences: Sequence[Evidence]) -> Evidence:
-    """ln of the mean of independent estimates of Z. Its error is their own, or their scatter if that is larger."""
+    """Combine the results of `evidence` for independent chains of equal length: ln of the mean of their Z.
+
+    Its error follows from their own errors, or from their scatter if that is larger.
+    """
     log_z, errors = np.array(evidences).T
     within = math.sqrt(np.mean(errors**2) / errors.size)
     between = np.std(log_z) / math.sqrt(max(log_z.size - 1, 1))
@@ -5947,13 +5960,22 @@ def _autocorrelation_time(x: _Array) -> _Array:
 
 
 def _convergence_warnings(name: str, ess: float, rhat: float) -> list[str]:
+    """A list with a warning if this parameter's ESS is under 400 or its R-hat over 1.01, and else an empty one."""
     if ess < _MIN_ESS or rhat > _MAX_RHAT:
         return [f"{name} has not converged (ESS {ess:.0f}, R-hat {rhat:.3f}); run more steps"]
     return []
 
 
 def _pressed_edges(x: _Array, low: float, high: float, kind: str) -> list[tuple[str, float]]:
-    """The edges of a prior at which the samples' density is over a quarter of its peak."""
+    """The edges of a prior that cut off a posterior, each as ``("lower", low)`` or ``("upper", high)``.
+
+    An edge counts if the samples' density there is over a quarter of its peak, unless the density is nearly flat.
+
+    Parameters
+    ----------
+    x : An array of one parameter's samples.
+    low, high, kind : Its prior. `kind` is "uniform", "log" or "periodic".
+    """
     scale: Any = np.log if kind == "log" else float
     least, most = scale(x.min()), scale(x.max())
     ends = ((0, "lower", low, least - scale(low)), (-1, "upper", high, scale(high) - most))
