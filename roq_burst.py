@@ -907,6 +907,7 @@ __all__ += [
     "part_nodes",
     "part_norm",
     "part_overlap",
+    "range_penalty",
     "sine_gaussian_q",
     "streamed_basis",
 ]
@@ -2839,7 +2840,7 @@ def _overlap_step(all_bins: bool, pairs: bool) -> _Function:
 
 
 @_inlined()
-def _range_penalty(theta: _Array, limits: _Array) -> float:
+def range_penalty(theta: _Array, limits: _Array) -> float:
     """0 if theta lies within the limits, -inf if it lies beyond them, and NaN for NaN. A kernel can call it.
 
     `limits` is an array with a row (low, high) for each value of theta.
@@ -2887,7 +2888,7 @@ def _built_in_kernel(family: _Family, all_bins: bool, pairs: bool, on_stack: boo
 
     def kernel(theta: _Array, packed: Any) -> float:
         state = _State(*packed)
-        penalty = _range_penalty(theta, state.limits)
+        penalty = range_penalty(theta, state.limits)
         if penalty != 0:
             return penalty
         n = _part_holding(state, theta)
@@ -2935,7 +2936,7 @@ def _custom_kernel(model: _Model, all_bins: bool) -> Any:
 
     def kernel(theta: _Array, packed: Any) -> float:
         state = _State(*packed)
-        penalty = _range_penalty(theta, state.limits)
+        penalty = range_penalty(theta, state.limits)
         if penalty != 0:
             return penalty
         n = _part_holding(state, theta)
@@ -2987,7 +2988,7 @@ def find_part(tables: Any, point: _Array) -> int:
     """
     state = _State(*tables)
     size = state.limits.shape[0] - 2
-    if _range_penalty(point[:size], state.limits[:size]) != 0:
+    if range_penalty(point[:size], state.limits[:size]) != 0:
         return -1
     n = _part_holding(state, point)
     return n if state.parts[n]["nodes"] else -1
@@ -3935,7 +3936,7 @@ def _sum_kernel(model: _Model) -> Any:
     waveforms = in_channels if _is_compiled(model.function) else numba.njit(through_python)
 
     def kernel(theta: _Array, packed: Any) -> float:
-        penalty = _range_penalty(theta, _SumState(*packed).limits)
+        penalty = range_penalty(theta, _SumState(*packed).limits)
         if penalty != 0:
             return penalty
         state = _State(*_SumState(*packed).overlaps)
@@ -4369,9 +4370,13 @@ __all__ += [
     "Diagnostics",
     "Evidence",
     "Ladder",
+    "check_ranges",
+    "convergence_warnings",
     "diagnose",
     "evidence",
     "metropolis",
+    "pool_evidence",
+    "pressed_edges",
     "tune_ladder",
 ]
 
@@ -5050,7 +5055,7 @@ class _Problem:
         self.prior = {name: _cut_to(entry, bounds.get(name)) for name, entry in self.prior.items()}
         self.start = {name: float(_numbers(value, f"start[{name!r}]")) for name, value in start.items()}
         ranges = {name: entry[:2] if isinstance(entry, tuple) else (entry, entry) for name, entry in self.prior.items()}
-        _check_ranges(like, ranges, bounds)
+        check_ranges(like, ranges, bounds)
         for name, value in self.start.items():
             _require(ranges[name][0] <= value <= ranges[name][1], f"the start of {name} lies outside its prior")
         self.box = np.array(list(ranges.values())).T
@@ -5136,7 +5141,7 @@ class _Problem:
         return _not_a_number(self.names, theta, culprit)
 
 
-def _check_ranges(
+def check_ranges(
     like: Any, ranges: Mapping[str, tuple[float, float]], bounds: Mapping[str, tuple[float, float]]
 ) -> None:
     """Raise ValueError if a likelihood would be wrong somewhere in a prior. `metropolis` calls it before it runs.
@@ -5825,7 +5830,7 @@ def _chain_of(runs: Sequence[_Run], steps: int, settings: dict[str, Any], proven
 
     problem = runs[0].problem
     evidences: list[Any] = [None if run.is_fisher else run.stretch.evidence() for run in runs]
-    log_evidence, log_evidence_error = (None, None) if None in evidences else _pool_evidence(evidences)
+    log_evidence, log_evidence_error = (None, None) if None in evidences else pool_evidence(evidences)
     return Chain(
         samples=joined([run.samples for run in runs]),
         names=tuple(problem.names[i] for i in problem.space.free),
@@ -5838,7 +5843,7 @@ def _chain_of(runs: Sequence[_Run], steps: int, settings: dict[str, Any], proven
     )
 
 
-def _pool_evidence(evidences: Sequence[Evidence]) -> Evidence:
+def pool_evidence(evidences: Sequence[Evidence]) -> Evidence:
     """Combine the results of `evidence` for independent chains of equal length: ln of the mean of their Z.
 
     Its error follows from their own errors, or from their scatter if that is larger.
@@ -5959,14 +5964,14 @@ def _autocorrelation_time(x: _Array) -> _Array:
     return np.maximum(tau, 1 / math.log10(rows * n))
 
 
-def _convergence_warnings(name: str, ess: float, rhat: float) -> list[str]:
+def convergence_warnings(name: str, ess: float, rhat: float) -> list[str]:
     """A list with a warning if this parameter's ESS is under 400 or its R-hat over 1.01, and else an empty one."""
     if ess < _MIN_ESS or rhat > _MAX_RHAT:
         return [f"{name} has not converged (ESS {ess:.0f}, R-hat {rhat:.3f}); run more steps"]
     return []
 
 
-def _pressed_edges(x: _Array, low: float, high: float, kind: str) -> list[tuple[str, float]]:
+def pressed_edges(x: _Array, low: float, high: float, kind: str) -> list[tuple[str, float]]:
     """The edges of a prior that cut off a posterior, each as ``("lower", low)`` or ``("upper", high)``.
 
     An edge counts if the samples' density there is over a quarter of its peak, unless the density is nearly flat.
@@ -6065,8 +6070,8 @@ class Chain:
         found = []
         columns = _unwrapped_columns(thinned, self._periods)
         for name, x, ess, rhat in zip(self.names, columns, *_convergence(columns), strict=True):
-            found += _convergence_warnings(name, ess, rhat)
-            for side, edge in _pressed_edges(x, *self.settings["prior"][name]):
+            found += convergence_warnings(name, ess, rhat)
+            for side, edge in pressed_edges(x, *self.settings["prior"][name]):
                 cure = "unless that edge is physical, widen the prior, and any rule"
                 found.append(f"{name} presses on the {side} edge of its range, {edge:g}; {cure}")
         wanted = self.settings.get("effective_samples")
@@ -6692,9 +6697,9 @@ for _kernel, _allocates in _KERNELS:
 # The private names that roq_network, roq_followup and roq_bilby use. A test holds them to this list.
 _FOR_THE_EXTRAS = {
     "input checks": ("_require", "_numbers", "_interval", "_count", "_describe", "_observed", "_check_memory"),
-    "likelihoods": ("_CompiledLikelihood", "_model", "_range_penalty", "_points"),
+    "likelihoods": ("_CompiledLikelihood", "_model", "_points"),
     "tables": ("_State", "_PartWeights", "_pack", "_spline_at", "_ticks_per_segment"),
-    "runs": ("_prior_entry", "_DEVIATES", "_check_ranges", "_convergence_warnings", "_pressed_edges", "_pool_evidence"),
+    "priors": ("_prior_entry", "_DEVIATES"),
     "compiling": ("_cached_kernel", "_compiled_step", "_scratch"),
     "plumbing": ("_written_atomically", "_Progress", "_cores", "_map"),
 }

@@ -739,21 +739,21 @@ def test_ladder_and_evidence_serve_another_sampler():
 
 
 def test_pooled_evidence_is_the_mean_of_z_with_the_larger_error():
-    apart = rb._pool_evidence([rb.Evidence(900 + math.log(z), 0.01) for z in (1, 3)])
+    apart = rb.pool_evidence([rb.Evidence(900 + math.log(z), 0.01) for z in (1, 3)])
     assert apart == pytest.approx((900 + math.log(2), math.log(3) / 2))
-    assert rb._pool_evidence([rb.Evidence(-5.0, 0.2)] * 4) == pytest.approx((-5.0, 0.1))
+    assert rb.pool_evidence([rb.Evidence(-5.0, 0.2)] * 4) == pytest.approx((-5.0, 0.1))
 
 
 def test_the_checks_of_a_run_serve_another_sampler(like):
-    rb._check_ranges(like, PRIOR, like.bounds)
+    rb.check_ranges(like, PRIOR, like.bounds)
     with pytest.raises(ValueError, match="widen tc_range"):
-        rb._check_ranges(like, PRIOR | {"tc": (-2, 2.1)}, like.bounds)
-    warned = [bool(rb._convergence_warnings("x", *pair)) for pair in ((401, 1.009), (399, 1.009), (401, 1.011))]
+        rb.check_ranges(like, PRIOR | {"tc": (-2, 2.1)}, like.bounds)
+    warned = [bool(rb.convergence_warnings("x", *pair)) for pair in ((401, 1.009), (399, 1.009), (401, 1.011))]
     assert warned == [False, True, True]
     x = np.random.default_rng(0).normal(size=5000)
-    assert rb._pressed_edges(x, -9, 9, "uniform") == []
-    assert rb._pressed_edges(x[x < 1], -9, 1, "uniform") == [("upper", 1)]
-    penalty = njit(lambda value: rb._range_penalty(np.array([0.5, value]), np.array([[0.0, 1.0], [2.0, 3.0]])))
+    assert rb.pressed_edges(x, -9, 9, "uniform") == []
+    assert rb.pressed_edges(x[x < 1], -9, 1, "uniform") == [("upper", 1)]
+    penalty = njit(lambda value: rb.range_penalty(np.array([0.5, value]), np.array([[0.0, 1.0], [2.0, 3.0]])))
     np.testing.assert_equal([penalty(value) for value in (2.0, 3.1, np.nan)], [0, -np.inf, np.nan])
 
 

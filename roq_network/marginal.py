@@ -307,7 +307,7 @@ class Marginal:
         """With the checks that do not depend on the sampler. `errors` are those of log L at some of the samples."""
         found = list(doubts)
         for name in self.judged_edges:
-            for side, edge in rb._pressed_edges(samples[name], *self.priors[name].range, self.priors[name].kind):
+            for side, edge in rb.pressed_edges(samples[name], *self.priors[name].range, self.priors[name].kind):
                 if (name, edge) not in _PHYSICAL_ENDS:
                     cure = "unless that edge is physical, widen it"
                     found.append(f"{name} presses on the {side} edge of its range, {edge:g}; {cure}")

@@ -148,8 +148,8 @@ class _Walk:
         periods |= {"ra": 2 * math.pi, "psi": math.pi}
         table = np.column_stack([samples[name] for name in free]).reshape(chain.settings["chains"], -1, len(free))
         ess, rhat = rb.diagnose(table, [periods.get(name, 0.0) for name in free])
-        doubts = rb._convergence_warnings(free[ess.argmin()], ess.min(), rhat[ess.argmin()])
-        doubts = doubts or rb._convergence_warnings(free[rhat.argmax()], ess[rhat.argmax()], rhat.max())
+        doubts = rb.convergence_warnings(free[ess.argmin()], ess.min(), rhat[ess.argmin()])
+        doubts = doubts or rb.convergence_warnings(free[rhat.argmax()], ess[rhat.argmax()], rhat.max())
         assert chain.log_evidence is not None and chain.log_evidence_error is not None
         evidence = rb.Evidence(chain.log_evidence, chain.log_evidence_error)
         sizes, rhats = (dict(zip(free, values.tolist(), strict=True)) for values in (ess, rhat))

@@ -128,7 +128,7 @@ def network_kernel(rows: Any) -> Any:
 
     def kernel(theta: NDArray, packed: Any) -> float:
         network = Network(*packed)
-        penalty = rb._range_penalty(theta, network.limits)
+        penalty = rb.range_penalty(theta, network.limits)
         if penalty != 0:
             return penalty
         part = parts_of(theta.reshape(1, -1), packed)[0]

@@ -119,7 +119,7 @@ def checked_priors(like: Likelihood, given: Mapping[str, Any]) -> dict[str, Prio
     _require(("ra" in priors) == ("dec" in priors), f"hold both ra and dec fixed, or neither. {other}")
     _require(priors["tc"].kind in ("uniform", "fixed"), f"the prior of tc must be (low, high) or a number. {other}")
     ranges = {name: priors[name].range if name in priors else like.bounds[name] for name in like.names}
-    rb._check_ranges(like, ranges, like.bounds)
+    rb.check_ranges(like, ranges, like.bounds)
     return priors
 
 

@@ -46,7 +46,7 @@ def pressed(model: Choices, columns: Mapping[str, NDArray]) -> Iterator[Pressed]
         "time_offset": ("window", (-model.window, model.window)),
     }
     for name, (setting, (low, high)) in limits.items():
-        for side, edge in rb._pressed_edges(columns[name], low, high, "uniform"):
+        for side, edge in rb.pressed_edges(columns[name], low, high, "uniform"):
             if low < high and (name, edge) != ("mass_ratio", 1):
                 yield Pressed(name, setting, side, edge)
     q = np.median(columns["mass_ratio"])

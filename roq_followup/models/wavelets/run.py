@@ -58,7 +58,7 @@ class Runner:
         chains = len(sampler.chains)
         while True:
             ess, rhat = _diagnose(self.stretch)
-            evidence = rb._pool_evidence([rb.evidence(sampler.betas, log_l) for log_l in self.stretch.log_l])
+            evidence = rb.pool_evidence([rb.evidence(sampler.betas, log_l) for log_l in self.stretch.log_l])
             shortfall = max(goal.shortfalls(ess, rhat, evidence).values())
             kept = self.stretch.samples.shared.shape[1]
             affordable = (self.max_work - sampler.work) / (self.thin * sampler.sweep_work)
@@ -84,7 +84,7 @@ def run_held(sampler: Sampler, log_marginals: NDArray, max_work: float) -> Run:
     tilts = stretch.log_l[:, 0, -1] - stretch.samples.shared["log_marginal"][:, -1]  # ln T, which is held too.
     each = [rb.evidence(sampler.betas, log_l - tilt) for log_l, tilt in zip(stretch.log_l, tilts, strict=True)]
     ratios = [rb.Evidence(log_z - own, error) for (log_z, error), own in zip(each, log_marginals, strict=True)]
-    evidence = rb._pool_evidence(ratios)
+    evidence = rb.pool_evidence(ratios)
     ess, rhat = _diagnose(stretch)
     return Run(_joined(stretch), len(each), evidence, ess, rhat, Goal().missed(ess, rhat, evidence))
 
