@@ -542,8 +542,10 @@ def test_rule_that_is_accurate_is_not_refused(curve, gap):
 def test_time_grid_follows_the_snr_and_the_bandwidth(like):
     h = rb.sine_gaussian_q(BAND, 480, 3)
     h /= math.sqrt(inner(BAND, h, h))
-    quiet, loud = (rb.ROQLikelihood(band_rule("q"), snr * h + noise(BAND))._tables.parts[0] for snr in (10, 300))
-    assert loud["spacing"] < quiet["spacing"] < like._tables.parts[0]["spacing"] / 10
+    quiet, loud = (
+        rb.ROQLikelihood(band_rule("q"), snr * h + noise(BAND))._start_up.tables.parts[0] for snr in (10, 300)
+    )
+    assert loud["spacing"] < quiet["spacing"] < like._start_up.tables.parts[0]["spacing"] / 10
 
 
 @pytest.mark.parametrize("tc_range", [(0.0937, 0.1051), (-0.013, 0.7), (31.9, 32.3), (-16, 16)])
@@ -734,6 +736,25 @@ def test_ladder_and_evidence_serve_another_sampler():
     assert np.ptp(rejections(betas, draw(betas))) < 0.1
     found = np.array([rb.evidence(betas, np.repeat(draw(betas), 5, axis=1)) for _ in range(100)])
     assert 0.7 < np.sqrt(np.mean(((found[:, 0] + math.log(101) / 2) / found[:, 1]) ** 2)) < 1.2
+
+
+def test_pooled_evidence_is_the_mean_of_z_with_the_larger_error():
+    apart = rb.pool_evidence([rb.Evidence(900 + math.log(z), 0.01) for z in (1, 3)])
+    assert apart == pytest.approx((900 + math.log(2), math.log(3) / 2))
+    assert rb.pool_evidence([rb.Evidence(-5.0, 0.2)] * 4) == pytest.approx((-5.0, 0.1))
+
+
+def test_the_checks_of_a_run_serve_another_sampler(like):
+    rb.check_ranges(like, PRIOR, like.bounds)
+    with pytest.raises(ValueError, match="widen tc_range"):
+        rb.check_ranges(like, PRIOR | {"tc": (-2, 2.1)}, like.bounds)
+    warned = [bool(rb.convergence_warnings("x", *pair)) for pair in ((401, 1.009), (399, 1.009), (401, 1.011))]
+    assert warned == [False, True, True]
+    x = np.random.default_rng(0).normal(size=5000)
+    assert rb.pressed_edges(x, -9, 9, "uniform") == []
+    assert rb.pressed_edges(x[x < 1], -9, 1, "uniform") == [("upper", 1)]
+    penalty = njit(lambda value: rb.range_penalty(np.array([0.5, value]), np.array([[0.0, 1.0], [2.0, 3.0]])))
+    np.testing.assert_equal([penalty(value) for value in (2.0, 3.1, np.nan)], [0, -np.inf, np.nan])
 
 
 def test_evidence_error_matches_the_scatter():
