@@ -17,6 +17,7 @@ import scipy.stats
 import roq_burst as rb
 from roq_output.console import forgiving_console
 from roq_output.folder import changed
+from roq_output.values import plain
 from roq_paper import claims, draw, errors, markup, pages, posteriors, problem, store, style, timing
 from roq_paper.baselines import NumpyLikelihood
 from roq_paper.problem import BOUNDS, PRIOR, TC_RANGE, TOLERANCE, F, Study
@@ -296,7 +297,7 @@ def _save(results: Data, folder: Path, files: dict[str, bytes]) -> None:
 def run(study: Study, name: str, folder: Path) -> Data:
     """Run one experiment, write its files, and merge it into the folder's results and gallery."""
     began = time.perf_counter()
-    data = store.plain(EXPERIMENTS[name].compute(study) | _settings(study, name))
+    data = plain(EXPERIMENTS[name].compute(study) | _settings(study, name))
     files = _render(name, data, study.figure_format)
     for other in style.FORMATS:  # An earlier run's figure in another format must not contradict the results.
         file = EXPERIMENTS[name].files(other)[0]

@@ -14,11 +14,12 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import NDArray
 
 from roq_output.folder import changed, recorded
+from roq_output.values import plain
 
 from . import migration, models
 from .errors import InputError
 from .fitting.interface import Model
-from .fitting.records import FORMAT_VERSION, Background, Detector, Headline, Interval, from_stored, to_stored
+from .fitting.records import FORMAT_VERSION, Background, Detector, Headline, Interval, from_stored
 from .fitting.samples import read_samples
 from .fitting.settings import Settings
 from .privacy import NOTHING_GIVEN, Private
@@ -171,7 +172,7 @@ class Result(Headline):
         keys["others"] = list(self.others)
         keys["settings"] = self.settings.to_stored() | {"duration": self.duration, "lowest": self.lowest}
         keys |= {name: getattr(self, name) for name in ("background", "injection", "versions", "command", "recipe")}
-        return to_stored(keys)
+        return plain(keys)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write what the command writes: report.html, result.json, the samples, the sky map and the reconstruction.

@@ -26,17 +26,6 @@ RESULTS, GALLERY = "results.json", "README.md"
 _KIND = "roq-burst paper results"
 
 
-def plain(value: Any) -> Any:
-    """Lists, dictionaries and Python numbers. JSON has no NaN or infinity, so those become None."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def write(path: Path, content: bytes) -> None:
     """A file outside any output folder, whole or not at all."""
     with rb._written_atomically(path) as temporary:

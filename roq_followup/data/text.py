@@ -5,6 +5,7 @@ tables.py builds columns of numbers on it, and triggers.py a list of times.
 
 import csv
 import io
+import json
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -29,7 +30,7 @@ _SKIPPED_LINES = re.compile(r"\n(?![-\d])" + _NO_ROW)
 @contextmanager
 def open_text(path: Path) -> Iterator[io.TextIOWrapper]:
     with open_bytes(path) as stream:
-        encoding = "utf-16" if stream.read(2) in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        encoding = json.detect_encoding(stream.read(4))  # UTF-8, UTF-16 or UTF-32, with a byte order mark or without.
         stream.seek(0)
         with io.TextIOWrapper(stream, encoding, errors="replace") as text:
             yield text

@@ -1,4 +1,4 @@
-"""Records that any model may have, and the way between a record and what result.json holds of it."""
+"""Records that any model may have, and how one is read back from result.json."""
 
 import dataclasses
 import math
@@ -11,9 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 CREATOR = "roq-followup"  # As the FITS and HDF5 files name it.
-FORMAT_VERSION = (
-    2  # Of every file of a result. Renaming or dropping a key or a column needs a new one, and a migration.
-)
+FORMAT_VERSION = 2  # Of a result's files. Renaming or dropping a key or a column needs a new one, and a migration.
 CLEANED_STRAIN = "Cleaned strain: "  # It begins a warning that concerns only the strain that is written.
 
 
@@ -113,24 +111,8 @@ class Headline:
         return cls(**{name: getattr(numbers, name) for name in names} | others)
 
 
-def to_stored(value: Any) -> Any:
-    """As JSON gives it back. A dataclass's fields become keys, so none may be renamed. JSON has null for NaN.
-
-    A field named `samples` is left out, since samples have a file of their own.
-    """
-    if dataclasses.is_dataclass(value):
-        names = [field.name for field in dataclasses.fields(value) if field.name != "samples"]
-        return {name: to_stored(getattr(value, name)) for name in names}
-    if isinstance(value, dict):
-        return {key: to_stored(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [to_stored(item) for item in value]
-    plain = value.item() if isinstance(value, np.generic) else value
-    return None if isinstance(plain, float) and not math.isfinite(plain) else plain
-
-
 def from_stored(kind: Any, stored: Any) -> Any:
-    """The inverse of `to_stored`, by the annotations of `kind`. A field that a file lacks must have a default."""
+    """The inverse of `plain`, by the annotations of `kind`. A field that a file lacks must have a default."""
     container, parts = typing.get_origin(kind), typing.get_args(kind)
     if container is types.UnionType:  # Of one kind and None.
         return None if stored is None else from_stored(parts[0], stored)

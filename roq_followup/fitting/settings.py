@@ -5,11 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
+from roq_output.values import plain
+
 from ..data.layout import BAND_LIMITS
 from ..errors import InputError, option
 from ..options import Option, checked, count_option, range_option, switch_option
 from .interface import Model, Search
-from .records import from_stored, to_stored
+from .records import from_stored
 
 BYTES_PER_EFFECTIVE_SAMPLE = 16_000  # At the peak, when the rows are written out as text.
 RUN_OPTIONS = (
@@ -56,7 +58,7 @@ class Settings:
 
     def to_stored(self) -> dict[str, Any]:
         stored = {name: value for model in self.models for name, value in asdict(model).items()}
-        return to_stored(stored | {each.name: getattr(self, each.name) for each in RUN_OPTIONS})
+        return plain(stored | {each.name: getattr(self, each.name) for each in RUN_OPTIONS})
 
     def __getattr__(self, name: str) -> Any:
         for model in vars(self).get("models", ()):

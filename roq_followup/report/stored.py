@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from roq_output.folder import settle
 
@@ -11,9 +11,6 @@ from ..data.files import damaged
 from ..errors import InputError
 from ..fitting.records import FORMAT_VERSION
 from ..fitting.settings import Settings
-
-if TYPE_CHECKING:
-    pass
 
 RESULT = "result.json"
 PAGE = "report.html"
