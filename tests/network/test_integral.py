@@ -64,3 +64,24 @@ def test_the_states_that_the_roulette_spares_stand_for_those_that_it_drops():
     expected = log_mean_by_sum(data, factors, 1.5)
     ours = log_mean_by_kernel(one_polarisation, data, 1.5, polarisation="inclination")
     assert expected > 10 and ours == pytest.approx(expected, abs=0.002)
+
+
+def test_the_cross_term_beside_a_glitch():
+    """A free direction φ adds φ φ† to the covariance of the whitened noise."""
+    data = observe(DETECTORS, alike(F, 130.0), 1.0)
+    glitch = 0.3 * project("H1", PACKET, 0, *SKY[:2], 0.0, SKY[3] + 0.003, 1.0)
+    psi = np.arange(1000) * np.pi / 1000
+    factors = np.column_stack(turned(1, 0.9 + 0.44j, psi))
+    log_l = 0
+    for name, s in data.items():
+        whitening = np.sqrt(4 / PSD[name])
+        free = glitch * whitening * (name == "H1")
+        inverse = np.linalg.inv(np.eye(F.size) + np.outer(free, free.conj()))
+        seen = [project(name, *pair, *SKY[:2], 0.0, SKY[3], 1.0) for pair in ((PACKET, 0), (0, PACKET))]
+        h = factors @ seen * whitening
+        log_l = log_l + np.sum(h.conj() * ((s * whitening - h / 2) @ inverse.T), axis=1).real
+
+    prior = {"f0": 130, "ra": SKY[0], "dec": SKY[1], "tc": SKY[3], "amplitude": 1.0}
+    like = rn.EventLikelihood(alike, F, prior, data, PSD, START, TC_RANGE).beside({"H1": glitch[None]})
+    ours = rn.importance_sample(like, prior, 1000, threads=1).log_evidence
+    assert ours == pytest.approx(special.logsumexp(log_l, b=1 / log_l.size), abs=0.02)
