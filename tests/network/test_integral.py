@@ -83,5 +83,5 @@ def test_the_cross_term_beside_a_glitch():
 
     prior = {"f0": 130, "ra": SKY[0], "dec": SKY[1], "tc": SKY[3], "amplitude": 1.0}
     like = rn.EventLikelihood(alike, F, prior, data, PSD, START, TC_RANGE).beside({"H1": glitch[None]})
-    ours = rn.importance_sample(like, prior, 1000, threads=1).log_evidence
+    ours = rn.ImportanceSampler(like, prior, threads=1).run(100, most_calls=2000).log_evidence
     assert ours == pytest.approx(special.logsumexp(log_l, b=1 / log_l.size), abs=0.02)
