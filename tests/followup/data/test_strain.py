@@ -115,6 +115,7 @@ SAME_TEXT = {
     "units row": CSV.replace("\n", "\n[s],[1]\n", 1),
     "BOM": "\ufeff" + rows(TIMES, STRAIN),
     "UTF-16": CSV.encode("utf-16"),
+    "UTF-16 without a mark": CSV.encode("utf-16-le"),
     "Latin-1 title": ("Données\n" + CSV).encode("latin-1"),
     "CRLF": CSV.replace("\n", "\r\n"),
     "CR": CSV.replace("\n", "\r"),
