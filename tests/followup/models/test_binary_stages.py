@@ -80,7 +80,9 @@ class Stopped(Exception):
 @pytest.mark.parametrize(("confirmed", "compares"), [({"L1": "a glitch"}, True), ({}, False)])
 def test_a_glitch_that_only_the_full_fit_shows_has_the_starts_compared(confirmed, compares, monkeypatch):
     """The binary may have taken the glitch for its merger. Without a glitch, the fit just goes on."""
-    located = SimpleNamespace(quick=SimpleNamespace(log_bayes=50.0), counterpart_log_odds=0.0)
+    context = in_noise(approximant="IMRPhenomXAS")
+    model = context.settings.models[0]
+    located = SimpleNamespace(model=model, quick=SimpleNamespace(log_bayes=50.0), counterpart_log_odds=0.0)
     called = []
 
     def stop_at(name):
@@ -100,7 +102,6 @@ def test_a_glitch_that_only_the_full_fit_shows_has_the_starts_compared(confirmed
     monkeypatch.setattr(stages, "GlitchSampler", lambda *_: sampler)
     monkeypatch.setattr(stages, "_held", lambda found, *_: found)
     monkeypatch.setattr(stages, "_first_fit", lambda *_: SimpleNamespace(continued=stop_at("go on")))
-    context = in_noise(approximant="IMRPhenomXAS")
     with pytest.raises(Stopped):
-        stages.sample(context.settings.models[0], context)
+        stages.sample(model, context)
     assert called == ["compare" if compares else "go on"]
