@@ -3297,7 +3297,7 @@ def _noise_warnings(f: _Array, data: _Array, bin_weights: _Array) -> list[str]:
     end = white.size
     while end >= 64:
         begin = end // 2 if end >= 128 else 0
-        octave = white[begin:end]
+        octave = white[begin:end][: 2**17]  # So many bins tell enough, and hours of data have millions.
         taper = np.hanning(octave.size)
         in_time = scipy.fft.ifft(octave * taper, norm="forward") / np.linalg.norm(taper)
         over_frequency, over_time = (np.median(_power(series)) / (2 * math.log(2)) for series in (octave, in_time))

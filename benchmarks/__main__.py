@@ -58,7 +58,7 @@ SECTIONS = {
     "binary": Section("From strain to report", binary.times_section, ("lalsuite",)),
     "published": Section("As for a paper", binary_published.section, ("lalsuite", "bilby")),
     "cogwheel": Section("Compared with cogwheel", binary.cogwheel_section, ("lalsuite",)),
-    "long": Section("Hours of a binary", lambda _: long_signals.section(), ("lalsuite", "bilby")),
+    "long": Section("The command, and one call", lambda _: long_signals.section(), ("lalsuite", "bilby")),
     "growth": Section("Growth", _growth),
     "local": Section("Wide ranges", lambda _: local.section()),
 }

@@ -20,6 +20,15 @@ import roq_network as rn
 
 GPS = 1_400_000_000.0
 MOST_SPIN, MOST_LAMBDA = 0.05, 5000.0
+FAINT = 30.0  # Below this SNR the search may lose a binary.
+UNITS = {
+    "chirp_mass": "M☉",
+    "mass_ratio": "",
+    "luminosity_distance": "Mpc",
+    "theta_jn": "rad",
+    "ra": "rad",
+    "dec": "rad",
+}
 LABELS = {
     "chirp_mass": "chirp mass, off by (ppm)",
     "mass_ratio": "mass ratio",
@@ -82,7 +91,7 @@ def likelihood(data: dict[str, NDArray]) -> rn.EventLikelihood:
     )
 
 
-# ---- The posterior
+# ---- The likelihood
 
 silence = likelihood(dict.fromkeys(args.detectors, np.zeros(f.size)))
 names = silence.names
@@ -90,8 +99,6 @@ data = silence.signals([truth[name] for name in names])
 del silence
 like = likelihood(data)
 del data
-warnings.filterwarnings("ignore", "(chi|lambda)_. presses")  # The data measure only a sum of each pair.
-posterior = rn.importance_sample(like, prior, effective_samples=4000)
 
 # ---- The Fisher matrix, <∂h/∂θ_j|∂h/∂θ_k>, with each bounded prior as a Gaussian of its variance
 
@@ -118,10 +125,18 @@ root = np.linalg.qr(
 spreads = dict(zip(names, np.linalg.inv(root), strict=True))  # The covariance of two parameters is their rows' product.
 spreads["luminosity_distance"] = -(args.distance**2) * spreads["amplitude"]
 
-print(f"SNR: {np.linalg.norm(whitened('tc', 0.0)):.1f}")
-for name in LABELS:
+# ---- The posterior
+
+snr = np.linalg.norm(whitened("tc", 0.0))
+print(f"SNR: {snr:.1f}")
+warnings.filterwarnings("ignore", "(chi|lambda)_. presses")  # The data measure only a sum of each pair.
+try:
+    posterior = rn.importance_sample(like, prior, effective_samples=4000)
+except ValueError as error:
+    parser.error(f"an SNR of {snr:.1f} is too faint to follow; bring the source nearer" if snr < FAINT else str(error))
+for name, unit in UNITS.items():
     sampled, predicted = posterior.samples[name].std(), np.linalg.norm(spreads[name])
-    print(f"width of {name}, posterior and Fisher: {sampled:.3g} {predicted:.3g}")
+    print(f"width of {name}, posterior and Fisher: {sampled:.3g} {predicted:.3g} {unit}".strip())
 
 # ---- The figure
 
@@ -136,15 +151,21 @@ circle = np.sqrt(-2 * np.log(0.1)) * np.array([[np.cos(a), np.sin(a)] for a in n
 for (column, x), (row, y) in itertools.combinations(enumerate(LABELS), 2):
     axes = panels[row - 1, column]
     axes.plot(
-        *(shown(name, posterior.samples[name][::4]) for name in (x, y)), ".", ms=1, color="#0072B2", label="posterior"
+        *(shown(name, posterior.samples[name][::4]) for name in (x, y)),
+        ".",
+        ms=2,
+        mew=0,
+        color="#0072B2",
+        label="posterior",
     )
     ellipse = circle @ np.linalg.qr(np.transpose([spreads[x], spreads[y]]), "r") + [truth[x], truth[y]]
     axes.plot(shown(x, ellipse[:, 0]), shown(y, ellipse[:, 1]), color="#D55E00", label="Fisher matrix, 90 %")
+    axes.plot(shown(x, truth[x]), shown(y, truth[y]), "+", color="black", label="the source")
     axes.set(xlabel=LABELS[x], ylabel=LABELS[y])
     axes.locator_params(nbins=3)
     axes.ticklabel_format(useOffset=False)
     axes.label_outer()
 for axes in panels[np.triu_indices(len(panels), 1)]:
     axes.set_visible(False)
-figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="upper right", markerscale=8, frameon=False)
+figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="upper right", frameon=False)
 figure.savefig("forecast.png", dpi=110)

@@ -103,7 +103,8 @@ def as_flag(name: str, value: object = None, detector: str | None = None) -> str
 
 
 def per_detector(texts: Sequence[str], sited: Collection[str] = ()) -> list[PerDetector]:
-    return [aimed(text, sited) for text in texts]
+    triangles = [name[:-1] for name in sited if name.endswith("3")]  # Their own names are refused, with their corners'.
+    return [aimed(text, [*sited, *triangles]) for text in texts]
 
 
 def _with_pairs_joined(command: Command, words: Sequence[str]) -> list[str]:

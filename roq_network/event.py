@@ -270,7 +270,7 @@ class EventLikelihood(Likelihood):
         return np.array([[cos * math.cos(longitude), cos * math.sin(longitude), math.sin(point[DEC])]])
 
     def _moving_log_l(self, theta: NDArray) -> float:
-        if penalty := rb._range_penalty(theta, self._limits):
+        if penalty := rb.range_penalty(theta, self._limits):
             return float(penalty)
         filters, direction, size = self._filters, self._direction_of(theta), len(self._model.names)
         rows = filters.seen(*timed(self._model, filters.nodes, theta[None, :size]), direction)

@@ -109,6 +109,10 @@ def read_sites(path: str | os.PathLike[str], name: str | None = None) -> dict[st
     check_site(site, str(path))
     if count == 1:
         return {name: site}
+    opening = (site.yarm_azimuth - site.xarm_azimuth) % 360
+    _require(
+        abs(opening - 60) < 1, f"{path}: a triangle's y arm is 60° on from its x arm, and this one is {opening:g}°"
+    )
     second = _next_corner(site, heading=site.xarm_azimuth)
     third = _next_corner(second, heading=site.xarm_azimuth + 120)
     return {f"{name}1": site, f"{name}2": second, f"{name}3": third}
@@ -160,6 +164,6 @@ def _next_corner(site: Site, heading: float) -> Site:
     return site._replace(
         latitude=math.degrees(math.asin(z)),
         longitude=math.degrees(math.atan2(y, x)),
-        xarm_azimuth=site.xarm_azimuth + 240,
-        yarm_azimuth=site.yarm_azimuth + 240,
+        xarm_azimuth=(site.xarm_azimuth + 240) % 360,
+        yarm_azimuth=(site.yarm_azimuth + 240) % 360,
     )

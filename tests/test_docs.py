@@ -12,6 +12,7 @@ from docs import make_reference
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", ROOT / "figures" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = ("followup", "network", "binaries", "long-signals")
 
 
 def blocks(page, language):
@@ -23,7 +24,7 @@ def name(page):
 
 
 def with_speed(page):
-    return pytest.param(page, marks=pytest.mark.slow) if page.stem in ("followup", "network", "binaries") else page
+    return pytest.param(page, marks=pytest.mark.slow) if page.stem in SLOW_PAGES else page
 
 
 @pytest.mark.filterwarnings("error::roq_burst.ChainWarning")

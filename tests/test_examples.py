@@ -50,6 +50,16 @@ def test_injection_campaign(tmp_path, monkeypatch):
     assert (tmp_path / "pp.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
+def test_forecast(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = run("forecast.py", "--band", "16", "400", "--distance", "100")
+    for name in ("luminosity_distance", "theta_jn", "ra", "dec"):
+        sampled, predicted = found[f"width of {name}, posterior and Fisher"]
+        assert sampled == pytest.approx(predicted, rel=0.1)
+    assert (tmp_path / "forecast.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_arrival_time():
     found = run("arrival_time.py")
     assert found["largest error in <s|h>, the tc = 0 rule reused"][0] > 0.1

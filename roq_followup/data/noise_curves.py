@@ -81,7 +81,8 @@ def read_noise_curves(
     for kind, (target, given) in [("psd", item) for item in psds] + [("asd", item) for item in asds]:
         if target and target not in detectors:
             shown = os.fspath(given) if isinstance(given, str | os.PathLike) else type(given).__name__
-            raise InputError(f"{option(kind, shown, target)}: no strain is from {target}; drop or correct it")
+            cause = f"no strain is from {target}, only from {', '.join(detectors)}"
+            raise InputError(f"{option(kind, shown, target)}: {cause}; drop or correct it")
         path, found = _read(kind, given)
         columns = _by_detector(path, found, detectors)
         if target:

@@ -218,6 +218,7 @@ class _Entry:
     stated: dict[str, Any]
     named: dict[str, Any]
     clock_zero: float
+    sited: Collection[str]
     given: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -249,12 +250,17 @@ class _Entry:
         if is_foreign and series.detector not in sited:  # The file means another detector, and an option may say which.
             named["detector"] = series.detector
             stated["detector"] = None
-        return cls(path, series, stated, named, zero)
+        return cls(path, series, stated, named, zero, sited)
 
     def value(self, fact: str) -> Any:
         for origin in (self.stated, self.given, self.named):
             if origin.get(fact) is not None:
                 return origin[fact]
+        if fact == "detector" and (prefix := re.match(r"([A-Z][A-Z0-9]{1,7}):", self.series.channel)):
+            raise InputError(
+                f"{self.path} is from {prefix[1]}, which has no site here; a binary takes one by {option('site')}, "
+                f"or say by {option('detector')} which of these it is: {', '.join([*DETECTORS, *self.sited])}"
+            )
         raise InputError(f"{self.path} does not say {_FACTS[fact]}, nor does its name; give it with {option(fact)}")
 
     def source(self) -> StrainSource:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 from numpy.typing import NDArray
 
 from ..data.conditioning import Segment
@@ -137,6 +137,8 @@ def noise_curves(segments: Sequence[Segment], fits: NDArray | None = None) -> Fi
         axes.set_ylim(least / 3, max(most, 2 * curves.max()))
     axes.set_xscale("log", base=2)
     label_frequencies(axes.xaxis)
+    if np.ptp(np.log10(axes.get_ylim())) < 2:
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter("{x:g}")  # Typesetting powers of ten would take longer than the rest.
     axes.minorticks_off()
     figure.legend(loc="upper right", ncols=len(segments) + 1, frameon=False)

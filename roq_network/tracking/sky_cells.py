@@ -15,11 +15,13 @@ from ..draws import effective_size
 
 _ROWS, _COLUMNS = 32, 64  # Of the first cells, in the cosine of the polar angle and in the azimuth.
 _QUARTERED = 256  # In each round.
-_MOST_ROUNDS = 18
-_BETAS = np.geomspace(0.8, 1e-9, 100)  # The map is the likelihood to the first of these powers.
-_ENOUGH_CELLS = 400  # Effective ones, in a finished map...
-_LEAST_CELLS = 50  # ...and in that of each round, whose power is lowered until it has them.
-_EARLIER_SHARE = 0.15  # Of the draws are from the earlier rounds' maps, which gives each mode a wide skirt...
+_MOST_ROUNDS = 24
+_BETAS = np.geomspace(1, 1e-9, 100)  # Each round's map is the likelihood to the highest of these powers...
+_LEAST_CELLS = 50  # ...that leaves so many effective cells.
+# No cell of a finished map holds more. Where a face-on binary fits, the likelihood has a cusp that is far narrower than
+# a first cell. The cell that holds it is heavy, but too light to show in the count of effective cells.
+_HEAVIEST = 1e-3
+_EARLIER_SHARE = 0.2  # Of the draws are from the earlier rounds' maps, which gives each mode a wide skirt...
 _ISOTROPIC_SHARE = 0.01  # ...and these from the prior.
 
 
@@ -54,7 +56,7 @@ class SkyCells(NamedTuple):
             beta = next((b for b in _BETAS if effective_size(_masses(judged, sizes, b)) >= _LEAST_CELLS), 0.0)
             masses = _masses(judged, sizes, beta)
             earlier += masses / sizes**2
-            if beta == _BETAS[0] and effective_size(masses) >= _ENOUGH_CELLS:
+            if beta == 1 and masses.max() <= _HEAVIEST:
                 break
             kept, chosen = np.split(np.argsort(masses), [-_QUARTERED])
             parents = np.repeat(chosen, 4)
@@ -65,7 +67,7 @@ class SkyCells(NamedTuple):
             judged = Judged(*(np.concatenate([old[kept], new]) for old, new in zip(judged, fresh, strict=True)))
             earlier = np.append(earlier[kept], earlier[parents])
         areas = sizes**2
-        masses = (1 - _EARLIER_SHARE - _ISOTROPIC_SHARE) * _masses(judged, sizes, _BETAS[0])
+        masses = (1 - _EARLIER_SHARE - _ISOTROPIC_SHARE) * _masses(judged, sizes, 1.0)
         masses += _EARLIER_SHARE * earlier * areas / (earlier @ areas) + _ISOTROPIC_SHARE * areas / areas.sum()
         return cls(axes, corners, sizes, judged, masses)
 

@@ -42,7 +42,7 @@ def test_free_directions_are_gaussian_amplitudes_integrated_out():
     """The noise and the directions together are one Gaussian, whose covariance can be written down."""
     rng = np.random.default_rng(0)
     f = np.arange(30.0, 90.0, 0.5)
-    data, h, *rows = rng.standard_normal((5, 2 * f.size)).view(complex)
+    data, *rows = rng.standard_normal((4, 2 * f.size)).view(complex)
     rows, psd = np.array(rows), 1 + f / 30
 
     def model(f, width):
@@ -56,7 +56,10 @@ def test_free_directions_are_gaussian_amplitudes_integrated_out():
         return -np.vdot(rest * whitening, np.linalg.solve(covariance, rest * whitening)).real / 2
 
     beside = like.beside({"H1": 5 * rows}).beside({"H1": rows})  # The second takes the place of the first.
-    assert beside._on_all_bins({"H1": h}) == pytest.approx(log_density(data - h) - log_density(data))
+    theta = [70.0, 2.0, 0.5, 0.7, 0.3, 1.0, 3.0]
+    columns = dict(zip(like.names, np.transpose([theta]), strict=True))
+    expected = log_density(data - like.signals(theta)["H1"]) - log_density(data)
+    assert beside._on_all_bins(columns, [0], None) == pytest.approx([expected])
 
 
 @pytest.mark.slow

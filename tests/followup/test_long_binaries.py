@@ -60,6 +60,21 @@ def test_a_wrong_site_is_refused(tmp_path, capsys, flags, message):
     assert message in capsys.readouterr().err
 
 
+def test_a_triangle_s_names_are_given_where_one_is_wrong(tmp_path, capsys):
+    site = tmp_path / "triangle"
+    site.write_text(
+        "shape='Triangle'\nlength=10\nlatitude=4\nlongitude=9\nelevation=0\nxarm_azimuth=0\nyarm_azimuth=60"
+    )
+    words = [write(tmp_path / "a.h5", "ET1:STRAIN", noise("E1", 32)), "--gps", str(GPS), "--out", str(tmp_path / "out")]
+    for flags, message in (
+        ([], "is from ET1, which has no site here; a binary takes one by --site"),
+        (["--site", f"ET1:{site}"], "ET11, ET12, ET13"),
+        (["--site", f"ET:{site}", "--psd", "ET:curve.txt"], "no strain is from ET, only from ET1"),
+    ):
+        assert binary.main([*words, *flags]) == 2
+        assert message in capsys.readouterr().err
+
+
 def test_the_seismic_noise_does_not_leak_into_a_low_band():
     source = SimulatedStrain("E1", GPS - 60, RATE, noise("E1", 64))
     layout = Layout(4, 5.0, 40.0)

@@ -72,6 +72,7 @@ def test_a_file_reads_alike_however_it_is_saved(tmp_path, saved):
         ("xarm_tilt", "xarm_tlit", "xarm_tlit is unknown"),
         ("yarm_azimuth = 215.994", "yarm_azimuth = 127.57", "in degrees"),
         ("name = 'CE'", "shape = 'Square'", "'L' or 'Triangle'"),
+        ("name = 'CE'", "shape = 'Triangle'", "60°"),
     ],
 )
 def test_a_bad_file_is_refused_and_never_run(tmp_path, monkeypatch, old, new, message):

@@ -94,6 +94,48 @@ def test_the_evidence_and_the_posterior_are_the_plain_integral_s():
 
 
 @pytest.mark.slow
+def test_a_triangle_keeps_the_few_skies_where_the_binary_is_face_on():
+    """Any sky fits a triangle, at some inclination. The face-on ones are few, but reach far.
+
+    With the distance and the phase integrated out, a sky and an orientation that give the three amplitudes a weigh
+    |a|³ exp(-ρ² sin²α / 2), where α is the angle between a and the data's.
+    """
+    f, snr = np.arange(27.0, 512.0, 0.25), 300
+    psd = dict.fromkeys("ABC", 2e-47 * (1 + (40 / f) ** 8 + (f / 300) ** 2))
+    tensors = all_sites(ET, {}).tensors
+    sites = {name: (tensor, np.zeros(3)) for name, tensor in zip(psd, tensors, strict=True)}
+    model = rn.lal_waveform("IMRPhenomXAS", dominant_mode=True)
+    prior = {"chirp_mass": (8, 12), "phase": (0, 2 * np.pi), "luminosity_distance": (1, 30000, np.square)}
+    prior["mass_ratio"] = (0.3, 1)
+
+    def like(data):
+        options = {"polarisation": "inclination", "detectors": sites, "response": "moving"}
+        return rn.EventLikelihood(model, f, prior, data, psd, 1.4e9, (3.4, 3.6), **options)
+
+    silence = like(dict.fromkeys(psd, 0 * f))
+    truth = dict(chirp_mass=10, mass_ratio=0.7, phase=1, theta_jn=0.05, ra=1.1, dec=-0.4, psi=0.7, tc=3.5, amplitude=1)
+    signals = np.array(list(silence.signals([truth[name] for name in silence.names]).values()))
+    signals *= snr / np.linalg.norm(signals / np.sqrt(psd["A"]))
+    posterior = rn.importance_sample(like(dict(zip(psd, signals, strict=True))), prior, 2000)
+
+    seen = signals[:, 0] / np.linalg.norm(signals[:, 0])
+    rng, face_on, total = np.random.default_rng(0), 0.0, 0.0
+    for _ in range(40):
+        cos, height, longitude, psi = rng.uniform(-1, 1, (4, 500_000)) * np.array([[1], [1], [np.pi], [np.pi]])
+        east = np.column_stack([-np.sin(longitude), np.cos(longitude), 0 * longitude])
+        across = np.sqrt(1 - height**2)
+        towards = np.column_stack([across * np.cos(longitude), across * np.sin(longitude), height])
+        circular = east + 1j * np.cross(towards, east)
+        patterns = np.sum(circular @ tensors * circular, axis=2) * np.exp(2j * psi)
+        a = patterns.real * (1 + cos**2) / 2 + 1j * patterns.imag * cos
+        norms = np.linalg.norm(a, axis=0)
+        weights = norms**3 * np.exp(snr**2 / 2 * (np.abs(seen.conj() @ a / norms) ** 2 - 1))
+        face_on, total = face_on + weights[np.abs(cos) > 0.8].sum(), total + weights.sum()
+    assert np.mean(np.abs(np.cos(posterior.samples["theta_jn"])) > 0.8) == pytest.approx(face_on / total, abs=0.06)
+    assert face_on > 0.15 * total and not doubts(posterior)
+
+
+@pytest.mark.slow
 def test_strain_with_fixed_patterns_draws_a_warning_and_can_be_fitted_so():
     f, start, tc_range = grid((16.0, 400.0))
     truth = injection.NEUTRON_STARS | {"tc": np.mean(tc_range), "amplitude": 1 / 20}

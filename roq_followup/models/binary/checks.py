@@ -167,7 +167,7 @@ def higher_mode_warnings(span: Span, best: Mapping[str, float]) -> Iterator[str]
     if snr > HEARD:
         yield (
             f"The waveform lacks the higher modes, which would have an SNR of about {snr:.0f}. If the strain has them, "
-            "they would narrow the inclination, the distance and the mass ratio."
+            "the inclination, the distance and the mass ratio are wider than they need be, and may be biased."
         )
 
 
@@ -175,7 +175,7 @@ def band_warnings(context: Context, span: Span, is_tracked: bool) -> Iterator[st
     used, chirp_mass = span.layout, span.chirp_mass
     if raised := span.raised_from(context.job.layout):
         starts = ", ".join(f"{used.of(name).low:g} Hz in {name}" for name in raised)
-        cause = "The strain is too short"
+        cause = "The strain, since its start or its last gap, is too short"
         if used.duration >= LONGEST and not is_tracked:
             cause = f"For this waveform and SNR a segment is {LONGEST} s at most, which is too short"
         yield (

@@ -10,7 +10,7 @@ that. So the rounds begin from the best of several starts, in each of which anot
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -36,7 +36,7 @@ from .choices import Choices
 from .glitch import Glitch, Glitches
 from .inspiral import RINGDOWN, Inspiral, cut_inspiral, sensitivity
 from .locating import Located, locate
-from .measurement import Measurement, Progress
+from .measurement import Measurement
 from .search import searched_band
 
 FAINT_TILE = 5.0  # A detector with no tile of this SNR has nothing for wavelets to fit.
@@ -204,7 +204,7 @@ class GlitchSampler:
         return Glitch(centre, segment, weighted, posterior.wavelets, posterior.log_bayes)
 
     def alternate(
-        self, first: Measurement, glitches: Glitches, goal: int, progress: Progress
+        self, first: Measurement, glitches: Glitches, goal: int, progress: Callable[[int, int], None]
     ) -> tuple[Measurement, Glitches]:
         """The binaries and the glitches of all rounds after the first few."""
         inspiral = first.inspiral

@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -27,7 +27,6 @@ ROUGH_CALLS = 50_000  # At the most, for a fit that only leads to another.
 MOST_CHANGES = 4  # Of the ranges.
 
 Range = tuple[float, float]
-Progress = Callable[[int, int], None]
 
 
 @dataclass(frozen=True)
@@ -69,9 +68,9 @@ class Measurement:
         seen = self.posterior.likelihood.signals_of(self.posterior.samples, row, f)
         return np.array(list(seen.values())) * np.exp(2j * np.pi * f * (self.inspiral.centre - self.span.start))
 
-    def continued(self, goal: int, progress: Progress) -> "Measurement":
+    def continued(self, goal: int) -> "Measurement":
         try:
-            return replace(self, posterior=self.sampler.run(goal, progress))
+            return replace(self, posterior=self.sampler.run(goal))
         except ValueError as error:  # LAL refuses some part of the prior.
             raise InputError(str(error)) from error
 
@@ -162,7 +161,7 @@ def _sample(model: Choices, context: Context, lead: Lead, goal: int, glitches: G
             pool=None if Waveform(model, span.layout).has_one_mode else context.job.pool,
             judge_edges=False,  # Some are the search's, and `ranges` judges those of the prior.
         )
-        posterior = sampler.run(goal, _unseen, ROUGH_CALLS if is_rough else None)
+        posterior = sampler.run(goal, most_calls=ROUGH_CALLS if is_rough else None)
         return Measurement(model, inspiral, span, lead.chirp_mass, posterior, sampler)
     except ValueError as error:  # LAL refuses some part of the prior.
         raise InputError(str(error)) from error
@@ -174,7 +173,3 @@ def _within(region: dict[str, Range], priors: dict[str, Any]) -> dict[str, Range
         name: ends for name, ends in region.items() if max(ends[0], priors[name][0]) < min(ends[1], priors[name][1])
     }
     return kept if "chirp_mass" in kept or priors["chirp_mass"][0] == priors["chirp_mass"][1] else {}
-
-
-def _unseen(done: int, total: int) -> None:
-    pass

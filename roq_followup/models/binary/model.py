@@ -195,6 +195,8 @@ class Binary(Choices):
         places = {f"site of {name}": sites.in_words(site) for name, site in self.site.items()}
         is_moving = self.tracked and not self.fixed_patterns
         response = {"Response": "it follows the Earth's rotation and the arms' length"} if is_moving else {}
+        if self.fixed_patterns:
+            response = {"Response": "fixed antenna patterns and short arms, as was asked"}
         return prior.in_words(self) | envelopes | places | response
 
     def fit(self, context: "Context") -> Fit:

@@ -42,8 +42,8 @@ def _checked(name: str, given: Any) -> Sites:
     for detector, path in pairs:
         code = str(detector).upper()
         try:
-            if path in COSMIC_EXPLORER:
-                found = {code: interferometers.COSMIC_EXPLORER[path]}
+            if str(path).upper() in COSMIC_EXPLORER:
+                found = {code: interferometers.COSMIC_EXPLORER[str(path).upper()]}
             else:
                 found = interferometers.read_sites(Path(path).expanduser(), code)
         except (ValueError, OSError) as error:

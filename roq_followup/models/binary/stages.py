@@ -2,17 +2,17 @@
 
 import math
 from dataclasses import replace
-from time import monotonic
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+import roq_burst as rb
 from roq_network.lal_models import LATEST_REFERENCE
 from roq_network.workers import start_processes
 
 from ...errors import InputError, option, rounded
-from ...fitting.job import Context, Say
+from ...fitting.job import Context
 from ...judge.verdict import SIGNAL
 from . import ranges
 from .choices import Choices
@@ -27,7 +27,6 @@ from .waveform import Waveform
 LEAST_SAMPLES = 30  # Fewer make no sky map, and are no quicker.
 FIRST_SAMPLES = 200  # Effective ones, from which the ranges are judged.
 FAR_OFF = 5.0  # A counterpart's distance that is off by this factor is a mistake.
-QUIET_SECONDS = 10.0  # Between two lines about one stage.
 
 
 class Sampled(NamedTuple):
@@ -63,11 +62,10 @@ def sample(model: Choices, context: Context) -> Sampled:
             lead = Lead(measurement.chirp_mass, start=measurement.posterior)
             measurement = measure(measurement.model, context, lead, FIRST_SAMPLES, glitches)
     if glitches and not _is_hopeless(beginning):
-        progress = _Progress(context.say, "rounds of the binary and the glitch")
-        measurement, glitches = sampler.alternate(measurement, glitches, goal, progress)
+        with rb._Progress("Sampling the binary and the glitch in turn") as progress:
+            measurement, glitches = sampler.alternate(measurement, glitches, goal, progress)
     else:
-        progress = _Progress(context.say, "effective samples")
-        measurement = measurement.continued(goal, progress)
+        measurement = measurement.continued(goal)
         wider = ranges.widened(measurement.model, measurement.columns(context.gps))
         if wider != measurement.model and measurement.log_bayes >= SIGNAL:  # The first samples were too few to show it.
             context.say("Stage 2 of 3: sampling again, under a wider prior")
@@ -139,15 +137,3 @@ def _check_reference(model: Choices, total_masses: NDArray) -> None:
 def _prepare_process() -> None:
     """To find this function, a process imports all that a waveform needs but LAL."""
     import lalsimulation  # noqa: F401
-
-
-class _Progress:
-    def __init__(self, say: Say, counted: str) -> None:
-        self.say = say
-        self.counted = counted
-        self.said = monotonic()
-
-    def __call__(self, done: int, total: int) -> None:
-        if monotonic() - self.said > QUIET_SECONDS and done < total:
-            self.said = monotonic()
-            self.say(f"Stage 2 of 3: {done} of {total} {self.counted}")

@@ -213,12 +213,12 @@ def test_strain_that_is_too_short_for_the_inspiral_raises_the_lowest_frequency()
     context = context_of(None, before=8)
     whole = cut_inspiral(context, 12.0, 0.15, 20.0, 400.0)
     assert whole.layout.low == 20 and whole.start < -4.5
-    assert list(checks.band_warnings(context, whole, 12.0)) == []
+    assert list(checks.band_warnings(context, whole.span, False)) == []
 
     short = cut_inspiral(context, 5.0, 0.15, 20.0, 400.0)
     mass = 5 * 2**0.2 * lal.MSUN_SI
     assert 4.5 < lalsimulation.SimIMRPhenomXASDuration(mass, mass, 0, 0, short.layout.low) < 7
-    (message,) = checks.band_warnings(context, short, 5.0)
+    (message,) = checks.band_warnings(context, short.span, False)
     assert "too short" in message and f"{short.layout.low:g} Hz in H1" in message
 
 
@@ -362,7 +362,7 @@ def test_a_binary_in_one_detector_alone_draws_a_warning():
 
 def measurement_of(log_evidence, sampled=(20.0, 30.0), samples=None):
     posterior = rn.Posterior(samples or {}, log_evidence, 0.1, {"tc": 100.0}, {}, True, [], None, 0.0, None, 0)
-    return Measurement(Binary(chirp_mass=(10.0, 50.0)), None, sampled, posterior, None)
+    return Measurement(Binary(chirp_mass=(10.0, 50.0)), None, None, sampled, posterior, None)
 
 
 def test_ln_b_is_for_the_whole_prior():
