@@ -2914,6 +2914,25 @@ def _increasing_nodes(state: _State, n: int) -> _Array:
     return increasing
 
 
+class _Unpickled(functools.partial):
+    """Numba copies all that a Python function holds at each call from compiled code, unless it cannot be pickled."""
+
+    def __reduce__(self) -> Any:
+        raise pickle.PicklingError("compiled code holds this function by its address")
+
+
+def _through_python(function: _Function, returns: Any) -> Any:
+    """A compiled function that calls back into this plain one, whose value has the Numba type `returns`."""
+    in_python = _Unpickled(function)
+
+    def through_python(*arguments: Any) -> Any:
+        with numba.objmode(value=returns):
+            value = in_python(*arguments)
+        return value
+
+    return numba.njit(through_python)
+
+
 @functools.lru_cache(maxsize=32)
 def _custom_kernel(model: _Model, all_bins: bool) -> Any:
     """The compiled likelihood of a user's model. If that is plain Python, the kernel calls back into it."""
@@ -2921,12 +2940,8 @@ def _custom_kernel(model: _Model, all_bins: bool) -> Any:
     def in_python(f: _Array, theta: _Array) -> _Array:
         return np.ascontiguousarray(model.call(f, theta), complex).ravel()  # A NaN that matters shows in log L.
 
-    def through_python(f: _Array, theta: _Array) -> _Array:
-        with numba.objmode(h="complex128[::1]"):
-            h = in_python(f, theta)
-        return h
-
-    waveform = numba.njit(model.call if _is_compiled(model.function) else through_python)
+    is_compiled = _is_compiled(model.function)
+    waveform = numba.njit(model.call) if is_compiled else _through_python(in_python, numba.complex128[::1])
     overlap_with = _overlap_step(all_bins, pairs=True)
 
     @_compiled_step()
@@ -3926,14 +3941,9 @@ def _sum_kernel(model: _Model) -> Any:
     def in_python(f: _Array, theta: _Array) -> _Array:
         return np.ascontiguousarray(model.call(f, theta), complex).reshape(channels, count, -1)
 
-    def through_python(f: _Array, theta: _Array) -> _Array:
-        with numba.objmode(h="complex128[:, :, ::1]"):
-            h = in_python(f, theta)
-        return h
-
     call = numba.njit(model.call)
     in_channels = call if len(model.shape) == 2 else numba.njit(lambda f, theta: (call(f, theta),))
-    waveforms = in_channels if _is_compiled(model.function) else numba.njit(through_python)
+    waveforms = in_channels if _is_compiled(model.function) else _through_python(in_python, numba.complex128[:, :, ::1])
 
     def kernel(theta: _Array, packed: Any) -> float:
         penalty = range_penalty(theta, _SumState(*packed).limits)
@@ -5214,22 +5224,15 @@ def _flat(theta: _Array) -> float:
 def _compiled_function(function: _Function, names: tuple[str, ...] = ()) -> Any:
     """A user's function of theta as the compiled loop calls it. It gets a copy, or else each of `names` by itself."""
 
-    def compiled(theta: _Array) -> float:
-        return np.float64(function(theta.copy()))
-
     def in_python(theta: _Array) -> float:
-        value = function(**dict(zip(names, theta.tolist(), strict=True))) if names else function(theta.copy())
+        value = function(**dict(zip(names, theta.tolist(), strict=True))) if names else function(theta)
         try:
             return float(value)
         except TypeError:
             raise ValueError(f"a log-likelihood or a log prior must return one number, not {value!r:.60}") from None
 
-    def through_python(theta: _Array) -> float:
-        with numba.objmode(value="float64"):
-            value = in_python(theta)
-        return value
-
-    return numba.njit(compiled if _is_compiled(function) and not names else through_python)
+    call = function if _is_compiled(function) and not names else _through_python(in_python, numba.float64)
+    return numba.njit(lambda theta: np.float64(call(theta.copy())))
 
 
 class _PlainLikelihood:
@@ -6700,6 +6703,6 @@ _FOR_THE_EXTRAS = {
     "likelihoods": ("_CompiledLikelihood", "_model", "_points"),
     "tables": ("_State", "_PartWeights", "_pack", "_spline_at", "_ticks_per_segment"),
     "priors": ("_prior_entry", "_DEVIATES"),
-    "compiling": ("_cached_kernel", "_compiled_step", "_scratch"),
+    "compiling": ("_cached_kernel", "_compiled_step", "_scratch", "_through_python"),
     "plumbing": ("_written_atomically", "_Progress", "_cores", "_map"),
 }

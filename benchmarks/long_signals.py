@@ -14,7 +14,7 @@ from benchmarks.binary import command, intervals
 from benchmarks.timing import agree, duration, faster, in_new_process, ratio_table, side_by_side, table
 
 SNR, RATE, TOP = 1000, 4096, 2048.0
-LOWEST = (12.7, 5.0)  # Hz, from which the binary lasts 9 and 107 minutes.
+LOWEST = (12.7, 5.0)  # Hz, from which the binary lasts 9 and 110 minutes.
 CHIRP_MASS = (1.185, 1.209)
 SHOWN = ("chirp_mass", "mass_ratio", "luminosity_distance", "ra", "dec")
 DIGITS = 8
@@ -42,8 +42,8 @@ def runs() -> str:
         work = f"{minutes:.0f} minutes from {lowest:g} Hz"
         measured = duration(seconds), f"{memory / 1e9:.1f} GB", f"{result.network_snr:.0f}", numbers.nodes
         rows.append([work, *measured, f"{result.effective_samples:,.0f}", f"{result.likelihood_error:.2g}"])
-        posteriors.append([work, *intervals(result, SHOWN[:1], DIGITS), *intervals(result, SHOWN[1:], 4)])
-        posteriors.append(["injected", *(f"{truth[name]:.5g}" for name in SHOWN)])
+        posteriors.append([work, *intervals(result, SHOWN[:1], DIGITS), *intervals(result, SHOWN[1:], 5)])
+        posteriors.append(["injected", f"{truth[SHOWN[0]]:.{DIGITS}g}", *(f"{truth[name]:.5g}" for name in SHOWN[1:])])
     heads = ["inspiral", "time", "memory", "SNR", "nodes", "effective samples", "error in log L"]
     return f"{table(heads, rows)}\n\n{table(['median and 90 %', *(f'`{name}`' for name in SHOWN)], posteriors)}"
 

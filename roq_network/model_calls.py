@@ -119,12 +119,7 @@ def compiled_rows(model: Any, two: bool) -> Any:
     def in_python(f: NDArray, point: NDArray) -> NDArray:
         return remembered_rows(model, f.tobytes(), point[: len(model.names)].tobytes())
 
-    def through_python(f: NDArray, point: NDArray) -> NDArray:
-        with numba.objmode(rows="complex128[:, ::1]"):
-            rows = in_python(f, point)
-        return rows
-
-    return njit(through_python)
+    return rb._through_python(in_python, numba.complex128[:, ::1])
 
 
 @functools.lru_cache(maxsize=32)
@@ -147,12 +142,8 @@ def network_kernel(rows: Any) -> Any:
 def python_kernel(log_l: Callable[[NDArray], float]) -> Any:
     """A kernel that calls back into Python."""
 
-    def kernel(theta: NDArray, packed: Any) -> float:
-        with numba.objmode(value="float64"):
-            value = log_l(theta)
-        return value
-
-    return njit(kernel)
+    in_python = rb._through_python(log_l, numba.float64)
+    return njit(lambda theta, packed: in_python(theta))
 
 
 @functools.lru_cache(maxsize=32)

@@ -1,5 +1,7 @@
 """`metropolis` on a plain function and on SciPy's priors, against closed forms."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -75,3 +77,17 @@ def test_a_wrong_function_or_distribution_names_its_cause(function, entry, messa
 def test_a_misspelt_name_does_not_turn_an_argument_into_the_array():
     with pytest.raises(ValueError, match="unexpected keyword argument 'B'"):
         rb.metropolis(lambda a, b=3.0: -np.sum((a - b) ** 2), {"a": (0, 5), "B": (0, 5)}, 10)
+
+
+def test_a_call_does_not_copy_the_data_that_the_function_holds():
+    data = np.ones(2_000_000)
+
+    def log_l(x):
+        return -0.5 * (x - data[0]) ** 2
+
+    rb.metropolis(log_l, {"x": (-5, 5)}, 1000)
+    tracemalloc.start()
+    rb.metropolis(log_l, {"x": (-5, 5)}, 1000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < data.nbytes / 2
