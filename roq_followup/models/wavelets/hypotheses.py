@@ -90,6 +90,8 @@ def judge(table: Table, glitches_fit: bool = True) -> Decision:
 
     # Any glitches may have a signal beside them that is too faint to see. That is no account of a signal.
     accounts = [each for each in table if each.signal and (not each.glitches or beyond_its_glitches(each) >= SIGNAL)]
+    is_faint = not accounts  # Every sample so far has glitches, and next to nothing beside them.
+    accounts = accounts or [each for each in table if each.signal]
     log_odds = {each: table[each].log_bayes + each.log_prior_odds for each in accounts}
     # A glitch, or a second polarisation, is claimed only at odds of 20 to 1.
     account = max(accounts, key=lambda h: log_odds[h] - COHERENT * (len(h.glitches) + (h.signal == UNPOLARISED)))
@@ -109,7 +111,7 @@ def judge(table: Table, glitches_fit: bool = True) -> Decision:
         and against_glitches is not None
         and -WAVELET_GLITCH - margin < against_glitches < COHERENT + margin
     )
-    if is_uncertain or (verdict == "glitch" and not glitches_fit):
+    if is_uncertain or (verdict == "glitch" and not glitches_fit) or (verdict == "coherent" and is_faint):
         verdict = "undecided"
     if verdict == "coherent" and account.glitches:
         verdict = "partial"

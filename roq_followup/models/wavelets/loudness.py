@@ -13,6 +13,9 @@ from .prior import WaveletPrior
 
 MAX_DATA_SNR = 20_000.0  # The quadrature's error grows as its square, until 1 + M is no longer positive.
 TAIL_WIDTHS = 3  # So many durations from its centre, a wavelet has 1 % of its height.
+RINGING = (
+    0.1  # A burst rings for seconds at the band's edge and at the noise's lines, with up to this share of its SNR.
+)
 
 
 def excess_energy(segment: Segment) -> float:
@@ -29,8 +32,10 @@ def too_loud(segments: Sequence[Segment]) -> str | None:
     return None
 
 
-def tile_beyond_window(segment: Segment, prior: WaveletPrior, limit: float) -> Tile:
+def tile_beyond_window(segment: Segment, prior: WaveletPrior, limit: float) -> Tile | None:
     """The loudest tile that lies wholly beyond the window, but within the wavelets' reach and `limit` of the trigger.
+
+    It is None if noise, or the ringing of a louder tile, explains it.
 
     Long, loud wavelets at the window's edge can fit it with their tails, while they cancel each other elsewhere. There
     are many ways to do that, and a chain does not pass between them.
@@ -42,4 +47,5 @@ def tile_beyond_window(segment: Segment, prior: WaveletPrior, limit: float) -> T
         far = min(prior.window + TAIL_WIDTHS * prior.q[1] * radian, limit)
         return (near, far) if side > 0 else (-far, -near)
 
-    return max((loudest_tile(segment, within=partial(beyond, side)) for side in (-1, 1)), key=lambda tile: tile.snr)
+    tile = max((loudest_tile(segment, within=partial(beyond, side)) for side in (-1, 1)), key=lambda tile: tile.snr)
+    return tile if tile.significant and tile.snr > RINGING * loudest_tile(segment, within=limit).snr else None

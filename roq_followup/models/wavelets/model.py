@@ -89,8 +89,7 @@ class Wavelets(Choices):
         untapered = segments[0].layout.duration / 2 - segments[0].layout.taper
         wider = replace(self, wavelet_window=min(2 * self.wavelet_window, untapered - MAX_DELAY))
         for segment in segments:
-            tile = tile_beyond_window(segment, self.prior, wider.prior.window)
-            if tile.significant:
+            if tile := tile_beyond_window(segment, self.prior, wider.prior.window):
                 return wider, [
                     f"{segment.detector} has a feature of SNR {tile.snr:.0f} at {tile.time:+.2f} s, so the wavelets' "
                     f"window is widened to {wider.wavelet_window:.2f} s to take it in."

@@ -47,6 +47,7 @@ def test_a_glitch_on_a_signal_is_claimed_at_20_to_1_after_its_prior_odds_of_1_to
 
 
 def test_a_glitch_with_next_to_nothing_beside_it_is_no_signal():
+    assert judge(table({WITH_GLITCH: 204.5}, H1=0.5, L1=200)).verdict == "undecided"
     decision = judge(table({CLEAN: 190, WITH_GLITCH: 204.5}, H1=0.5, L1=200))
     assert (decision.verdict, decision.account) == ("glitch", CLEAN)
 

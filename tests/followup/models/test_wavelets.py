@@ -12,6 +12,7 @@ from benchmarks import wavelets_campaigns as campaigns
 from benchmarks import wavelets_injections as injections
 from roq_followup import InputError
 from roq_followup.data.conditioning import condition
+from roq_followup.data.layout import Layout
 from roq_followup.data.strain import open_strain
 from roq_followup.fitting.settings import Settings
 from roq_followup.fitting.weights import silenced
@@ -20,6 +21,7 @@ from roq_followup.models.wavelets import all_bins, births, description
 from roq_followup.models.wavelets.comparison import WaveletFitter
 from roq_followup.models.wavelets.kernels.constants import COUNT_RATIO, GLITCH_ODDS, MAX_WAVELETS
 from roq_followup.models.wavelets.kernels.state import WAVELET, Samples
+from roq_followup.models.wavelets.model import Wavelets
 from roq_followup.models.wavelets.problem import Kind
 from roq_followup.models.wavelets.sampler import Sampler
 
@@ -362,6 +364,15 @@ def test_a_seed_decides_the_samples_on_any_number_of_threads(cache):
     two = model.sample(prepared, np.random.default_rng(0))
     assert one.log_bayes == two.log_bayes
     np.testing.assert_array_equal(one.samples["ra"], two.samples["ra"])
+
+
+@pytest.mark.parametrize(
+    ("files", "gps", "is_widened"), [("loud_glitch/H1*", 1261020922.793, True), ("GW170817/L-*", 1187008881.39, False)]
+)
+def test_the_window_is_widened_for_a_long_glitch_and_not_for_a_loud_ones_ringing(files, gps, is_widened, shared_data):
+    (source,) = open_strain(list((shared_data / "strain").glob(files)), allow_flagged=True)
+    model, warnings = Wavelets().adapted([condition(source, gps, Layout(4, 20.0, 450.0))])
+    assert (model.wavelet_window > Wavelets().wavelet_window, len(warnings)) == (is_widened, is_widened)
 
 
 def about_gw170817s_glitch(detector, shared_data, cache):
