@@ -24,6 +24,7 @@ from .search import Found, Rival
 
 HEARD = 4.0  # The SNR from which the other detectors together confirm what one has.
 ECHO = 4.3  # Likewise for a tile, whose time is not known as well.
+_TRIED_SAMPLES = 40  # For the SNR of the higher modes.
 BETTER = 12.0  # A template's log L sums each detector's best, and must beat the fit's by this to be better.
 LEAST_RIVAL = 32.0  # Noise alone gives no template such a log L.
 NEAR_TRACK = 0.3  # s
@@ -156,14 +157,17 @@ def search_warnings(found: Found, log_l: float) -> Iterator[str]:
         )
 
 
-def higher_mode_warnings(span: Span, best: Mapping[str, float]) -> Iterator[str]:
-    """For a fit of the dominant mode alone. IMRPhenomXHM gives the others' SNR, at the best fit's inclination."""
+def higher_mode_warnings(span: Span, columns: Mapping[str, NDArray]) -> Iterator[str]:
+    """For a fit of the dominant mode alone. IMRPhenomXHM gives the others' SNR, as an r.m.s. over some samples."""
     places = log_spaced(span.f.size, span.f, 200)
     weights = summed_about(places, np.sum([1 / psd for psd in span.psds.values()], axis=0))
-    source = {name: best[name] for name in ("chirp_mass", "mass_ratio", "chi_1", "chi_2", "theta_jn")}
     model: Any = rn.lal_waveform("IMRPhenomXHM")
-    powers = {m: np.sum(np.abs(each(span.f[places], **source)) ** 2 @ weights) for m, each in model.harmonics.items()}
-    snr = best["network_snr"] * math.sqrt(sum(powers.values()) / powers[2] - 1)
+    squared_snrs = []
+    for row in np.linspace(0, len(columns["network_snr"]) - 1, _TRIED_SAMPLES, dtype=int):
+        source = {name: columns[name][row] for name in ("chirp_mass", "mass_ratio", "chi_1", "chi_2", "theta_jn")}
+        powers = {m: np.sum(np.abs(h(span.f[places], **source)) ** 2 @ weights) for m, h in model.harmonics.items()}
+        squared_snrs.append(columns["network_snr"][row] ** 2 * (sum(powers.values()) / powers[2] - 1))
+    snr = math.sqrt(np.mean(squared_snrs))
     if snr > HEARD:
         yield (
             f"The waveform lacks the higher modes, which would have an SNR of about {snr:.0f}. If the strain has them, "

@@ -78,7 +78,7 @@ def fit(model: Choices, context: Context) -> Fit:
     if is_found:
         doubts += ranges.edge_warnings(model, columns)
         doubts += [] if left.warnings else checks.search_warnings(located.found, log_l)
-        warnings += checks.higher_mode_warnings(span, best) if model.tracked else checks.lone_warnings(snrs)
+        warnings += checks.higher_mode_warnings(span, columns) if model.tracked else checks.lone_warnings(snrs)
     else:
         lightest, heaviest = located.searched
         warnings.append(
