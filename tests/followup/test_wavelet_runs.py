@@ -451,7 +451,8 @@ def test_gw150914(shared_data, cache):
 
 @pytest.mark.slow
 def test_gw170814(shared_data, cache):
-    result = real.run_event(shared_data, "GW170814", cache=cache, effective_samples=300)
+    """The area scatters by 2 % between seeds at so many samples, and by over 10 % at a tenth of them."""
+    result = real.run_event(shared_data, "GW170814", cache=cache, effective_samples=3000)
     assert result.verdict == "coherent" and result.sky_area_90 < 250
     # Virgo has a feature 60 ms after the merger, which must not be drawn as a part of the signal.
     assert result.wavelets.possible_glitches == ["V1"] and "a possible glitch" in result.summary()
