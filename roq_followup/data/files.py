@@ -96,9 +96,14 @@ def aimed(text: str, others: Collection[str] = ()) -> PerDetector:
     return PerDetector(match[1].upper(), match[2]) if match else PerDetector(None, text)
 
 
+def _has_word(text: str, pattern: str) -> bool:
+    """Whether the pattern matches with no letter or digit on either side."""
+    return bool(re.search(rf"(?<![A-Za-z0-9])({pattern})(?![A-Za-z0-9])", text))
+
+
 def one_named_in(text: str, names: Collection[str]) -> str | None:
     """The one of these that `text` has as a word, if there is just one."""
-    found = [name for name in names if re.search(rf"(?<![A-Za-z0-9]){name}(?![A-Za-z0-9])", text)]
+    found = [name for name in names if _has_word(text, name)]
     return found[0] if len(found) == 1 else None
 
 
@@ -108,14 +113,14 @@ def detector_in(text: str, *, sites: bool = False) -> str | None:
     # The early ones count only in a channel's name. In a file's they mean other things, as O1 does.
     if channel := re.match(rf"({'|'.join([*_FURTHER, *EARLY_DETECTORS])}):", text):
         return channel[1]
-    further = [code for code in _FURTHER if re.search(rf"(?<![A-Za-z0-9]){code}(?![A-Za-z0-9])", text)]
+    further = [code for code in _FURTHER if _has_word(text, code)]
     found = []
     for code, site in SITES.items():
         # In lower case, v1 is far more often a version than Virgo.
         pattern = code if code == "V1" else f"(?i:{code})"
         if sites and not (code == "H1" and "H2" in further):
             pattern += f"|(?i:{site})"
-        if re.search(rf"(?<![A-Za-z0-9])({pattern})(?![A-Za-z0-9])", text):
+        if _has_word(text, pattern):
             found.append(code)
     found = found or further
     return found[0] if len(found) == 1 else None

@@ -193,11 +193,12 @@ class Binary(Choices):
     def priors(self) -> dict[str, str]:
         envelopes = {f"calibration of {name}": f"a spline within {path}" for name, path, _ in self.calibration}
         places = {f"site of {name}": sites.in_words(site) for name, site in self.site.items()}
-        is_moving = self.tracked and not self.fixed_patterns
-        response = {"Response": "it follows the Earth's rotation and the arms' length"} if is_moving else {}
+        words = prior.in_words(self) | envelopes | places
         if self.fixed_patterns:
-            response = {"Response": "fixed antenna patterns and short arms, as was asked"}
-        return prior.in_words(self) | envelopes | places | response
+            words["Response"] = "fixed antenna patterns and short arms, as was asked"
+        elif self.tracked:
+            words["Response"] = "it follows the Earth's rotation and the arms' length"
+        return words
 
     def fit(self, context: "Context") -> Fit:
         from .findings import fit

@@ -13,9 +13,8 @@ from .prior import WaveletPrior
 
 MAX_DATA_SNR = 20_000.0  # The quadrature's error grows as its square, until 1 + M is no longer positive.
 TAIL_WIDTHS = 3  # So many durations from its centre, a wavelet has 1 % of its height.
-RINGING = (
-    0.1  # A burst rings for seconds at the band's edge and at the noise's lines, with up to this share of its SNR.
-)
+# A burst rings for seconds at the band's edge and at the noise's lines, with up to this share of its SNR.
+RINGING = 0.1
 
 
 def excess_energy(segment: Segment) -> float:
